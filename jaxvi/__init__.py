@@ -1,0 +1,56 @@
+"""Equilibrium problems in JAX: find x with 0 ∈ f(x) + ∂q(x)."""
+
+from jaxvi import problems
+from jaxvi._batch import solve_batch
+from jaxvi._games import check_nash, nash
+from jaxvi._solution import Solution, Status, StepKind
+from jaxvi._solve import solve
+from jaxvi.linear.dense import Dense
+from jaxvi.linear.krylov import Krylov
+from jaxvi.linear.sparse import Sparse
+from jaxvi.methods.auto import Auto
+from jaxvi.methods.hybrid import HybridNewton, NewtonDouglasRachford
+from jaxvi.methods.newton import LineSearchNewton, Newton
+from jaxvi.methods.proximal import ProximalNewton
+from jaxvi.methods.splitting import DouglasRachford, ForwardBackward, ProjectionProximal
+from jaxvi.terms.cone import SecondOrderCone
+from jaxvi.terms.intervals import L1, Box, NonNegative, Zero
+from jaxvi.terms.norms import Ball, GroupL2
+from jaxvi.terms.polygonal import Polygonal
+from jaxvi.terms.prox import Prox
+from jaxvi.terms.simplex import Simplex
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Auto",
+    "Ball",
+    "Box",
+    "Dense",
+    "DouglasRachford",
+    "ForwardBackward",
+    "GroupL2",
+    "HybridNewton",
+    "Krylov",
+    "L1",
+    "LineSearchNewton",
+    "Newton",
+    "NewtonDouglasRachford",
+    "NonNegative",
+    "Polygonal",
+    "ProjectionProximal",
+    "Prox",
+    "ProximalNewton",
+    "SecondOrderCone",
+    "Simplex",
+    "Solution",
+    "Sparse",
+    "Status",
+    "StepKind",
+    "Zero",
+    "check_nash",
+    "nash",
+    "problems",
+    "solve",
+    "solve_batch",
+]

@@ -1,0 +1,81 @@
+"""Small array and control-flow helpers shared by every layer."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+PyTree = Any
+T = TypeVar("T")
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def epsilon(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def norm(v: Array) -> Array:
+    return jnp.sqrt(jnp.sum(v * v))
+
+
+def largest(v: Array) -> Array:
+    return jnp.max(jnp.abs(v))
+
+
+def finite_or_zero(v: Array) -> Array:
+    return jnp.where(jnp.isfinite(v), v, 0)
+
+
+def count(n: Array | int) -> Array:
+    return jnp.asarray(n, jnp.int32)
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    """`jnp.where` with a scalar condition, over pytrees."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+@custom_vmap
+def max_over_batch(value: Array) -> Array:
+    """The largest value among the instances of every enclosing `vmap`.
+
+    The result is not batched, so a `cond` or `switch` on it runs one branch, where a
+    batched one would run them all.
+    """
+    return jnp.max(value)
+
+
+@max_over_batch.def_vmap
+def _reduce_batch(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return max_over_batch(jnp.max(value, initial=value.dtype.type(0))), False
+
+
+def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if `condition`, else `otherwise`; skipped unless some instance needs it."""
+    return lax.cond(
+        max_over_batch(condition),
+        lambda: select(condition, compute(), otherwise),
+        lambda: otherwise,
+    )
+
+
+def noise(shape: tuple[int, ...], dtype: Any, seed: Array | int = 0) -> Array:
+    """Repeatable values spread over [-1, 1]; compiles far faster than `jax.random`."""
+    bits = jnp.asarray(seed).astype(jnp.uint32) + 1
+    for axis in range(len(shape)):
+        bits = bits * jnp.uint32(0x9E3779B1) + lax.broadcasted_iota(jnp.uint32, shape, axis)
+    for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+        bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+    return (bits >> 8).astype(dtype) * 2.0**-23 - 1
+
+
+def probes(shape: tuple[int, ...], dtype: Any) -> Array:
+    """Values near ±1, uneven so that they do not cancel in a row like (1, -1)."""
+    values = noise(shape, dtype)
+    return values / 2 + jnp.where(values < 0, -0.75, 0.75).astype(dtype)

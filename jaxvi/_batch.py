@@ -1,0 +1,149 @@
+"""`solve_batch`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxvi import _schedules
+from jaxvi._arrays import PyTree, is_traced
+from jaxvi._chunks import run_in_chunks
+from jaxvi._devices import Devices, across, adopt, choose_devices, platform_of
+from jaxvi._loop import Outcome
+from jaxvi._prepare import Options, prepare, read_args, read_start
+from jaxvi._program import Inputs, Program
+from jaxvi._schedules import Batch
+from jaxvi._solution import Solution
+
+
+def solve_batch(
+    f: Callable[..., PyTree],
+    q: PyTree,
+    x0: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    in_axes: tuple[PyTree, PyTree, PyTree],
+    progress: bool = False,
+    devices: Sequence[Any] | None = None,
+    **options: Any,
+) -> Solution:
+    """What `jax.vmap` of `solve` returns, by the fastest route for the device.
+
+    Slow instances do not hold up the rest, memory is bounded by chunking, and a bad instance
+    only gets a bad status.
+
+    >>> targets = jnp.array([[1.0, -1.0], [-2.0, 2.0], [3.0, 3.0]])
+    >>> sols = jaxvi.solve_batch(
+    ...     lambda x, p: x - p, jaxvi.Box(0, 2), [0, 0], (targets,), in_axes=(None, None, 0)
+    ... )
+    >>> print(sols.x.round(3).tolist())
+    [[1.0, 0.0], [0.0, 2.0], [2.0, 2.0]]
+
+    Args:
+        f, q, x0, args: As for `solve`.
+        in_axes: The axes of (q, x0, args) that run over instances, each with `vmap`'s meaning.
+        progress: Whether to show a bar. Ignored under `jit`.
+        devices: The devices to share the batch among. None takes those that the inputs were
+            put on, or else all of this host's.
+        **options: The keyword arguments of `solve`, the same for every instance.
+    """
+    if unknown := options.keys() - Options._fields:
+        raise TypeError(f"solve_batch got unknown options: {', '.join(sorted(unknown))}.")
+    (q, x0, args), flags = _move_axes((q, read_start(x0), read_args(args)), in_axes)
+    program, inputs, batched = prepare(f, q, x0, args, Options(**options), flags)
+    batch = Batch(program, batched, inputs)
+    if batch.size == 0:
+        shapes = jax.eval_shape(lambda: batch.vmap(program.solve))
+        return jax.tree.map(jnp.zeros_like, shapes)
+
+    # Outside jit, stripping the derivatives leaves plain arrays even under grad.
+    values = batch._replace(inputs=lax.stop_gradient(inputs)) if is_traced(inputs) else batch
+    chosen = choose_devices(values, devices)
+    if len(chosen) > 1:
+        batch, values = adopt(batch, chosen), adopt(values, chosen)
+    schedule = _schedules.choose_schedule(batch, platform_of(chosen))
+    run = program.jit(_run, batched, chosen, schedule)
+    if _is_staging(values):
+        outcomes = run(values.inputs)
+    else:
+        outcomes = run_in_chunks(run, values, chosen, progress)
+    if is_traced(inputs):
+        outcomes = program.jit(_attach_derivatives, batched, chosen)(batch.inputs, outcomes)
+    return program.jit(_present)(outcomes)
+
+
+def _run(
+    program: Program,
+    batched: tuple[bool, ...],
+    devices: Devices,
+    schedule: _schedules.Schedule,
+    inputs: Inputs,
+) -> Outcome:
+    def run_share(share: Batch) -> Outcome:
+        return schedule(share, share.lanes(platform_of(devices)))
+
+    return across(devices, run_share, Batch(program, batched, inputs))
+
+
+def _attach_derivatives(
+    program: Program, batched: tuple[bool, ...], devices: Devices, inputs: Inputs, outcomes: Outcome
+) -> Outcome:
+    def attach(share: Batch, outcomes: Outcome) -> Outcome:
+        return _schedules.differentiable(share, outcomes, share.lanes(platform_of(devices)))
+
+    return across(devices, attach, Batch(program, batched, inputs), outcomes)
+
+
+def _present(program: Program, outcomes: Outcome) -> Solution:
+    return jax.vmap(program.present)(outcomes)
+
+
+def _is_staging(batch: Batch) -> bool:
+    """Whether the call is being traced, which it can be even with constant inputs."""
+    return is_traced((batch.inputs, lax.stop_gradient(jnp.zeros(()))))
+
+
+def _move_axes(trees: tuple[PyTree, ...], in_axes: Any) -> tuple[tuple[PyTree, ...], PyTree]:
+    """Bring each batch axis to the front, and flag the leaves that have one."""
+    if not isinstance(in_axes, tuple | list) or len(in_axes) != 3:
+        raise ValueError(
+            f"in_axes must be a triple for (q, x0, args), such as (None, None, 0), not {in_axes!r}."
+        )
+    sizes: dict[str, int] = {}
+    moved, flags = [], []
+    for name, tree, prefix in zip(("q", "x0", "args"), trees, in_axes, strict=True):
+        pairs, structure = jax.tree.flatten_with_path(tree)
+        axes = _axis_of_each_leaf(
+            name, tuple(prefix) if name == "args" and isinstance(prefix, list) else prefix, tree
+        )
+        leaves = []
+        for (path, leaf), axis in zip(pairs, axes, strict=True):
+            if axis is not None:
+                label, shape = name + jax.tree_util.keystr(path), np.shape(leaf)
+                if not -len(shape) <= axis < len(shape):
+                    raise ValueError(f"in_axes asks for axis {axis} of {label}, of shape {shape}.")
+                sizes[label] = shape[axis]
+                if axis % len(shape):
+                    leaf = (np if isinstance(leaf, np.ndarray) else jnp).moveaxis(leaf, axis, 0)
+            leaves.append(leaf)
+        moved.append(structure.unflatten(leaves))
+        flags.append(structure.unflatten([axis is not None for axis in axes]))
+    if len(set(sizes.values())) != 1:
+        raise ValueError(
+            f"in_axes must pick at least one axis, all of one size, but gives {sizes}."
+        )
+    return tuple(moved), tuple(flags)
+
+
+def _axis_of_each_leaf(name: str, prefix: PyTree, tree: PyTree) -> list[int | None]:
+    axes, structure = jax.tree.flatten(prefix, is_leaf=lambda node: node is None)
+    if not all(axis is None or type(axis) is int for axis in axes):
+        raise TypeError(f"in_axes for {name} must hold integers and None, not {prefix!r}.")
+    try:
+        subtrees = structure.flatten_up_to(tree)
+    except ValueError as error:
+        raise ValueError(f"in_axes for {name} is {prefix!r}, not a prefix of {name}.") from error
+    return [axis for axis, sub in zip(axes, subtrees, strict=True) for _ in jax.tree.leaves(sub)]

@@ -1,0 +1,89 @@
+"""A traced problem with its settings, ready to be compiled for one instance or many."""
+
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvi._arrays import count
+from jaxvi._implicit import with_derivatives
+from jaxvi._loop import Loop, Outcome
+from jaxvi._model import Data, Model
+from jaxvi._solution import Solution, Status
+from jaxvi.methods.base import Method
+
+
+class Inputs(NamedTuple):
+    """Everything that may change without a new compilation."""
+
+    data: Data
+    x0: list[Any]
+    tol: Any
+    max_steps: Any
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    model: Model
+    method: Method
+    history_length: int | None
+    verbose: bool
+    _compiled: dict[Hashable, Callable[..., Any]] = dataclasses.field(default_factory=dict)
+
+    def jit(self, fn: Callable[..., Any], *static: Hashable) -> Callable[..., Any]:
+        """`fn(self, *static, ...)`, jitted. Its compiled code is freed with this program."""
+        key = (fn, *static)
+        if key not in self._compiled:
+
+            def jaxvi_solve(*arrays: Any) -> Any:
+                # A GPU would otherwise multiply float32 matrices with fewer digits.
+                with jax.default_matmul_precision("highest"):
+                    return fn(self, *static, *arrays)
+
+            self._compiled[key] = jax.jit(jaxvi_solve)
+        return self._compiled[key]
+
+    def loop(self, inputs: Inputs) -> Loop:
+        """The iteration for one instance. It is never differentiated."""
+        data, x0, tol, max_steps = lax.stop_gradient(inputs)
+        return Loop(
+            problem=self.model.problem(data),
+            method=self.method,
+            x0=self.model.flatten_start(x0),
+            data=data,
+            tol=None if tol is None else _round_down(tol, self.model.dtype),
+            max_steps=count(max_steps),
+            history_length=self.history_length,
+            verbose=self.verbose,
+        )
+
+    def differentiable(self, inputs: Inputs, outcome: Outcome) -> Outcome:
+        x = with_derivatives(self.model.problem, inputs.data, outcome.x, _converged(outcome))
+        return outcome._replace(x=x)
+
+    def present(self, outcome: Outcome) -> Solution:
+        x, multipliers = self.model.unflatten(outcome.x)
+        return Solution(
+            x=x,
+            converged=_converged(outcome),
+            status=outcome.status,
+            residual=outcome.residual,
+            stats=outcome.stats,
+            multipliers=multipliers,
+            history=outcome.history,
+        )
+
+    def solve(self, inputs: Inputs) -> Solution:
+        return self.present(self.differentiable(inputs, self.loop(inputs).run()))
+
+
+def _converged(outcome: Outcome) -> Array:
+    return outcome.status == count(Status.CONVERGED)
+
+
+def _round_down(tol: Any, dtype: Any) -> Array:
+    """So that meeting the tolerance in float32 also meets the number that was given."""
+    return jnp.asarray(tol, dtype) * (1 - float(jnp.finfo(dtype).eps))

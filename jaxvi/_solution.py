@@ -1,0 +1,170 @@
+"""What a solve returns."""
+
+import dataclasses
+import enum
+from typing import NamedTuple, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxvi._arrays import PyTree, count, is_traced
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `Solution.status` is an integer array that compares with these."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    DIVERGED = 3
+    NONFINITE = 4
+    INVALID_PROBLEM = 5
+
+
+class StepKind(enum.IntEnum):
+    """The entries of `History.kind`."""
+
+    NONE = 0  # past the last step
+    START = 1
+    NEWTON = 2
+    SMOOTHED = 3
+    PROXIMAL = 4
+    SPLITTING = 5
+    RESTART = 6
+
+
+class Stats(NamedTuple):
+    """The work done: the paper's N, G and F."""
+
+    newton_steps: Array  # Newton directions computed, accepted or not
+    global_steps: Array  # splitting steps, moves of a proximal centre, and restarts
+    f_evals: Array  # evaluations of f for its value; those that differentiate it are apart
+
+    @classmethod
+    def of(cls, newton: Array | int = 0, splitting: Array | int = 0, f: Array | int = 0) -> Self:
+        return cls(count(newton), count(splitting), count(f))
+
+    def plus(self, other: "Stats") -> "Stats":
+        return Stats(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
+
+
+class Multipliers(NamedTuple):
+    """λ ≥ 0 and μ in 0 ∈ f + ∇gᵀλ + ∇hᵀμ + ∂q, shaped like the constraints' values."""
+
+    inequalities: PyTree
+    equalities: PyTree
+
+
+class History(NamedTuple):
+    """Entry k describes step k, and entry 0 the start. Unused entries are NaN and `NONE`."""
+
+    residual: Array
+    step_size: Array
+    kind: Array
+
+
+_MESSAGES = {
+    Status.CONVERGED: "Converged.",
+    Status.MAX_STEPS: (
+        "Reached the step limit. Raise max_steps, or go on from sol.x; history=True shows "
+        "whether the residual was still falling."
+    ),
+    Status.STALLED: (
+        "Stalled: no step reduces the residual. If it is tiny, tol is below rounding error, so "
+        "loosen it. If not, there may be no solution: check the sign of f and that the "
+        "constraints can be met, or try another start. On a large problem, try "
+        "linear_solver=Sparse() or a preconditioner."
+    ),
+    Status.DIVERGED: (
+        "Diverged: the iterates grew without bound, so there may be no solution. Check the sign "
+        "of f (f ≥ 0 on a lower bound), that no bound is missing, and that the constraints can "
+        "be met."
+    ),
+    Status.NONFINITE: (
+        "Met non-finite values that shorter steps did not avoid. Start where f is finite, and "
+        "bound x to where f is defined."
+    ),
+    Status.INVALID_PROBLEM: (
+        "Invalid problem: x0, args, tol or a value that f closes over holds NaN, or q is not "
+        "valid (crossed bounds, a negative weight or radius, a polyline that is not monotone). "
+        "Solve this instance alone, outside jit, for an error that names the cause."
+    ),
+}
+_FLOAT32_HINT = (
+    " This ran in float32, which resolves about 7 digits: leave tol=None, or switch to float64 "
+    'with jax.config.update("jax_enable_x64", True).'
+)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Solution:
+    """The result of `solve`; a pytree. In a batch, each array gains a leading axis.
+
+    Attributes:
+        x: Like x0, in dom q, and exactly on active bounds and kinks. On failure, the best
+            point seen.
+        converged: With a given `tol`, true only if `residual <= tol`.
+        status: Compares with the members of `Status`.
+        residual: The natural residual ‖x − prox_q(x − f(x))‖₂ at x, over the multipliers too.
+        stats: `newton_steps`, `global_steps` and `f_evals`.
+        multipliers: `inequalities` and `equalities`; None without constraints.
+        history: `residual`, `step_size` and `kind`; None unless `history=True`.
+    """
+
+    x: PyTree
+    converged: Array
+    status: Array
+    residual: Array
+    stats: Stats
+    multipliers: Multipliers | None = None
+    history: History | None = None
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to try. Only outside `jit`."""
+        if is_traced(self.status):
+            raise TypeError("message and check() need values: use them outside jit and vmap.")
+        status = np.asarray(self.status)
+        if status.ndim == 0:
+            return self._explain(Status(int(status)))
+        lines = [f"{np.sum(status == Status.CONVERGED):,} of {status.size:,} converged."]
+        for code in np.unique(status[status != Status.CONVERGED]):
+            found, kind = np.argwhere(status == code), Status(code)
+            first = ", ".join(map(str, found[0]))
+            lines.append(f"{len(found):,} {kind.name}, first at [{first}]. {self._explain(kind)}")
+        return "\n".join(lines)
+
+    def check(self) -> Self:
+        """Return this solution if every instance converged; if not, raise `RuntimeError`."""
+        message = self.message
+        if not np.all(self.converged):
+            raise RuntimeError(message)
+        return self
+
+    def _explain(self, status: Status) -> str:
+        precision_matters = status not in (Status.CONVERGED, Status.INVALID_PROBLEM)
+        single = self.residual.dtype == np.float32
+        return _MESSAGES[status] + (_FLOAT32_HINT if single and precision_matters else "")
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not isinstance(self.status, Array | np.ndarray | np.integer):
+            return f"Solution(x={self.x!r}, status={self.status!r})"
+        status, residual = np.asarray(self.status), np.asarray(self.residual)
+        steps = np.asarray(self.stats.newton_steps)
+        if status.ndim == 0:
+            with np.printoptions(precision=6, threshold=12):
+                x = str(jax.tree.map(np.asarray, self.x))
+            return (
+                f"Solution({Status(int(status)).name}, residual={residual:.1e}, "
+                f"newton_steps={steps}, x={x})"
+            )
+        if status.size == 0:
+            return "Solution(0 instances)"
+        codes, counts = np.unique(status, return_counts=True)
+        tally = ", ".join(f"{n:,} {Status(c).name}" for c, n in zip(codes, counts, strict=True))
+        return (
+            f"Solution({status.size:,} instances: {tally}; worst residual {residual.max():.1e}; "
+            f"newton_steps mean {steps.mean():.1f}, max {steps.max()})"
+        )

@@ -1,0 +1,100 @@
+"""The paper's Algorithms 3 and 4: Newton steps, made safe by a splitting method."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._arrays import count, when
+from jaxvi._problem import Point, Problem
+from jaxvi._solution import Stats, StepKind
+from jaxvi.methods.base import Method, Progress, Step, newton_direction, search_line
+from jaxvi.methods.splitting import DouglasRachford, Splitting
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class HybridNewton(Method):
+    """Algorithm 3: a Newton step if it improves on the last one, else a splitting step.
+
+    Args:
+        fallback: `ForwardBackward()`, `DouglasRachford()` or `ProjectionProximal()`.
+        gamma: As for `Newton`. The fallback uses it too, unless it has its own.
+        decrease: ν.
+        min_step: δ, the step size at which the line search gives up.
+    """
+
+    fallback: Splitting = dataclasses.field(default=DouglasRachford(), kw_only=False)
+    decrease: float = 0.1
+    min_step: float = 5e-4
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.require("decrease", below=1)
+        self.require("min_step", below=1)
+        if not isinstance(self.fallback, Splitting):
+            raise TypeError(
+                "HybridNewton's fallback must be ForwardBackward(), DouglasRachford() or "
+                f"ProjectionProximal(), not {self.fallback!r}."
+            )
+
+    def init(self, problem: Problem, start: Point) -> Array:
+        """r_N, which the first step sets since it chooses γ."""
+        return jnp.zeros((), start.x.dtype)
+
+    def step(self, problem: Problem, point: Point, memory: Array, progress: Progress) -> Step:
+        jacobian = problem.jacobian(point.x)
+        gamma = self.choose_gamma(jacobian)
+        direction, merit = newton_direction(problem, point, jacobian, gamma, progress.accuracy)
+        weight = jnp.hypot(1, gamma)  # r_γ = weight·‖u_γ‖, (5.35)
+        record = jnp.where(progress.step == 1, weight * merit, memory)
+
+        def bound(size: Array) -> Array:
+            return (1 - self.decrease * size) * record / weight
+
+        search = search_line(problem, point, direction, gamma, bound, self.min_step)
+        own_gamma = gamma if self.fallback.gamma is None else self.fallback.choose_gamma(jacobian)
+        new, evals = when(
+            ~search.found,
+            lambda: self.fallback.advance(problem, point, own_gamma),
+            (search.point, count(0)),
+        )
+        return Step(
+            new,
+            Stats.of(newton=1, splitting=~search.found, f=search.trials + evals),
+            size=jnp.where(search.found, search.size, 1),
+            kind=jnp.where(search.found, count(StepKind.NEWTON), count(StepKind.SPLITTING)),
+            memory=jnp.where(search.found, weight * search.merit, record),
+        )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class NewtonDouglasRachford(Method):
+    """Algorithm 4: a Douglas-Rachford step, then a Newton step that may give back its gain.
+
+    The pair counts as one step. Converges for strongly monotone f.
+
+    Args:
+        gamma: As for `Newton`; chosen once for each pair.
+        decrease: ν.
+        give_back: ξ, the share of the gain that the Newton step may lose.
+    """
+
+    decrease: float = 0.1
+    give_back: float = 0.9
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.require("decrease", below=1)
+        self.require("give_back", below=1)
+
+    def step(self, problem: Problem, point: Point, memory: None, progress: Progress) -> Step:
+        gamma = self.choose_gamma(problem.jacobian(point.x))
+        middle, evals = DouglasRachford().advance(problem, point, gamma)
+        jacobian = problem.jacobian(middle.x)
+        direction, merit = newton_direction(problem, middle, jacobian, gamma, progress.accuracy)
+        mixed = self.give_back * problem.residual(point, gamma) + (1 - self.give_back) * merit
+        search = search_line(
+            problem, middle, direction, gamma, lambda size: (1 - self.decrease * size) * mixed
+        )
+        work = Stats.of(newton=1, splitting=1, f=evals + search.trials)
+        return Step(search.point, work, search.size)

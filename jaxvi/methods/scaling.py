@@ -1,0 +1,33 @@
+"""A scale for each coordinate, so that units do not matter."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvi._arrays import count, max_over_batch, select
+from jaxvi.linear.base import Jacobian
+from jaxvi.terms.product import Product
+
+_ESTIMATE_SPREAD = 8.0
+
+
+def equilibrate(jacobian: Jacobian, q: Product, sweeps: Array | int, units: Array) -> Array:
+    """Positive d for which the rows of ∇f / √(dᵢdⱼ) have norms near 1.
+
+    The first sweep measures x in `units`; with units of 1 it gives the row norms of ∇f.
+    Each further sweep also evens out the columns.
+    """
+
+    def sweep(k: Array, previous: Array) -> Array:
+        rows = jacobian.row_norms(previous) / previous
+        known = (rows > 0) & jnp.isfinite(rows)
+        known_count = jnp.maximum(jnp.sum(known.astype(rows.dtype)), 1)
+        if jacobian.matrix is None:
+            # These are estimates, and a small difference between them is only noise.
+            typical = jnp.exp(jnp.sum(jnp.log(jnp.where(known, rows, 1))) / known_count)
+            known &= (rows > typical * _ESTIMATE_SPREAD) | (rows < typical / _ESTIMATE_SPREAD)
+        else:
+            typical = jnp.sum(jnp.where(known, rows, 0)) / known_count
+        rows = jnp.where(known, rows, jnp.where(typical > 0, typical, 1))
+        return select(k < sweeps, lax.rsqrt(q.pool(rows)), previous)
+
+    return lax.fori_loop(count(0), max_over_batch(count(sweeps)), sweep, units) ** -2

@@ -1,0 +1,122 @@
+"""The three splitting methods of the paper's section 5.2."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvi._arrays import count, epsilon, norm
+from jaxvi._problem import Point, Problem
+from jaxvi._solution import Stats, StepKind
+from jaxvi.linear.base import NewtonSystem
+from jaxvi.methods.base import Method, Progress, Step, backtrack
+from jaxvi.terms.product import BlockSlope
+
+_MAX_RESOLVENT_STEPS = 30
+_RESOLVENT_ACCURACY = 1e-6  # relative to ‖u‖, so that it tightens towards a solution
+_MAX_GAMMA_DOUBLINGS = 60
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Splitting(Method):
+    """A map 𝒯 whose iterates converge for monotone problems."""
+
+    default_max_steps = 10_000
+
+    def advance(self, problem: Problem, point: Point, gamma: Array) -> tuple[Point, Array]:
+        """𝒯(x), and the evaluations of f that it took."""
+        raise NotImplementedError
+
+    def step(self, problem: Problem, point: Point, memory: None, progress: Progress) -> Step:
+        new, evals = self.advance(problem, point, self.choose_gamma(problem.jacobian(point.x)))
+        return Step(new, Stats.of(splitting=1, f=evals), kind=StepKind.SPLITTING)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ForwardBackward(Splitting):
+    """(5.37): x ← prox_{q/γ}(x − f(x)/γ). Needs strong monotonicity and a large enough γ.
+
+    Args:
+        gamma: As for `Newton`.
+    """
+
+    def advance(self, problem: Problem, point: Point, gamma: Array) -> tuple[Point, Array]:
+        return problem.at(problem.prox_step(point, gamma).point), count(1)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DouglasRachford(Splitting):
+    """(5.38): x ← (I + f/γ)⁻¹(x + u_γ(x) + f(x)/γ). Converges for monotone f.
+
+    Args:
+        gamma: As for `Newton`.
+    """
+
+    def advance(self, problem: Problem, point: Point, gamma: Array) -> tuple[Point, Array]:
+        u = problem.prox_step(point, gamma).step
+        gammas = jnp.broadcast_to(gamma, u.shape)
+        rounding = 4 * epsilon(u) * (norm(point.x) + norm(point.fx) / gamma)
+        goal = jnp.maximum(_RESOLVENT_ACCURACY * norm(u), rounding)
+
+        def defect(at: Point) -> Array:
+            return u - (at.x - point.x) - (at.fx - point.fx) / gamma
+
+        def newton_step(carry: tuple[Point, Array, Array, int]) -> tuple[Point, Array, Array, int]:
+            current, _, evals, steps = carry
+            system = NewtonSystem(
+                problem.jacobian(current.x), BlockSlope.identity(u), gammas, gammas
+            )
+            direction = problem.linear.solve(system, defect(current), _RESOLVENT_ACCURACY)
+
+            def trial(size: Array) -> tuple[Point, Array]:
+                new = problem.at(current.x + size * direction)
+                return new, norm(defect(new))
+
+            error = norm(defect(current))
+            search = backtrack(current, trial, lambda size: (1 - 1e-4 * size) * error, 1e-3)
+            unfinished = search.found & (search.merit > goal)
+            return search.point, unfinished, evals + search.trials, steps + 1
+
+        new, _, evals, _ = lax.while_loop(
+            lambda carry: carry[1] & (carry[3] < _MAX_RESOLVENT_STEPS),
+            newton_step,
+            (point, jnp.array(True), count(0), 0),
+        )
+        return new, evals
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ProjectionProximal(Splitting):
+    """(5.40): project x on a hyperplane that separates it from the solutions.
+
+    Converges for monotone f + ∂q.
+
+    Args:
+        gamma: The γ to try first, as for `Newton`. It is doubled until (5.47) holds.
+        tolerance: σ of (5.47).
+    """
+
+    tolerance: float = 0.9
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.require("tolerance", below=1)
+
+    def advance(self, problem: Problem, point: Point, gamma: Array) -> tuple[Point, Array]:
+        def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            gamma, _, _, _, evals = carry
+            landing = problem.prox_step(point, gamma)
+            change = problem.f(landing.point) - point.fx
+            normal = change - gamma * landing.step
+            allowed = self.tolerance * jnp.maximum(norm(normal), gamma * norm(landing.step))
+            return 2 * gamma, landing.step, normal, norm(change) <= allowed, evals + 1
+
+        _, u, normal, _, evals = lax.while_loop(
+            lambda carry: ~carry[3] & (carry[4] < _MAX_GAMMA_DOUBLINGS),
+            attempt,
+            (gamma, point.x, point.x, jnp.array(False), count(0)),
+        )
+        square = jnp.sum(normal * normal)
+        # The sign is the opposite of the printed (5.40), which diverges.
+        move = jnp.where(square == 0, u, jnp.sum(normal * u) / square * normal)
+        return problem.at(point.x + move), evals + 1

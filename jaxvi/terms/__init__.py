@@ -1,0 +1,1 @@
+"""The convex terms q: each gives its prox and the derivative of that prox."""

@@ -1,0 +1,176 @@
+"""What the solver needs of a term."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxvi._arrays import is_traced
+
+Shape = tuple[int, ...]
+Parameter = Any  # an array or a number; an axis or None when the term is used as `in_axes`
+
+
+class Slope(NamedTuple):
+    """P, a symmetric element of the B-derivative of a prox, held by its structure.
+
+    P v = diagonal * v + Σ weight * vector * ⟨vector, v⟩, with the inner product on the last
+    axis. A term that knows no such structure gives `operator` instead, and a `diagonal`
+    that is zero exactly where P's row is.
+    """
+
+    diagonal: Array
+    rank_one: tuple[tuple[Array, Array], ...] = ()
+    operator: Callable[[Array], Array] | None = None
+
+    def apply(self, v: Array) -> Array:
+        if self.operator is not None:
+            return self.operator(v)
+        result = self.diagonal * v
+        for weight, vector in self.rank_one:
+            result += weight * vector * jnp.sum(vector * v, -1, keepdims=True)
+        return result
+
+    def free(self) -> Array:
+        """Where the prox moves with its argument."""
+        free = self.diagonal != 0
+        for weight, vector in self.rank_one:
+            free |= weight * vector != 0
+        return free
+
+
+class Landing(NamedTuple):
+    """Where the prox takes x + v."""
+
+    point: Array  # exactly on any bound or kink that it reaches
+    step: Array  # point - x, without cancellation: the paper's u
+    slope: Slope
+
+
+class Term:
+    """A proper, convex, lower semicontinuous function q, known by its prox."""
+
+    separable: ClassVar[bool] = True  # False: couples the last axis
+    smoothable: ClassVar[bool] = True  # whether `land` honours `smoothing`
+
+    def prox(self, z: ArrayLike, t: ArrayLike = 1.0) -> Array:
+        """The prox of t·q at z: the minimiser of t·q(x) + ‖x − z‖²/2."""
+        z = jnp.asarray(z)
+        z = z if jnp.issubdtype(z.dtype, jnp.floating) else z.astype(float)
+        self.check_shape(z.shape, "z")
+        self.check_values()
+        steps = jnp.broadcast_to(jnp.asarray(t, z.dtype), z.shape)
+        return self.astype(z.dtype).land(jnp.zeros_like(z), z, steps).point
+
+    def land(self, x: Array, v: Array, t: Array, smoothing: Array | None = None) -> Landing:
+        """The prox of t·q at x + v, with its kinks rounded over a width `smoothing`.
+
+        All arguments have x's shape, and `t` and `smoothing` have been through `pool`.
+        JAX's own derivative of `step` must agree with `slope`, at kinks too.
+        """
+        raise NotImplementedError
+
+    def project(self, x: Array) -> Array:
+        """The nearest point of dom q."""
+        return x
+
+    def inward(self, x: Array) -> Array:
+        """A direction off the edge of dom q, and off 0, where f is often not smooth."""
+        return (x == 0).astype(x.dtype)
+
+    def pool(self, values: Array) -> Array:
+        """Average over the coordinates that the prox couples: they share one step size."""
+        if self.separable:
+            return values
+        return jnp.broadcast_to(jnp.mean(values, -1, keepdims=True), values.shape)
+
+    def requirements(self, xp: Any) -> dict[str, Any]:
+        """Each rule for the parameters, with where it holds; `xp` is `numpy` or `jax.numpy`."""
+        return {}
+
+    def parameter_shape(self, shape: Shape) -> Shape:
+        """The shape to which the parameters broadcast, for an x of this shape."""
+        return shape if self.separable else shape[:-1]
+
+    def check_shape(self, shape: Shape, against: str) -> None:
+        name = type(self).__name__
+        if not self.separable and not shape:
+            raise ValueError(f"q: {name} acts on the last axis, but {against} is a scalar.")
+        target = self.parameter_shape(shape)
+        for field, value in vars(self).items():
+            if not _is_numeric(value):
+                raise TypeError(
+                    f"q: {name}'s {field} must be a number or an array, not {value!r}. Use inf "
+                    "for no bound, and a pytree of terms for blocks with their own parameters."
+                )
+            if not _broadcasts_to(np.shape(value), target):
+                raise ValueError(
+                    f"q: {name}'s {field} has shape {np.shape(value)}, which does not "
+                    f"broadcast to {target}, as {against} of shape {shape} requires."
+                )
+
+    def check_values(self) -> None:
+        """Raise if the parameters are known now and break a rule."""
+        if is_traced(self):
+            return
+        with np.errstate(invalid="ignore"):
+            requirements = jax.tree.map(np.asarray, self).requirements(np)
+        for rule, holds in requirements.items():
+            if not np.all(holds):
+                where = f" (at index {np.argwhere(~holds)[0].tolist()})" if np.ndim(holds) else ""
+                raise ValueError(f"q: {type(self).__name__}'s {rule}{where}.")
+
+    def astype(self, dtype: Any) -> Self:
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), self)
+
+    def __post_init__(self) -> None:
+        for field, value in vars(self).items():
+            if isinstance(value, list | tuple):
+                xp = jnp if is_traced(value) else np
+                object.__setattr__(self, field, xp.asarray(value, float))
+
+
+def _is_numeric(value: Any) -> bool:
+    return isinstance(value, int | float) or hasattr(value, "shape")
+
+
+def _broadcasts_to(shape: Shape, target: Shape) -> bool:
+    trailing = zip(reversed(shape), reversed(target), strict=False)
+    return len(shape) <= len(target) and all(have in (1, need) for have, need in trailing)
+
+
+TermType = TypeVar("TermType", bound=type[Term])
+
+
+@dataclass_transform(frozen_default=True)
+def term_class(cls: TermType) -> TermType:
+    """Make a term an immutable dataclass, and a pytree of its fields."""
+    dataclasses.dataclass(frozen=True, eq=False)(cls)
+    names = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
+
+    def flatten(term: Term) -> tuple[list[Any], None]:
+        return [(jax.tree_util.GetAttrKey(name), getattr(term, name)) for name in names], None
+
+    def unflatten(_: None, children: Any) -> Term:
+        # JAX rebuilds pytrees around placeholders, which __post_init__ must not see.
+        term = object.__new__(cls)
+        vars(term).update(zip(names, children, strict=True))
+        return term
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
+
+
+def coupled_landing(x: Array, v: Array, point: Array, slope: Slope) -> Landing:
+    """The landing of a prox that was evaluated at the rounded sum x + v.
+
+    What rounding dropped from v is passed through the slope and added back. Otherwise an
+    iterate that has run off far enough would seem to have no residual.
+    """
+    lost = v - ((x + v) - x)
+    return Landing(point, (point - x) + jax.lax.stop_gradient(slope.apply(lost)), slope)

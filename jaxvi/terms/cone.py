@@ -1,0 +1,65 @@
+"""The second-order (friction) cone."""
+
+from math import inf
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi.terms.base import Landing, Parameter, Shape, Slope, Term, coupled_landing, term_class
+from jaxvi.terms.kinks import polar, ramp, stretch
+
+
+@term_class
+class SecondOrderCone(Term):
+    """The indicator of ‖x[1:]‖₂ ≤ mu·x[0] and x[0] ≥ 0, on the last axis.
+
+    At a solution f lies in the dual cone and is orthogonal to x.
+
+    >>> print(jaxvi.SecondOrderCone().prox([0.0, 2.0, 0.0], 1.0))
+    [1. 1. 0.]
+    """
+
+    mu: Parameter = 1.0
+    separable = False
+
+    def land(self, x: Array, v: Array, t: Array, smoothing: Array | None = None) -> Landing:
+        return coupled_landing(x, v, *self._projection(x + v, smoothing))
+
+    def project(self, x: Array) -> Array:
+        return self._projection(x, None)[0]
+
+    def _projection(self, z: Array, smoothing: Array | None) -> tuple[Array, Slope]:
+        """In the plane of z and the axis, clip along the cone's edge and along its normal."""
+        head, tail = z[..., :1], z[..., 1:]
+        mu = jnp.broadcast_to(self.mu[..., None], head.shape)
+        length, direction = polar(tail)
+        square = 1 + mu * mu
+        smoothing = None if smoothing is None else smoothing[..., :1]
+        # Widths in the ratio mu keep the smoothed map continuous across the axis.
+        along, along_slope = ramp(head + mu * length, smoothing)
+        depth, depth_slope = ramp(mu * head - length, None if smoothing is None else mu * smoothing)
+        depth_slope = jnp.where(mu > 0, depth_slope, 0)
+        limit = (mu * mu * along_slope + depth_slope) / square
+        across = stretch((mu * along - depth) / square, length, limit, smoothing)
+        inside = (along_slope == 1) & (depth_slope == 1)
+        across = jnp.where(inside, 1, across)
+        new_head = jnp.where(inside, head, (along + mu * depth) / square)
+        edge = jnp.concatenate([jnp.ones_like(mu), mu * direction], -1)
+        normal = jnp.concatenate([-mu, direction], -1)
+        slope = Slope(
+            jnp.broadcast_to(across, z.shape),
+            (((along_slope - across) / square, edge), ((depth_slope - across) / square, normal)),
+        )
+        return jnp.concatenate([new_head, across * tail], -1), slope
+
+    def check_shape(self, shape: Shape, against: str) -> None:
+        super().check_shape(shape, against)
+        if shape[-1] < 2:
+            raise ValueError(
+                f"q: SecondOrderCone needs a last axis of 2 or more, but {against} has shape "
+                f"{shape}. The cone in one dimension is NonNegative()."
+            )
+
+    def requirements(self, xp: Any) -> dict[str, Any]:
+        return {"mu must be finite and not negative": (self.mu >= 0) & (self.mu < inf)}

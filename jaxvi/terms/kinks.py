@@ -1,0 +1,58 @@
+"""Scalar building blocks of the proxes, exact or smoothed.
+
+They select with `where`: JAX would give `clip` the derivative 1/2 on a bound, and `norm`
+the derivative NaN at 0.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+
+def rounding(distance: Array, past: Array, smoothing: Array) -> tuple[Array, Array]:
+    """What smoothing adds to max(distance, 0), and to its slope.
+
+    The smooth version is (d + √(d² + 4ε²))/2, the prox of a logarithmic barrier. `past`
+    says which side of the kink the exact slope was read from.
+    """
+    info = jnp.finfo(distance.dtype)
+    gap = jnp.minimum(jnp.abs(distance), float(info.max) ** 0.5 / 4)  # a bound may be infinite
+    root = jnp.sqrt(jnp.maximum(gap * gap + 4 * smoothing * smoothing, float(info.tiny)))
+    lift = 2 * smoothing * (smoothing / (root + gap))
+    return lift, jnp.where(past, -lift, lift) / root
+
+
+def ramp(v: Array, smoothing: Array | None) -> tuple[Array, Array]:
+    """max(v, 0) and its slope."""
+    value, slope = jnp.where(v <= 0, 0, v), (v > 0).astype(v.dtype)
+    if smoothing is None:
+        return value, slope
+    lift, tilt = rounding(v, v > 0, smoothing)
+    return value + lift, slope + tilt
+
+
+def clamp(v: Array, lower: Array, upper: Array, smoothing: Array | None) -> tuple[Array, Array]:
+    """clip(v, lower, upper) and its slope, which is 0 on a bound."""
+    below, above = v <= lower, v >= upper
+    value = jnp.where(below, lower, jnp.where(above, upper, v))
+    slope = (~below & ~above).astype(v.dtype)
+    if smoothing is None:
+        return value, slope
+    lift, tilt = rounding(v - lower, ~below, smoothing)
+    drop, untilt = rounding(v - upper, above & ~(below & above), smoothing)
+    return value + (lift - drop), slope + (tilt - untilt)
+
+
+def polar(z: Array) -> tuple[Array, Array]:
+    """Length and direction along the last axis. The direction of 0 is the first axis."""
+    square = jnp.sum(z * z, -1, keepdims=True)
+    zero = square == 0
+    length = jnp.sqrt(jnp.where(zero, 1, square))
+    first_axis = (jnp.arange(z.shape[-1]) == 0).astype(z.dtype)
+    return jnp.where(zero, 0, length), jnp.where(zero, first_axis, z / length)
+
+
+def stretch(image: Array, length: Array, limit: Array, smoothing: Array | None) -> Array:
+    """image / length for a radial map, or its `limit` where that quotient is all rounding."""
+    cutoff = 0 if smoothing is None else float(jnp.finfo(length.dtype).eps) ** 0.5 * smoothing
+    central = length <= cutoff
+    return jnp.where(central, limit, image / jnp.where(central, 1, length))

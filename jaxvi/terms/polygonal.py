@@ -1,0 +1,104 @@
+"""The paper's term (6.48): the graph of each ∂qᵢ is a monotone polyline."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvi.terms.base import Landing, Parameter, Shape, Slope, term_class
+from jaxvi.terms.intervals import Bounded
+from jaxvi.terms.kinks import rounding
+
+
+@term_class
+class Polygonal(Bounded):
+    """A separable, convex, piecewise linear-quadratic q, given by the graph of ∂q (6.48).
+
+    The graph of ∂qᵢ joins the points (xi[i, j], eta[i, j]) and goes on vertically at both
+    ends, so dom qᵢ = [xi[i, 0], xi[i, -1]]. Neither may decrease along j. Rows may be lists of
+    different lengths, or be padded by repeating the last point. One row serves every i.
+
+    >>> cost_of_change = jaxvi.Polygonal(xi=[0, 2, 2, 5], eta=[-1, -1, 1, 1])
+    >>> print(cost_of_change.prox([-4.0, 2.5, 4.0], 1.0))
+    [0. 2. 3.]
+    """
+
+    xi: Parameter
+    eta: Parameter
+
+    def __post_init__(self) -> None:
+        if _is_rows(self.xi) and _is_rows(self.eta):
+            lengths = [len(row) for row in self.xi], [len(row) for row in self.eta]
+            if lengths[0] != lengths[1] or 0 in lengths[0]:
+                raise ValueError(
+                    "Polygonal's xi and eta need matching, non-empty rows, but their lengths "
+                    f"are {lengths[0]} and {lengths[1]}."
+                )
+        for name, rows in vars(self).items():
+            if _is_rows(rows):
+                width = max(len(row) for row in rows)
+                padded = [[*row, *[row[-1]] * (width - len(row))] for row in rows]
+                object.__setattr__(self, name, padded)
+        super().__post_init__()
+
+    def bounds(self) -> tuple[Array, Array]:
+        return self.xi[..., 0], self.xi[..., -1]
+
+    def land(self, x: Array, v: Array, t: Array, smoothing: Array | None = None) -> Landing:
+        shape = self.parameter_shape(x.shape)
+        xi, eta = jnp.broadcast_to(self.xi, shape), jnp.broadcast_to(self.eta, shape)
+
+        def beyond(xi_j: Array, eta_j: Array) -> Array:
+            """How far v overshoots the value that would land on breakpoint j."""
+            return v - (xi_j - x) - t * eta_j
+
+        overshoot = jax.vmap(beyond, in_axes=-1, out_axes=-1)(xi, eta)
+        passed = jnp.sum(overshoot > 0, -1, keepdims=True, dtype=jnp.int32)
+        # Before the first breakpoint and past the last, both ends are the same point.
+        ends = jnp.clip(passed - jnp.array([1, 0], jnp.int32), 0, shape[-1] - 1)
+        xi_a, xi_b = jnp.unstack(jnp.take_along_axis(xi, ends, -1, mode="clip"), axis=-1)
+        eta_a, eta_b = jnp.unstack(jnp.take_along_axis(eta, ends, -1, mode="clip"), axis=-1)
+        slope = _segment_slope(xi_b - xi_a, t * (eta_b - eta_a))
+        step = (1 - slope) * (xi_a - x) + slope * (v - t * eta_a)
+        point = jnp.where(slope == 1, x + step, xi_a + slope * beyond(xi_a, eta_a))
+        if smoothing is not None:
+            slopes = _segment_slope(jnp.diff(xi), t[..., None] * jnp.diff(eta))
+            bends = jnp.diff(slopes, prepend=0, append=0)
+            lift, tilt = rounding(overshoot, overshoot > 0, smoothing[..., None])
+            step += jnp.sum(bends * lift, -1)
+            slope = jnp.clip(slope + jnp.sum(bends * tilt, -1), 0, 1)
+        return Landing(point, step, Slope(slope))
+
+    def parameter_shape(self, shape: Shape) -> Shape:
+        return (*shape, np.shape(self.xi)[-1])
+
+    def check_shape(self, shape: Shape, against: str) -> None:
+        xi, eta = np.shape(self.xi), np.shape(self.eta)
+        if not xi or xi[-1:] != eta[-1:] or xi[-1] == 0:
+            raise ValueError(
+                "q: Polygonal's xi and eta need the same, positive number of breakpoints on "
+                f"their last axis, but have shapes {xi} and {eta}."
+            )
+        super().check_shape(shape, against)
+
+    def requirements(self, xp: Any) -> dict[str, Any]:
+        return {
+            "xi must be finite": xp.isfinite(self.xi),
+            "eta must be finite": xp.isfinite(self.eta),
+            "polyline is not monotone: xi must not decrease": xp.diff(self.xi) >= 0,
+            "polyline is not monotone: eta must not decrease": xp.diff(self.eta) >= 0,
+        }
+
+
+def _segment_slope(run: Array, rise: Array) -> Array:
+    """P on a segment. It is read off the segment landed on, never from x as in (6.49)."""
+    return run / jnp.where(run + rise > 0, run + rise, 1)
+
+
+def _is_rows(value: Any) -> bool:
+    def is_row(row: Any) -> bool:
+        return isinstance(row, list | tuple) or np.ndim(row) == 1
+
+    return isinstance(value, list | tuple) and bool(value) and all(map(is_row, value))

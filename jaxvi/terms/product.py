@@ -1,0 +1,97 @@
+"""A term for each block of x, acting together on one flat vector."""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi.terms.base import Shape, Slope, Term
+
+
+class Layout(NamedTuple):
+    """How a flat vector is cut into blocks."""
+
+    shapes: tuple[Shape, ...]
+
+    @property
+    def offsets(self) -> list[int]:
+        return [0, *itertools.accumulate(map(math.prod, self.shapes))]
+
+    @property
+    def size(self) -> int:
+        return self.offsets[-1]
+
+    def split(self, flat: Array) -> list[Array]:
+        spans = zip(itertools.pairwise(self.offsets), self.shapes, strict=True)
+        return [flat[start:stop].reshape(shape) for (start, stop), shape in spans]
+
+    def join(self, blocks: Sequence[Array]) -> Array:
+        return jnp.concatenate([block.ravel() for block in blocks])
+
+
+class BlockSlope(NamedTuple):
+    """The block-diagonal P of a product."""
+
+    layout: Layout
+    blocks: Sequence[Slope]
+
+    @classmethod
+    def identity(cls, like: Array) -> "BlockSlope":
+        return cls(Layout((like.shape,)), [Slope(jnp.ones_like(like))])
+
+    @property
+    def is_diagonal(self) -> bool:
+        return not any(block.rank_one or block.operator for block in self.blocks)
+
+    def diagonal(self) -> Array:
+        return self.layout.join([block.diagonal for block in self.blocks])
+
+    def apply(self, v: Array) -> Array:
+        return self.layout.join(list(map(Slope.apply, self.blocks, self.layout.split(v))))
+
+    def free(self) -> Array:
+        return self.layout.join([block.free() for block in self.blocks])
+
+
+class FlatLanding(NamedTuple):
+    point: Array
+    step: Array
+    slope: BlockSlope
+
+
+class Product(NamedTuple):
+    """The methods of `Term`, on flat vectors."""
+
+    layout: Layout
+    terms: Sequence[Term]
+
+    @property
+    def smoothable(self) -> bool:
+        return any(term.smoothable for term in self.terms)
+
+    def land(self, x: Array, v: Array, t: Array, smoothing: Array | None = None) -> FlatLanding:
+        flat = [x, v, jnp.broadcast_to(t, x.shape)] + ([] if smoothing is None else [smoothing])
+        blocks = zip(self.terms, *map(self.layout.split, flat), strict=True)
+        points, steps, slopes = zip(*(term.land(*parts) for term, *parts in blocks), strict=True)
+        join = self.layout.join
+        return FlatLanding(join(points), join(steps), BlockSlope(self.layout, slopes))
+
+    def project(self, x: Array) -> Array:
+        return self._blockwise(lambda term, block: term.project(block), x)
+
+    def inward(self, x: Array) -> Array:
+        return self._blockwise(lambda term, block: term.inward(block), x)
+
+    def pool(self, values: Array) -> Array:
+        return self._blockwise(lambda term, block: term.pool(block), values)
+
+    def is_valid(self) -> Array:
+        rules = jax.tree.leaves([term.requirements(jnp) for term in self.terms])
+        return jnp.all(jnp.array([True, *map(jnp.all, rules)]))
+
+    def _blockwise(self, action: Callable[[Term, Array], Array], flat: Array) -> Array:
+        return self.layout.join(list(map(action, self.terms, self.layout.split(flat))))

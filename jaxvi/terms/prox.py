@@ -1,0 +1,65 @@
+"""A term given by the user's own prox."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvi._arrays import finite_or_zero, probes
+from jaxvi.terms.base import Landing, Shape, Slope, Term, coupled_landing, term_class
+
+
+@term_class
+class Prox(Term):
+    """Any convex q, given by `fn(z, t)`, the prox of t·q for a scalar t > 0.
+
+    JAX differentiates `fn`, which may close over traced values. It gets one whole array of x.
+
+    >>> ridge = jaxvi.Prox(lambda z, t: z / (1 + t))  # q = ‖x‖²/2
+    >>> print(jaxvi.solve(lambda x: x - 3, ridge, 0.0).x.round(3))
+    1.5
+    """
+
+    fn: Callable[[Array, Array], Array]
+    separable = False
+    smoothable = False
+
+    def __post_init__(self) -> None:
+        if not callable(self.fn):
+            raise TypeError(f"Prox's fn must be a function fn(z, t), not {self.fn!r}.")
+        if jax.tree_util.all_leaves([self.fn]):
+            object.__setattr__(self, "fn", jax.tree_util.Partial(self.fn))
+
+    def land(self, x: Array, v: Array, t: Array, smoothing: Array | None = None) -> Landing:
+        def fn(z: Array) -> Array:
+            return self.fn(z, t.ravel()[0])
+
+        # JAX's derivative of a norm is NaN at 0, so derivatives are taken just beside it.
+        offset = float(jnp.finfo(x.dtype).tiny) ** 0.25 * (x + v == 0).astype(x.dtype)
+        beside, linear = jax.linearize(fn, x + v + offset)
+        point = lax.stop_gradient(fn(x + v)) + (beside - lax.stop_gradient(beside))
+
+        def operator(direction: Array) -> Array:
+            return finite_or_zero(linear(direction))
+
+        moves = operator(probes(x.shape, x.dtype)) != 0
+        return coupled_landing(x, v, point, Slope(moves.astype(x.dtype), operator=operator))
+
+    def project(self, x: Array) -> Array:
+        # The projection on dom q is the prox's limit as t falls to 0.
+        nearest = self.fn(x, jnp.asarray(float(jnp.finfo(x.dtype).tiny) ** 0.5, x.dtype))
+        return jnp.where(jnp.isfinite(nearest), nearest, x)
+
+    def pool(self, values: Array) -> Array:
+        return jnp.full_like(values, jnp.mean(values))
+
+    def check_shape(self, shape: Shape, against: str) -> None:
+        """Only tracing `fn` can tell; the solver does that once."""
+
+    def check_values(self) -> None:
+        """Nothing is known of what `fn` accepts."""
+
+    def astype(self, dtype: Any) -> Self:
+        return self
