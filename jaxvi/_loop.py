@@ -23,7 +23,7 @@ class State(NamedTuple):
     start: Point
     best: Point
     best_residual: Array
-    steps_since_best: Array
+    improved: Array  # whether the last step set a new best
     tol: Array
     steps: Array
     stats: Stats
@@ -88,7 +88,7 @@ class Loop(NamedTuple):
             start=point,
             best=point,
             best_residual=jnp.where(invalid, jnp.nan, residual),
-            steps_since_best=count(0),
+            improved=jnp.array(True),
             tol=tol,
             steps=count(0),
             stats=Stats.of(f=evals),
@@ -111,7 +111,8 @@ class Loop(NamedTuple):
                 (jnp.all(step.point.x == old.point.x), Status.STALLED),
             ]
         improved = residual < jnp.nan_to_num(old.best_residual, nan=jnp.inf, posinf=jnp.inf)
-        steps_since_best = jnp.where(improved, 0, old.steps_since_best + 1)
+        # Without a given tol, the first step that fails to improve may have met rounding error.
+        levelled = old.improved & ~improved & (self.tol is None)
         new = old._replace(
             point=step.point,
             residual=residual,
@@ -119,11 +120,11 @@ class Loop(NamedTuple):
             memory=step.memory,
             best=select(improved, step.point, old.best),
             best_residual=jnp.where(improved, residual, old.best_residual),
-            steps_since_best=steps_since_best,
+            improved=improved,
             steps=progress.step,
             stats=old.stats.plus(step.work),
             status=_first_that_holds(*endings, (progress.step >= self.max_steps, Status.MAX_STEPS)),
-            paused=(residual <= old.tol) | (steps_since_best == self._rounding_patience),
+            paused=(residual <= old.tol) | levelled,
         )
         kind = jnp.where(progress.live, count(step.kind), count(StepKind.NONE))
         return self._record(new, jnp.asarray(step.size, residual.dtype), kind)
@@ -132,20 +133,11 @@ class Loop(NamedTuple):
         """Put the best point exactly in dom q and on its kinks, and see if it is a solution."""
         valid = state.status != count(Status.INVALID_PROBLEM)
         best, residual, evals = self._settle(state, valid)
-        suspect = valid & (residual > state.tol) & is_trustworthy(best.x, residual, state.start)
-        if self.tol is not None:
-            suspect &= (state.status == RUNNING) & (state.steps_since_best > 0)
-        least_size = 1.0 if self.tol is None else 0.0
-        at_floor = when(
-            suspect,
-            lambda: is_within_rounding(self.problem, best, state.tol, least_size),
-            jnp.array(False),
-        )
-        status = _first_that_holds(
-            (residual <= state.tol, Status.CONVERGED),
-            (at_floor, Status.CONVERGED if self.tol is None else Status.STALLED),
-            (state.status != RUNNING, state.status),
-        )
+        solved = residual <= state.tol
+        if self.tol is None:
+            suspect = valid & ~solved & is_trustworthy(best.x, residual, state.start)
+            solved = when(suspect, lambda: is_within_rounding(self.problem, best, state.tol), solved)
+        status = jnp.where(solved, count(Status.CONVERGED), state.status)
         return state._replace(
             best=best,
             best_residual=residual,
@@ -157,11 +149,6 @@ class Loop(NamedTuple):
     @staticmethod
     def outcome(state: State) -> Outcome:
         return Outcome(state.best.x, state.status, state.best_residual, state.stats, state.history)
-
-    @property
-    def _rounding_patience(self) -> int:
-        """Steps without a new best before asking if rounding is the cause."""
-        return 1 if self.tol is None else 4
 
     def _first_point(self) -> tuple[Point, Array]:
         problem = self.problem

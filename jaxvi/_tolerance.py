@@ -24,11 +24,11 @@ def is_trustworthy(x: Array, residual: Array, start: Point) -> Array:
     return nearby | (residual <= epsilon(x) ** (1 / 3) * norm(start.fx))
 
 
-def is_within_rounding(problem: Problem, point: Point, tol: Array, least_size: float) -> Array:
-    """Whether rounding x, taken to be at least `least_size`, explains every entry's residual."""
+def is_within_rounding(problem: Problem, point: Point, tol: Array) -> Array:
+    """Whether rounding x, taken to be at least 1, explains every entry's residual."""
     x, pool = point.x, problem.q.pool
     jacobian = problem.jacobian(x)
-    size = jnp.maximum(jnp.abs(x), least_size)
+    size = jnp.maximum(jnp.abs(x), 1)
     weights = jnp.stack([jnp.ones_like(x), size])
     slope, sensitivity = jax.vmap(jacobian.row_norms)(weights)
     gamma = pool(slope) + float(jnp.finfo(x.dtype).tiny) ** 0.25

@@ -101,6 +101,16 @@ class LinearSolver:
         """A solution, or non-finite values. Only an iterative solver stops at `accuracy`."""
         raise NotImplementedError
 
+    def memory(self, like: Array) -> Any:
+        """What `solve_next` starts from."""
+        return None
+
+    def solve_next(
+        self, system: NewtonSystem, rhs: Array, accuracy: Array, memory: Any
+    ) -> tuple[Array, Any]:
+        """Roughly solve the next of a sequence of systems, using what the last one left."""
+        return self.solve(system, rhs, accuracy), memory
+
     def solve_transposed(self, system: NewtonSystem, rhs: Array, accuracy: float) -> Array:
         """Solve with the transposed matrix, through the Newton system of ∇fᵀ.
 

@@ -1,18 +1,20 @@
 """Dense LU of the free block."""
 
 import dataclasses
-import functools
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxvi._arrays import finite_or_zero, max_over_batch
+from jaxvi._arrays import finite_or_zero, when
 from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Unknowns
+from jaxvi.linear.blocks import on_block
 from jaxvi.linear.lu import lu_solve
+from jaxvi.linear.recycling import Kept, try_kept
 
 MAX_SIZE = 16_384  # the matrix alone is then 2 GiB in float64
 _WHOLE_SIZE = 128  # up to here, picking out the free block costs more than it saves
+_RECYCLING_SIZE = 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,20 +52,23 @@ class Dense(LinearSolver):
         free = system.slope.free()
         held = jnp.where(free, 0, rhs)
         remainder = rhs - finite_or_zero(system.apply(held))
-        # Shapes are static, so the free block is padded to the next of a few sizes.
-        eighths = (2, 4, 8) if size < 512 else (1, 2, 3, 4, 6, 8)
-        widths = [size * k // 8 for k in eighths]
-        bucket = jnp.sum(max_over_batch(jnp.sum(free)) > jnp.array(widths))
-        branches = [functools.partial(_solve_block, system, free, width) for width in widths]
-        return held + lax.switch(bucket, branches, remainder)
 
+        def solve_block(chosen: Array) -> Array:
+            directions = jax.nn.one_hot(chosen, size, dtype=rhs.dtype)
+            images = finite_or_zero(jax.vmap(system.jacobian.apply)(directions))
+            columns = jax.vmap(system.combine)(directions, images)
+            block = columns if len(chosen) == size else columns[:, chosen]
+            return held.at[chosen].add(lu_solve(block.T, jnp.where(free, remainder, 0)[chosen]))
 
-def _solve_block(system: NewtonSystem, free: Array, width: int, rhs: Array) -> Array:
-    """Solve on `width` coordinates that include every free one."""
-    chosen = jnp.argsort(~free, stable=True)[:width]
-    directions = jax.nn.one_hot(chosen, rhs.size, dtype=rhs.dtype)
-    images = finite_or_zero(jax.vmap(system.jacobian.apply)(directions))
-    columns = jax.vmap(system.combine)(directions, images)
-    block = columns[:, chosen]
-    solution = lu_solve(block.T, jnp.where(free, rhs, 0)[chosen])
-    return jnp.zeros_like(rhs).at[chosen].set(solution)
+        return on_block(solve_block, free.astype(rhs.dtype), 0)
+
+    def memory(self, like: Array) -> Kept | None:
+        return Kept.nothing(like) if like.size >= _RECYCLING_SIZE else None
+
+    def solve_next(
+        self, system: NewtonSystem, rhs: Array, accuracy: Array, memory: Kept | None
+    ) -> tuple[Array, Kept | None]:
+        if memory is None or not system.slope.is_diagonal:
+            return self.solve(system, rhs, accuracy), memory
+        step, good, memory = try_kept(system, rhs, memory)
+        return when(~good, lambda: self.solve(system, rhs, accuracy), step), memory

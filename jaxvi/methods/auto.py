@@ -2,7 +2,7 @@
 
 import dataclasses
 from math import inf
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,8 +21,8 @@ class _Attempt(NamedTuple):
     scatter: float = 0.0  # with each entry moved by up to this many powers of ten
 
 
-_PLAIN = Strategy(sweeps=1, lenient=True, shortest=0.25, patience=6)
-_WIDE_SMOOTHING = Strategy(smoothing=5, closeness=0.1, lenient=True, retries=1)
+_PLAIN = Strategy(sweeps=1, leniency=inf, shortest=0.25, patience=2)
+_WIDE_SMOOTHING = Strategy(smoothing=5, closeness=0.1, leniency=2, retries=2)
 _NARROW_SMOOTHING = Strategy(smoothing=1, retries=2, patience=12)
 _PROXIMAL = Strategy(damping=0.1, retries=inf, patience=30)
 
@@ -39,6 +39,7 @@ _ATTEMPTS = (
     _Attempt(_PROXIMAL._replace(sweeps=1), shrink=0.03, scatter=0.3),
     _Attempt(_NARROW_SMOOTHING, shrink=1, scatter=1),
 )
+_MOST_ROUNDED = 3  # by then the tolerance is out of reach, and not just on one far solution
 
 
 class _Memory(NamedTuple):
@@ -47,6 +48,7 @@ class _Memory(NamedTuple):
     attempt: Array
     diverged: Array  # attempts that ended so
     blocked: Array  # attempts that ended on non-finite values
+    rounded: Array  # attempts that ended within rounding error, yet short of the tolerance
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -63,18 +65,23 @@ class Auto(Method):
     stays_in_domain = True
     recovers = True
 
-    def init(self, problem: Problem, start: Point) -> _Memory:
+    def init(self, problem: Problem, start: Point) -> tuple[_Memory, Any]:
         strategy = jnp.array(_PLAIN, start.x.dtype)
-        return _Memory(Relaxation.at(start, _PLAIN), strategy, count(0), count(0), count(0))
+        own = _Memory(Relaxation.at(start, _PLAIN), strategy, *[count(0)] * 4)
+        return own, problem.linear.memory(start.x)
 
-    def step(self, problem: Problem, point: Point, memory: _Memory, progress: Progress) -> Step:
-        strategy = Strategy(*memory.strategy)
-        step = relaxed_step(
-            problem, point, memory.relaxation, progress, strategy, self.gamma, problem.q.smoothable
+    def step(
+        self, problem: Problem, point: Point, memory: tuple[_Memory, Any], progress: Progress
+    ) -> Step:
+        own, solver_memory = memory
+        strategy, smooths = Strategy(*own.strategy), problem.q.smoothable
+        taken, solver_memory = relaxed_step(
+            problem, point, own.relaxation, progress, strategy, self.gamma, smooths, solver_memory
         )
-        step = step._replace(memory=memory._replace(relaxation=step.memory))
-        ended = (step.status != RUNNING) & progress.live
-        return when(ended, lambda: _restart(problem, step, progress.start), step)
+        taken = taken._replace(memory=own._replace(relaxation=taken.memory))
+        ended = (taken.status != RUNNING) & progress.live
+        step = when(ended, lambda: _restart(problem, taken, progress.start), taken)
+        return step._replace(memory=(step.memory, solver_memory))
 
 
 def _restart(problem: Problem, ended: Step, start: Point) -> Step:
@@ -92,13 +99,15 @@ def _restart(problem: Problem, ended: Step, start: Point) -> Step:
 
     diverged = memory.diverged + count(ended.status == count(Status.DIVERGED))
     blocked = memory.blocked + count(ended.status == count(Status.NONFINITE))
-    reason = jnp.where(diverged > 0, count(Status.DIVERGED), count(Status.STALLED))
+    rounded = memory.rounded + count(memory.relaxation.at_rounding & (diverged == memory.diverged))
+    going = (attempt < len(table)) & (rounded < _MOST_ROUNDED)
+    reason = jnp.where(diverged > rounded, count(Status.DIVERGED), count(Status.STALLED))
     reason = jnp.where(2 * blocked >= len(table), count(Status.NONFINITE), reason)
     relaxation = Relaxation.at(point, Strategy(*strategy))
     return ended._replace(
         point=point,
         work=ended.work.plus(Stats.of(splitting=1, f=1)),
         kind=count(StepKind.RESTART),
-        memory=_Memory(relaxation, strategy, attempt, diverged, blocked),
-        status=jnp.where(attempt < len(table), RUNNING, reason),
+        memory=_Memory(relaxation, strategy, attempt, diverged, blocked, rounded),
+        status=jnp.where(going, RUNNING, reason),
     )

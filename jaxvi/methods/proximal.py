@@ -37,4 +37,4 @@ class ProximalNewton(Method):
         return Relaxation.at(start, self._strategy)
 
     def step(self, problem: Problem, point: Point, memory: Relaxation, progress: Progress) -> Step:
-        return relaxed_step(problem, point, memory, progress, self._strategy, self.gamma, False)
+        return relaxed_step(problem, point, memory, progress, self._strategy, self.gamma, False)[0]

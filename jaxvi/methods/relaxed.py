@@ -5,7 +5,7 @@ damping μ pulls x towards a centre c, and the smoothing ε rounds the kinks of 
 μ = ε = 0 this is the paper's Newton step. Every trial point is projected on dom q.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +34,7 @@ class Strategy(NamedTuple):
     closeness: Array | float = 1.0  # ε's weight in the merit: small keeps x near the smooth path
     sweeps: Array | float = 3  # of equilibration
     relative: Array | float = False  # whether x is measured relative to its own size
-    lenient: Array | float = False  # whether a step may rise to the merit before the last
+    leniency: Array | float = 1.0  # the factor by which a step may undo the one before
     shortest: Array | float = 1e-3  # step size
     retries: Array | float = 0  # failed line searches to allow
     patience: Array | float = 10  # steps without progress to allow
@@ -50,12 +50,13 @@ class Relaxation(NamedTuple):
     inner_steps: Array
     idle_steps: Array
     failures: Array
+    at_rounding: Array  # whether the last step began within rounding error of a solution
 
     @classmethod
     def at(cls, start: Point, strategy: Strategy) -> "Relaxation":
         zero = jnp.zeros((), start.x.dtype)
         damping, marks = zero + strategy.damping, jnp.full(2, jnp.inf, zero.dtype)
-        return cls(start, damping, zero, zero - 1, zero, marks, zero, zero, zero)
+        return cls(start, damping, zero, zero - 1, zero, marks, zero, zero, zero, jnp.array(False))
 
 
 class _Subproblem(NamedTuple):
@@ -85,8 +86,9 @@ def relaxed_step(
     strategy: Strategy,
     gamma: float | None,
     smooths: bool,
-) -> Step:
-    """The step's status says why this strategy should be given up, if it should."""
+    solver_memory: Any = None,
+) -> tuple[Step, Any]:
+    """A step, whose status says why to give up this strategy, and the solver's new memory."""
     jacobian = problem.jacobian(point.x)
     if gamma is None:
         units = _units(problem, point.x, strategy)
@@ -112,21 +114,23 @@ def relaxed_step(
     # A shift the size of rounding error lets a singular but consistent system through.
     shift = (state.damping + 8 * epsilon(scale)) * scale
     system = NewtonSystem(jacobian, landing.slope, sub.gamma_factor * scale, shift)
-    direction = problem.linear.solve(system, rhs, progress.accuracy)
+    direction, solver_memory = problem.linear.solve_next(system, rhs, progress.accuracy, solver_memory)
 
     def trial(size: Array) -> tuple[Point, Array]:
         new = problem.at(problem.q.project(point.x + size * direction))
         smoothing = state.smoothing + size * change
         return new, merit_of(sub.prox_step(new, smoothing if smooths else None).step, smoothing)
 
-    reference = jnp.maximum(merit, strategy.lenient * state.last_merit)
+    reference = jnp.clip(state.last_merit, merit, strategy.leniency * merit)
     shortest = jnp.where(progress.live, strategy.shortest, jnp.inf)
     search = backtrack(point, trial, lambda size: reference - _ARMIJO * size * merit, shortest)
     smoothed, damped = state.smoothing > 0, state.damping > 0
+    wider = jnp.maximum(_RETREAT * state.smoothing, strategy.smoothing * sub.length(landing.step))
     state = state._replace(
-        smoothing=jnp.where(search.found, 1, _RETREAT) * (state.smoothing + search.size * change),
+        smoothing=jnp.where(search.found, state.smoothing + search.size * change, wider),
         last_merit=jnp.where(search.found, merit, 0),
         failures=jnp.where(search.found, state.failures, state.failures + 1),
+        at_rounding=~damped & (merit <= 64 * epsilon(merit) * sub.length(point.x)),
     )
     new, state, recentred = _update_centre(sub, search, state)
     measure = jnp.where(damped, state.damping, jnp.where(search.found, search.merit, jnp.inf))
@@ -143,7 +147,7 @@ def relaxed_step(
         kind=jnp.where(damped, count(StepKind.PROXIMAL), kind),
         memory=state,
         status=jnp.where(has_run_away(new.x, progress.start.x), count(Status.DIVERGED), status),
-    )
+    ), solver_memory
 
 
 def _units(problem: Problem, x: Array, strategy: Strategy) -> Array:

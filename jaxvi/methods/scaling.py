@@ -3,11 +3,12 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import count, max_over_batch, select
+from jaxvi._arrays import count
 from jaxvi.linear.base import Jacobian
 from jaxvi.terms.product import Product
 
 _ESTIMATE_SPREAD = 8.0
+_EVEN_SPREAD = 2.0  # further sweeps would change little
 
 
 def equilibrate(jacobian: Jacobian, q: Product, sweeps: Array | int, units: Array) -> Array:
@@ -17,7 +18,8 @@ def equilibrate(jacobian: Jacobian, q: Product, sweeps: Array | int, units: Arra
     Each further sweep also evens out the columns.
     """
 
-    def sweep(k: Array, previous: Array) -> Array:
+    def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        previous, remaining = carry
         rows = jacobian.row_norms(previous) / previous
         known = (rows > 0) & jnp.isfinite(rows)
         known_count = jnp.maximum(jnp.sum(known.astype(rows.dtype)), 1)
@@ -28,6 +30,7 @@ def equilibrate(jacobian: Jacobian, q: Product, sweeps: Array | int, units: Arra
         else:
             typical = jnp.sum(jnp.where(known, rows, 0)) / known_count
         rows = jnp.where(known, rows, jnp.where(typical > 0, typical, 1))
-        return select(k < sweeps, lax.rsqrt(q.pool(rows)), previous)
+        even = jnp.max(rows) <= _EVEN_SPREAD * jnp.min(rows)
+        return lax.rsqrt(q.pool(rows)), jnp.where(even, 0, remaining - 1)
 
-    return lax.fori_loop(count(0), max_over_batch(count(sweeps)), sweep, units) ** -2
+    return lax.while_loop(lambda carry: carry[1] > 0, sweep, (units, count(sweeps)))[0] ** -2

@@ -1,0 +1,71 @@
+"""Timing and printing for the benchmarks. Importing it switches JAX to float64."""
+
+import json
+import os
+import platform
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+jax.config.update("jax_enable_x64", True)
+
+
+def timed(run: Callable[[], Any]) -> tuple[float, Any]:
+    began = time.perf_counter()
+    result = jax.block_until_ready(run())
+    return time.perf_counter() - began, result
+
+
+def warm(run: Callable[[], Any], repeats: int = 7) -> tuple[float, Any]:
+    """The median time after a first call, which compiles."""
+    _, result = timed(run)
+    return float(np.median([timed(run)[0] for _ in range(repeats)])), result
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("s", 1.0), ("ms", 1e-3), ("µs", 1e-6)):
+        if seconds >= size:
+            break
+    return f"{seconds / size:.3g} {unit}" if seconds < 1000 else f"{seconds:.0f} s"
+
+
+def print_machine() -> None:
+    device = jax.devices()[0]
+    print(
+        f"device: {device.platform} ({device.device_kind}) x {jax.device_count()}; "
+        f"{os.cpu_count()} cores, {platform.machine()}; Python {platform.python_version()}; "
+        f"jax {jax.__version__}"
+    )
+
+
+def print_header(*titles: str) -> None:
+    print()
+    print_row(titles)
+    print_row(["---"] * len(titles))
+
+
+def print_row(cells: Iterable[Any]) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def peak_gibibytes() -> float:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (2**30 if sys.platform == "darwin" else 2**20)
+
+
+def in_new_process(script: str, arguments: Sequence[Any]) -> dict[str, Any]:
+    """Run `script --child ...` and read its last line, for peak memory and first calls."""
+    command = [sys.executable, script, "--child", *map(str, arguments)]
+    return json.loads(subprocess.check_output(command, text=True).splitlines()[-1])
+
+
+def box_residual(x: Any, fx: Any, lower: Any = 0.0, upper: Any = np.inf) -> np.ndarray:
+    """The natural residual along the last axis, computed apart from every solver."""
+    x = np.asarray(x)
+    return np.linalg.norm(np.clip(-np.asarray(fx), lower - x, upper - x), axis=-1)

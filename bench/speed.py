@@ -1,0 +1,149 @@
+"""The default method beside its peers: warm, in float64, to 1e-8. Needs the bench extra."""
+
+import argparse
+import json
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import system_peers
+import workloads
+from common import box_residual, duration, in_new_process, print_header, print_machine, print_row, timed, warm
+from numpy_peer import Family, algorithm_4
+
+import jaxvi
+
+TOL = 1e-8
+
+
+class Workload:
+    """Prints jaxvi's time for each instance beside a peer's, and how many each solved."""
+
+    def __init__(self, name: str, judge: Callable[[Any], Any], ours: tuple[float, Any]) -> None:
+        self.name, self.judge, self.seconds = name, judge, ours[0]
+        self.ours = self.cell(ours)
+
+    def cell(self, result: tuple[float, Any]) -> str:
+        solved = np.atleast_1d(self.judge(result[1])) <= TOL
+        return f"{duration(result[0] / solved.size)} ({solved.sum()}/{solved.size})"
+
+    def beside(self, peer: str, result: tuple[float, Any], target: str = "") -> None:
+        ratio = f"{result[0] / self.seconds:.3g}"
+        print_row([self.name, self.ours, peer, self.cell(result), ratio, target])
+
+
+def _complementarity(name: str, f: Callable[..., Any], x0: Any, data: tuple[Any, ...]) -> Workload:
+    def judge(x: Any) -> np.ndarray:
+        return box_residual(x, [f(*instance) for instance in zip(np.asarray(x), *data, strict=True)])
+
+    args, q = jax.device_put(data), jaxvi.NonNegative()
+    ours = warm(lambda: jaxvi.solve_batch(f, q, x0, args, in_axes=(None, None, 0), tol=TOL).x, 21)
+    return Workload(name, judge, ours)
+
+
+def cournot() -> None:
+    import jax_peers
+
+    costs, x0 = workloads.cournot_costs(4096), jnp.full(5, 10.0)
+    workload = _complementarity("Cournot, 4,096 × n = 5", workloads.cournot, x0, (costs,))
+    peer, args = jax.jit(jax.vmap(lambda c: jax_peers.newton(workloads.cournot, x0, c))), jnp.array(costs)
+    workload.beside("optimistix Newton, `jit(vmap)`", warm(lambda: peer(args), 21), "1.25")
+    for name in filter(system_peers.is_installed, ("Siconos", "PETSc")):
+        workload.beside(f"{name}, NumPy callbacks", system_peers.run("cournot", name, len(costs)))
+
+
+def lcp() -> None:
+    import jax_peers
+    from quantecon.optimize import lcp_lemke
+
+    data, x0 = workloads.lcp_data(256), jnp.zeros(50)
+    workload = _complementarity("LCP, 256 × n = 50", workloads.lcp, x0, data)
+    peer = jax.jit(lambda args: jax.lax.map(lambda a: jax_peers.newton(workloads.lcp, x0, *a), args))
+    args = jax.device_put(data)
+    workload.beside("optimistix Newton, `lax.map`", warm(lambda: peer(args), 5), "5")
+    workload.beside("quantecon `lcp_lemke`", warm(lambda: [lcp_lemke(*a).z for a in zip(*data, strict=True)]))
+    for name, method in (("Siconos", "Lemke"), ("PETSc", "vinewtonssls")):
+        if system_peers.is_installed(name):
+            workload.beside(f"{name} {method}", system_peers.run("lcp", name, 256))
+
+
+def _family(n: int, count: int) -> None:
+    keys = jax.random.split(jax.random.key(0), count)
+    instances = [jaxvi.problems.random_family(key, n, 1e-4) for key in keys]
+    families = list(map(Family, instances))
+    workload = Workload(
+        f"family, β = 1e-4, {count} × n = {n}",
+        lambda xs: list(map(Family.residual, families, xs)),
+        warm(lambda: [jaxvi.solve(*instance, tol=TOL).x for instance in instances], 3),
+    )
+    peer = timed(lambda: [algorithm_4(family)[0] for family in families])
+    workload.beside("Algorithm 4 in NumPy", peer, "15")
+
+
+def family() -> None:
+    _family(600, 3)
+
+
+def large_family() -> None:
+    _family(2400, 1)
+
+
+def batch() -> None:
+    keys = jax.random.split(jax.random.key(0), 1024)
+    instances = jax.vmap(lambda key: jaxvi.problems.random_family(key, 50, 1e-2))(keys)
+    on_host = jax.tree.map(np.asarray, instances)
+    families = [Family(jax.tree.map(lambda x, i=i: x[i], on_host)) for i in range(len(keys))]
+    workload = Workload(
+        "family, β = 1e-2, 1,024 × n = 50",
+        lambda xs: list(map(Family.residual, families, np.asarray(xs))),
+        warm(lambda: jaxvi.solve_batch(*instances, in_axes=(0, 0, 0), tol=TOL).x),
+    )
+    plain = jax.jit(jax.vmap(lambda instance: jaxvi.solve(*instance, tol=TOL).x))
+    workload.beside("`jit(vmap(solve))`", warm(lambda: plain(instances), 3), "4")
+
+
+def gradient() -> None:
+    f, q, x0, args = jaxvi.problems.random_family(jax.random.key(0), 150, 1e-2)
+
+    def loss(q: jaxvi.Polygonal, args: tuple[Any, ...]) -> jax.Array:
+        return jnp.sum(jaxvi.solve(f, q, x0, args, tol=TOL).x ** 2)
+
+    value, both = jax.jit(loss), jax.jit(jax.value_and_grad(loss, (0, 1)))
+    # Interleaved, since at this size the time drifts with what the threads are doing.
+    pairs = [(warm(lambda: value(q, args), 3)[0], warm(lambda: both(q, args), 3)[0]) for _ in range(15)]
+    alone, with_gradient = np.median(pairs, 0)
+    name, ratio = "value and gradient, family, β = 1e-2, n = 150", f"costs {with_gradient / alone:.2f}"
+    print_row([name, duration(with_gradient), "the solve alone", duration(alone), ratio, "at most 1.5"])
+
+
+def first_call() -> None:
+    seconds = np.median([in_new_process(__file__, [])["seconds"] for _ in range(3)])
+    print_row(["first call, Cournot, new process", duration(seconds), "", "", "", "3 s"])
+
+
+def _time_first_call() -> None:
+    args = (workloads.cournot_costs(1)[0],)
+    seconds, sol = timed(lambda: jaxvi.solve(workloads.cournot, jaxvi.NonNegative(), [10] * 5, args))
+    sol.check()
+    print(json.dumps({"seconds": seconds}))
+
+
+def main() -> None:
+    rows = {row.__name__: row for row in (cournot, lcp, family, large_family, batch, gradient, first_call)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=rows, default=list(rows))
+    parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.child:
+        _time_first_call()
+        return
+    print_machine()
+    print_header("workload", "jaxvi (solved)", "beside", "its time (solved)", "speed-up", "target")
+    for name in options.only:
+        rows[name]()
+
+
+if __name__ == "__main__":
+    main()
