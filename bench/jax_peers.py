@@ -26,8 +26,12 @@ def levenberg_marquardt(f: Callable[..., Array], lower: Array, upper: Array, x0:
 
     def equation(x: Array, _: None) -> Array:
         value = f(x)
-        value = jnp.where(has_upper, -_fischer_burmeister(jnp.where(has_upper, upper - x, 1), -value), value)
-        return jnp.where(has_lower, _fischer_burmeister(jnp.where(has_lower, x - lower, 1), value), value)
+        value = jnp.where(
+            has_upper, -_fischer_burmeister(jnp.where(has_upper, upper - x, 1), -value), value
+        )
+        return jnp.where(
+            has_lower, _fischer_burmeister(jnp.where(has_lower, x - lower, 1), value), value
+        )
 
     solver = optimistix.LevenbergMarquardt(rtol=1e-12, atol=1e-12)
     return optimistix.least_squares(equation, solver, x0, max_steps=1000, throw=False).value

@@ -25,7 +25,9 @@ class Family:
         matrix += self.skew
         return matrix
 
-    def prox_step(self, x: np.ndarray, fx: np.ndarray, gamma: float) -> tuple[np.ndarray, np.ndarray]:
+    def prox_step(
+        self, x: np.ndarray, fx: np.ndarray, gamma: float
+    ) -> tuple[np.ndarray, np.ndarray]:
         """u_γ(x), and the prox's derivative."""
         knots, z, rows = self.xi + self.eta / gamma, x - fx / gamma, np.arange(len(x))
         passed = (knots < z[:, None]).sum(1)

@@ -10,7 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 import system_peers
 import workloads
-from common import box_residual, duration, in_new_process, print_header, print_machine, print_row, timed, warm
+from common import (
+    box_residual,
+    duration,
+    in_new_process,
+    print_header,
+    print_machine,
+    print_row,
+    timed,
+    warm,
+)
 from numpy_peer import Family, algorithm_4
 
 import jaxvi
@@ -36,7 +45,9 @@ class Workload:
 
 def _complementarity(name: str, f: Callable[..., Any], x0: Any, data: tuple[Any, ...]) -> Workload:
     def judge(x: Any) -> np.ndarray:
-        return box_residual(x, [f(*instance) for instance in zip(np.asarray(x), *data, strict=True)])
+        return box_residual(
+            x, [f(*instance) for instance in zip(np.asarray(x), *data, strict=True)]
+        )
 
     args, q = jax.device_put(data), jaxvi.NonNegative()
     ours = warm(lambda: jaxvi.solve_batch(f, q, x0, args, in_axes=(None, None, 0), tol=TOL).x, 21)
@@ -48,7 +59,10 @@ def cournot() -> None:
 
     costs, x0 = workloads.cournot_costs(4096), jnp.full(5, 10.0)
     workload = _complementarity("Cournot, 4,096 × n = 5", workloads.cournot, x0, (costs,))
-    peer, args = jax.jit(jax.vmap(lambda c: jax_peers.newton(workloads.cournot, x0, c))), jnp.array(costs)
+    peer, args = (
+        jax.jit(jax.vmap(lambda c: jax_peers.newton(workloads.cournot, x0, c))),
+        jnp.array(costs),
+    )
     workload.beside("optimistix Newton, `jit(vmap)`", warm(lambda: peer(args), 21), "1.25")
     for name in filter(system_peers.is_installed, ("Siconos", "PETSc")):
         workload.beside(f"{name}, NumPy callbacks", system_peers.run("cournot", name, len(costs)))
@@ -60,10 +74,14 @@ def lcp() -> None:
 
     data, x0 = workloads.lcp_data(256), jnp.zeros(50)
     workload = _complementarity("LCP, 256 × n = 50", workloads.lcp, x0, data)
-    peer = jax.jit(lambda args: jax.lax.map(lambda a: jax_peers.newton(workloads.lcp, x0, *a), args))
+    peer = jax.jit(
+        lambda args: jax.lax.map(lambda a: jax_peers.newton(workloads.lcp, x0, *a), args)
+    )
     args = jax.device_put(data)
     workload.beside("optimistix Newton, `lax.map`", warm(lambda: peer(args), 5), "5")
-    workload.beside("quantecon `lcp_lemke`", warm(lambda: [lcp_lemke(*a).z for a in zip(*data, strict=True)]))
+    workload.beside(
+        "quantecon `lcp_lemke`", warm(lambda: [lcp_lemke(*a).z for a in zip(*data, strict=True)])
+    )
     for name, method in (("Siconos", "Lemke"), ("PETSc", "vinewtonssls")):
         if system_peers.is_installed(name):
             workload.beside(f"{name} {method}", system_peers.run("lcp", name, 256))
@@ -112,10 +130,17 @@ def gradient() -> None:
 
     value, both = jax.jit(loss), jax.jit(jax.value_and_grad(loss, (0, 1)))
     # Interleaved, since at this size the time drifts with what the threads are doing.
-    pairs = [(warm(lambda: value(q, args), 3)[0], warm(lambda: both(q, args), 3)[0]) for _ in range(15)]
+    pairs = [
+        (warm(lambda: value(q, args), 3)[0], warm(lambda: both(q, args), 3)[0]) for _ in range(15)
+    ]
     alone, with_gradient = np.median(pairs, 0)
-    name, ratio = "value and gradient, family, β = 1e-2, n = 150", f"costs {with_gradient / alone:.2f}"
-    print_row([name, duration(with_gradient), "the solve alone", duration(alone), ratio, "at most 1.5"])
+    name, ratio = (
+        "value and gradient, family, β = 1e-2, n = 150",
+        f"costs {with_gradient / alone:.2f}",
+    )
+    print_row(
+        [name, duration(with_gradient), "the solve alone", duration(alone), ratio, "at most 1.5"]
+    )
 
 
 def first_call() -> None:
@@ -125,13 +150,18 @@ def first_call() -> None:
 
 def _time_first_call() -> None:
     args = (workloads.cournot_costs(1)[0],)
-    seconds, sol = timed(lambda: jaxvi.solve(workloads.cournot, jaxvi.NonNegative(), [10] * 5, args))
+    seconds, sol = timed(
+        lambda: jaxvi.solve(workloads.cournot, jaxvi.NonNegative(), [10] * 5, args)
+    )
     sol.check()
     print(json.dumps({"seconds": seconds}))
 
 
 def main() -> None:
-    rows = {row.__name__: row for row in (cournot, lcp, family, large_family, batch, gradient, first_call)}
+    rows = {
+        row.__name__: row
+        for row in (cournot, lcp, family, large_family, batch, gradient, first_call)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=rows, default=list(rows))
     parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)

@@ -24,7 +24,10 @@ def _environment() -> dict[str, str]:
 
 def is_installed(peer: str) -> bool:
     command = [_PYTHON, "-c", f"import {_MODULES[peer]}"]
-    return os.path.exists(_PYTHON) and not subprocess.run(command, env=_environment(), capture_output=True).returncode
+    return (
+        os.path.exists(_PYTHON)
+        and not subprocess.run(command, env=_environment(), capture_output=True).returncode
+    )
 
 
 def _plain(value: Any) -> Any:
@@ -36,7 +39,9 @@ def run(task: str, *arguments: Any, callbacks: dict[str, Callable[..., Any]] | N
     """Call a task of the worker, and answer its calls back. None if it crashed."""
     command = [_PYTHON, str(Path(__file__).with_name("system_worker.py"))]
     pipe = subprocess.PIPE
-    with subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, env=_environment()) as worker:
+    with subprocess.Popen(
+        command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, env=_environment()
+    ) as worker:
         message: Any = task, [_plain(argument) for argument in arguments]
         while True:
             pickle.dump(message, worker.stdin)

@@ -112,14 +112,23 @@ def _time(run: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
 
 
 def published(peer: str, lower: Any, upper: Any, starts: Any) -> Any:
-    return [_box_solver(peer, lower, upper)(_ask("f"), _ask("jacobian"), x0).tolist() for x0 in starts]
+    return [
+        _box_solver(peer, lower, upper)(_ask("f"), _ask("jacobian"), x0).tolist() for x0 in starts
+    ]
 
 
 def cournot(peer: str, count: int) -> tuple[float, Any]:
-    solve, costs = _box_solver(peer, np.zeros(5), np.full(5, np.inf)), workloads.cournot_costs(count)
+    solve, costs = (
+        _box_solver(peer, np.zeros(5), np.full(5, np.inf)),
+        workloads.cournot_costs(count),
+    )
 
     def one(cost: np.ndarray) -> np.ndarray:
-        return solve(lambda x: workloads.cournot(x, cost), lambda x: workloads.cournot_jacobian(x, cost), np.full(5, 10.0))
+        return solve(
+            lambda x: workloads.cournot(x, cost),
+            lambda x: workloads.cournot_jacobian(x, cost),
+            np.full(5, 10.0),
+        )
 
     return _time(lambda: [one(cost) for cost in costs])
 
@@ -150,7 +159,9 @@ def obstacle(m: int, lower: Any, upper: Any, x0: Any, factorization: str) -> tup
     line = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (m, m))
     laplacian = scipy.sparse.kronsum(line, line, format="csr")
     csr = laplacian.indptr, laplacian.indices, laplacian.data
-    solver = Petsc(lower, upper, "vinewtonrsls", 1e-9, PETSc.Mat().createAIJ(laplacian.shape, csr=csr))
+    solver = Petsc(
+        lower, upper, "vinewtonrsls", 1e-9, PETSc.Mat().createAIJ(laplacian.shape, csr=csr)
+    )
     if factorization == "icc":
         solver.snes.getKSP().setType("cg")
         solver.snes.getKSP().getPC().setType("icc")

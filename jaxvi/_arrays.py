@@ -16,6 +16,11 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_staging(tree: PyTree) -> bool:
+    """Whether a call on `tree` is being traced, as it is under `jit` even for constants."""
+    return is_traced(tree) or is_traced(lax.full((), 0, jnp.int32))
+
+
 def epsilon(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps)
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxvi import _schedules
-from jaxvi._arrays import PyTree, is_traced
+from jaxvi._arrays import PyTree, is_staging, is_traced
 from jaxvi._chunks import run_in_chunks
 from jaxvi._devices import Devices, across, adopt, choose_devices, platform_of
 from jaxvi._loop import Outcome
@@ -65,10 +65,11 @@ def solve_batch(
     if len(chosen) > 1:
         batch, values = adopt(batch, chosen), adopt(values, chosen)
     schedule = _schedules.choose_schedule(batch, platform_of(chosen))
-    run = program.jit(_run, batched, chosen, schedule)
-    if _is_staging(values):
-        outcomes = run(values.inputs)
+    if is_staging(values.inputs):
+        outcomes = program.jit(_run, batched, chosen, schedule)(values.inputs)
     else:
+        quick = schedule is _schedules.lockstep
+        run = program.jit(_run, batched, chosen, schedule, quick_compile=quick)
         outcomes = run_in_chunks(run, values, chosen, progress)
     if is_traced(inputs):
         outcomes = program.jit(_attach_derivatives, batched, chosen)(batch.inputs, outcomes)
@@ -99,11 +100,6 @@ def _attach_derivatives(
 
 def _present(program: Program, outcomes: Outcome) -> Solution:
     return jax.vmap(program.present)(outcomes)
-
-
-def _is_staging(batch: Batch) -> bool:
-    """Whether the call is being traced, which it can be even with constant inputs."""
-    return is_traced((batch.inputs, lax.stop_gradient(jnp.zeros(()))))
 
 
 def _move_axes(trees: tuple[PyTree, ...], in_axes: Any) -> tuple[tuple[PyTree, ...], PyTree]:

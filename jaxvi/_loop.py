@@ -136,7 +136,9 @@ class Loop(NamedTuple):
         solved = residual <= state.tol
         if self.tol is None:
             suspect = valid & ~solved & is_trustworthy(best.x, residual, state.start)
-            solved = when(suspect, lambda: is_within_rounding(self.problem, best, state.tol), solved)
+            solved = when(
+                suspect, lambda: is_within_rounding(self.problem, best, state.tol), solved
+            )
         status = jnp.where(solved, count(Status.CONVERGED), state.status)
         return state._replace(
             best=best,

@@ -15,6 +15,9 @@ from jaxvi._model import Data, Model
 from jaxvi._solution import Solution, Status
 from jaxvi.methods.base import Method
 
+# XLA's older CPU code generator, which is gone after JAX 0.10, compiles in half the time.
+_QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+
 
 class Inputs(NamedTuple):
     """Everything that may change without a new compilation."""
@@ -33,9 +36,14 @@ class Program:
     verbose: bool
     _compiled: dict[Hashable, Callable[..., Any]] = dataclasses.field(default_factory=dict)
 
-    def jit(self, fn: Callable[..., Any], *static: Hashable) -> Callable[..., Any]:
-        """`fn(self, *static, ...)`, jitted. Its compiled code is freed with this program."""
-        key = (fn, *static)
+    def jit(
+        self, fn: Callable[..., Any], *static: Hashable, quick_compile: bool = False
+    ) -> Callable[..., Any]:
+        """`fn(self, *static, ...)`, jitted. Its compiled code is freed with this program.
+
+        `quick_compile` suits small problems, and is only allowed outside any transformation.
+        """
+        key = (fn, quick_compile, *static)
         if key not in self._compiled:
 
             def jaxvi_solve(*arrays: Any) -> Any:
@@ -43,7 +51,9 @@ class Program:
                 with jax.default_matmul_precision("highest"):
                     return fn(self, *static, *arrays)
 
-            self._compiled[key] = jax.jit(jaxvi_solve)
+            self._compiled[key] = jax.jit(
+                jaxvi_solve, compiler_options=_QUICK_COMPILE if quick_compile else None
+            )
         return self._compiled[key]
 
     def loop(self, inputs: Inputs) -> Loop:

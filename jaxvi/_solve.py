@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxvi._arrays import PyTree, is_traced
+from jaxvi._arrays import PyTree, is_staging, is_traced
 from jaxvi._prepare import Options, prepare, read_args, read_start
 from jaxvi._program import Program
 from jaxvi._solution import Solution, Status
@@ -16,6 +16,8 @@ from jaxvi._tracing import is_array
 from jaxvi.linear.base import LinearSolver
 from jaxvi.methods.auto import Auto
 from jaxvi.methods.base import Method
+
+_SMALL_SIZE = 200  # below this, compiling takes longer than a thousand solves
 
 
 def solve(
@@ -63,7 +65,8 @@ def solve(
         method, tol, max_steps, linear_solver, inequalities, equalities, history, verbose
     )
     program, inputs, _ = prepare(f, q, read_start(x0), read_args(args), options)
-    solution = program.jit(Program.solve)(inputs)
+    quick = program.model.layout.size <= _SMALL_SIZE and not is_staging(inputs)
+    solution = program.jit(Program.solve, quick_compile=quick)(inputs)
     if not is_traced(solution.status) and int(solution.status) == Status.INVALID_PROBLEM:
         _blame_nan(args, inputs.data.closed_over)
     return solution

@@ -32,7 +32,9 @@ class Jacobian(NamedTuple):
     def row_norms(self, column_weights: Array) -> Array:
         """The 2-norm of each row of ∇f·diag(column_weights), estimated if there is no matrix."""
         if self.matrix is not None:
-            return jnp.sqrt(jnp.sum((self.matrix * column_weights[None]) ** 2, 1))
+            squares = (self.matrix * column_weights[None]) ** 2
+            # Written out, a short sum fuses with its neighbours; as a reduction it does not.
+            return jnp.sqrt(sum(squares.T) if len(squares) <= 8 else jnp.sum(squares, 1))
         directions = probes((_PROBE_COUNT, self.point.size), self.point.dtype)
         images = finite_or_zero(jax.vmap(self.apply)(directions * column_weights[None]))
         return jnp.sqrt(jnp.mean(images**2, 0))

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 # Up to this size, eliminating across the whole batch beats a LAPACK call for each matrix.
-ELIMINATION_SIZE = 12
+ELIMINATION_SIZE = 10
 
 
 def lu_solve(matrix: Array, rhs: Array) -> Array:
@@ -50,18 +50,16 @@ def _solve_batch(
 def _eliminate(matrices: Array, columns: Array) -> Array:
     """Gauss-Jordan elimination with partial pivoting, with the batch on the fastest axis."""
     size = matrices.shape[-1]
-    row_index = jnp.arange(size, dtype=jnp.int32)[:, None]
+    row_index = jnp.arange(size, dtype=jnp.int32)[:, None, None]
 
     def clear_column(k: Array, rows: Array) -> Array:
-        column = rows[:, k]
-        candidates = jnp.where(row_index >= k, jnp.abs(column), -1)
-        best = jnp.max(jnp.where(candidates == jnp.max(candidates, 0)[None], row_index, k), 0)
-        is_best = (row_index == best[None])[:, None]
-        pivot_row = jnp.sum(jnp.where(is_best, rows, 0), 0)
-        pivot_row = (pivot_row / pivot_row[k][None])[None]
-        rows = jnp.where(is_best, rows[k][None], rows)
-        cleared = rows - rows[:, k][:, None] * pivot_row
-        return jnp.where((row_index == k)[:, None], pivot_row, cleared)
+        candidates = jnp.where(row_index >= k, jnp.abs(lax.dynamic_index_in_dim(rows, k, 1)), -1)
+        best = lax.argmax(candidates, 0, jnp.int32)[None]
+        pivot_row = jnp.take_along_axis(rows, best, 0, mode="promise_in_bounds")
+        pivot_row /= lax.dynamic_index_in_dim(pivot_row, k, 1)
+        rows = jnp.where(row_index == best, lax.dynamic_index_in_dim(rows, k, 0), rows)
+        cleared = rows - lax.dynamic_index_in_dim(rows, k, 1) * pivot_row
+        return jnp.where(row_index == k, pivot_row, cleared)
 
     rows = jnp.moveaxis(jnp.concatenate([matrices, columns], 2), 0, 2)
     rows = lax.fori_loop(jnp.int32(0), jnp.int32(size), clear_column, rows)

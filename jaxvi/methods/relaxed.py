@@ -114,7 +114,9 @@ def relaxed_step(
     # A shift the size of rounding error lets a singular but consistent system through.
     shift = (state.damping + 8 * epsilon(scale)) * scale
     system = NewtonSystem(jacobian, landing.slope, sub.gamma_factor * scale, shift)
-    direction, solver_memory = problem.linear.solve_next(system, rhs, progress.accuracy, solver_memory)
+    direction, solver_memory = problem.linear.solve_next(
+        system, rhs, progress.accuracy, solver_memory
+    )
 
     def trial(size: Array) -> tuple[Point, Array]:
         new = problem.at(problem.q.project(point.x + size * direction))

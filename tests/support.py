@@ -1,0 +1,98 @@
+"""Problems and judges that the tests share. The judges use NumPy, and none of jaxvi."""
+
+import os
+import subprocess
+import sys
+
+import jax.numpy as jnp
+import numpy as np
+
+import jaxvi
+
+COSTS = np.array([10.0, 8, 6, 4, 2])
+NASH5_SOLUTION = [36.932511, 41.818142, 43.706579, 42.659240, 39.178953]
+
+METHODS = [
+    jaxvi.Auto(),
+    jaxvi.ProximalNewton(),
+    jaxvi.Newton(),
+    jaxvi.LineSearchNewton(),
+    jaxvi.HybridNewton(jaxvi.ForwardBackward()),
+    jaxvi.HybridNewton(jaxvi.DouglasRachford()),
+    jaxvi.HybridNewton(jaxvi.ProjectionProximal()),
+    jaxvi.NewtonDouglasRachford(),
+    jaxvi.ForwardBackward(gamma=4.0),
+    jaxvi.DouglasRachford(),
+    jaxvi.ProjectionProximal(),
+]
+
+
+def name_of(thing):
+    inner = getattr(thing, "fallback", None)
+    return type(thing).__name__ + (f"-{name_of(inner)}" if inner else "")
+
+
+def nash5(x, cost=COSTS):
+    total = x.sum()
+    rising = (x / 5) ** (1 / jnp.array([1.2, 1.1, 1, 0.9, 0.8], x.dtype))
+    return cost + rising - (5000 / total) ** (1 / 1.1) * (1 - x / (1.1 * total))
+
+
+def affine(x, matrix, offset):
+    return matrix @ x + offset
+
+
+def shifted(x, target):
+    return x - target
+
+
+def monotone_data(n, seed=0, ridge=1.0):
+    rng = np.random.default_rng(seed)
+    c = rng.normal(size=(n, n)) / np.sqrt(n)
+    return ridge * np.eye(n) + 0.3 * (c - c.T), rng.normal(size=n)
+
+
+def box_residual(x, fx, lower=0.0, upper=np.inf):
+    x = np.asarray(x, float)
+    return np.linalg.norm(np.clip(-np.asarray(fx, float), lower - x, upper - x))
+
+
+def family_residual(instance, x):
+    f, q, _, args = instance
+    x = np.asarray(x)
+    z = x - np.asarray(f(x, *map(np.asarray, args)))
+    rows = zip(z, np.asarray(q.xi), np.asarray(q.eta), strict=True)
+    return np.linalg.norm([np.interp(z_i, xi + eta, xi) for z_i, xi, eta in rows] - x)
+
+
+def every_term():
+    """A block of x for each kind of term, as (q, x0), and an f over all of them."""
+    q = {
+        "ball": jaxvi.Ball(0.5),
+        "box": jaxvi.Box(-0.3, 0.3),
+        "cone": jaxvi.SecondOrderCone(0.6),
+        "free": jaxvi.Zero(),
+        "group": jaxvi.GroupL2(0.8),
+        "l1": jaxvi.L1(0.5, 0.1),
+        "polygon": jaxvi.Polygonal([-1, 0, 0, 1], [-1, -0.5, 0.5, 1]),
+        "positive": jaxvi.NonNegative(),
+        "prox": jaxvi.Prox(lambda z, t: jnp.sign(z) * jnp.maximum(jnp.abs(z) - 0.4 * t, 0)),
+        "simplex": jaxvi.Simplex(),
+    }
+
+    def f(x, matrix, offset):
+        flat = jnp.concatenate([x[name].ravel() for name in q])
+        return dict(zip(q, (matrix @ flat + offset).reshape(-1, 2, 3), strict=True))
+
+    return f, q, {name: np.full((2, 3), 0.1) for name in q}, monotone_data(6 * len(q))
+
+
+def blockwise_residual(f, q, x, args):
+    fx = f(x, *args)
+    return np.linalg.norm([x[name] - q[name].prox(x[name] - fx[name], 1.0) for name in q])
+
+
+def run_python(*arguments, **environment):
+    command = [sys.executable, *map(str, arguments)]
+    env = {**os.environ, **environment}
+    return subprocess.run(command, capture_output=True, text=True, env=env, timeout=220)

@@ -1,0 +1,190 @@
+"""`solve_batch` gives what `vmap` gives, on every schedule."""
+
+import signal
+import subprocess
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from support import METHODS, affine, box_residual, name_of, shifted
+
+import jaxvi
+from jaxvi import NonNegative, _schedules
+
+
+def mixed_lcps(count, n):
+    """Mostly easy, some hard, one unsolvable and one invalid."""
+    rng = np.random.default_rng(0)
+    c, offsets = rng.normal(size=(count, n, n)), rng.normal(size=(count, n))
+    ridge = np.where(rng.random((count, 1, 1)) < 0.1, 0.01, 10)
+    matrices = ridge * np.eye(n) + c - c.transpose(0, 2, 1)
+    matrices[3], offsets[3], offsets[5, 0] = 0, -1, np.nan
+    return matrices, offsets
+
+
+def force(monkeypatch, schedule, lanes=32):
+    monkeypatch.setattr(_schedules, "choose_schedule", lambda *_: schedule)
+    monkeypatch.setattr(_schedules, "_CPU_LANES", lanes)
+
+
+@pytest.fixture(scope="module")
+def by_vmap():
+    def one(*args):
+        return jaxvi.solve(affine, NonNegative(), np.ones(4), args, history=True, max_steps=300)
+
+    return jax.vmap(one)(*mixed_lcps(301, 4))
+
+
+@pytest.mark.parametrize(
+    "schedule", [_schedules.one_by_one, _schedules.lockstep, _schedules.refill]
+)
+def test_each_schedule_matches_vmap(monkeypatch, by_vmap, schedule):
+    force(monkeypatch, schedule)
+    data = mixed_lcps(301, 4)
+    sols = jaxvi.solve_batch(
+        affine,
+        NonNegative(),
+        np.ones(4),
+        data,
+        in_axes=(None, None, 0),
+        history=True,
+        max_steps=300,
+    )
+    assert jax.tree.map(jax.typeof, sols).__dict__ == jax.tree.map(jax.typeof, by_vmap).__dict__
+    assert_array_equal(sols.status, by_vmap.status)
+    good = np.flatnonzero(sols.converged)
+    assert set(range(301)) - set(good) == {3, 5}
+    assert_allclose(sols.x[good], by_vmap.x[good], atol=1e-7)
+    assert_allclose(sols.history.residual[good, :2], by_vmap.history.residual[good, :2], atol=1e-9)
+    assert np.mean(sols.stats.newton_steps == by_vmap.stats.newton_steps) > 0.97
+    x = np.asarray(sols.x)
+    assert max(box_residual(x[i], affine(x[i], data[0][i], data[1][i])) for i in good) < 1e-9
+
+
+def test_in_axes_have_the_meaning_of_vmap():
+    upper, targets = np.array([1.0, 2, 3]), np.arange(6.0).reshape(2, 3)
+    sols = jaxvi.solve_batch(
+        lambda x, p: x - p["scale"] * p["target"],
+        jaxvi.Box(0, upper),
+        [0, 0],
+        ({"scale": 0.5, "target": targets},),
+        in_axes=(jaxvi.Box(None, 0), None, ({"scale": None, "target": -1},)),
+    )
+    assert_allclose(sols.x, np.minimum(targets.T / 2, upper[:, None]))
+
+
+@pytest.mark.parametrize("count", [0, 1, 100_003])
+def test_any_batch_size_with_a_progress_bar(count, capsys):
+    targets = np.linspace(-1, 1, count)
+    sols = jaxvi.solve_batch(
+        shifted, NonNegative(), 1.0, (targets,), in_axes=(None, None, 0), progress=True
+    )
+    assert_allclose(sols.x, np.maximum(targets, 0), atol=1e-10)
+    assert count == 0 or f"{count}/{count}" in capsys.readouterr().err
+
+
+def test_under_vmap_and_under_jit_with_constant_inputs():
+    targets = np.linspace(-1, 1, 6).reshape(2, 3)
+
+    def solve_row(row):
+        return jaxvi.solve_batch(shifted, NonNegative(), 1.0, (row,), in_axes=(None, None, 0)).x
+
+    assert_allclose(jax.vmap(solve_row)(targets), np.maximum(targets, 0))
+    assert_allclose(jax.jit(lambda: solve_row(targets[1]))(), targets[1])
+
+
+def test_shared_arguments_are_not_copied():
+    shared = jnp.ones((400, 400))
+
+    def f(x, shared, own):
+        return x + (shared[:, :2] @ x) @ shared @ shared[:, :2] / 1e6 - own
+
+    def solve_all(shared, own):
+        return jaxvi.solve_batch(
+            f, NonNegative(), [1, 1], (shared, own), in_axes=(None, None, (None, 0))
+        ).x
+
+    memory = jax.jit(solve_all).lower(shared, jnp.ones((5000, 2))).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 20 * shared.nbytes
+
+
+def test_ctrl_c_stops_a_long_batch():
+    script = """
+import signal, numpy as np, jaxvi
+signal.signal(signal.SIGINT, signal.default_int_handler)
+f = lambda x, p: x * x + p
+run = lambda **options: jaxvi.solve_batch(
+    f, jaxvi.Zero(), np.ones(30), (np.ones(1_000_000),), in_axes=(None, None, 0), **options)
+run(progress=True)
+"""
+    with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.PIPE) as process:
+        try:
+            process.stderr.read(1)  # the bar has appeared
+            time.sleep(6)
+            process.send_signal(signal.SIGINT)
+            _, errors = process.communicate(timeout=60)  # the whole batch would take an hour
+        finally:
+            process.kill()
+    assert b"KeyboardInterrupt" in errors
+
+
+@pytest.mark.parametrize("method", METHODS, ids=name_of)
+def test_lowers_for_cuda_without_host_callbacks(monkeypatch, method):
+    force(monkeypatch, _schedules.refill)
+    keys = jax.random.split(jax.random.key(0), 40)
+    instances = jax.eval_shape(
+        jax.vmap(lambda key: jaxvi.problems.random_family(key, 16, 1.0)), keys
+    )
+    run = jax.jit(
+        lambda instances: jaxvi.solve_batch(*instances, in_axes=(0, 0, 0), method=method).x
+    )
+    text = jax.export.export(run, platforms=["cuda"])(instances).mlir_module()
+    assert "stablehlo.while" in text
+    assert "callback" not in text
+    assert "lapack" not in text
+
+
+@pytest.mark.parametrize("solver", [jaxvi.Dense(), jaxvi.Krylov()], ids=name_of)
+def test_gradients_of_large_problems_lower_for_cuda(solver):
+    f, q, x0, _ = jaxvi.problems.obstacle(17)
+
+    def height(load):
+        return jaxvi.solve(f, q, x0, (load, 1.0), linear_solver=solver).x.sum()
+
+    exported = jax.export.export(jax.jit(jax.vmap(jax.grad(height))), platforms=["cuda"])
+    assert "callback" not in exported(jnp.ones(3)).mlir_module()
+
+
+@pytest.mark.timeout(200, method="thread")
+@pytest.mark.parametrize("method", [jaxvi.Auto(), jaxvi.HybridNewton()], ids=name_of)
+def test_batched_calls_cannot_deadlock(method):
+    """Batched LAPACK calls that run side by side can hang, so there must be none."""
+    matrices, offsets = (data[6:] for data in mixed_lcps(38, 32))
+    matrices = jnp.array(matrices + 10 * np.eye(32))
+    problem = affine, NonNegative(), np.zeros(32)
+
+    def batched(offsets):
+        return jaxvi.solve_batch(
+            *problem, (matrices, offsets), in_axes=(None, None, 0), method=method
+        ).x
+
+    @jax.jit
+    @jax.value_and_grad
+    def side_by_side(offsets):
+        one = jax.vmap(lambda *args: jaxvi.solve(*problem, args, method=method).x)
+        return jnp.sum(one(matrices, offsets) * batched(2 * offsets))
+
+    lapack = [
+        line for line in side_by_side.lower(offsets).as_text().splitlines() if "@lapack" in line
+    ]
+    assert lapack
+    assert not any("32x32x3" in line for line in lapack)
+    for _ in range(300):
+        x, (value, gradient) = batched(offsets), side_by_side(offsets)
+        assert_allclose(
+            [value, np.sum(gradient * offsets)], np.sum(np.square(x)) * np.array([2, 4])
+        )

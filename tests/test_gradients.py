@@ -1,0 +1,235 @@
+"""Derivatives of solutions."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.flatten_util import ravel_pytree
+from numpy.testing import assert_allclose, assert_array_equal
+from support import COSTS, METHODS, every_term, monotone_data, name_of, nash5, shifted
+
+import jaxvi
+from jaxvi import NonNegative, Zero, solve
+
+ORDERS = list(itertools.product([jax.jacfwd, jax.jacrev], repeat=2))
+
+
+def differences(fn, at, step=1e-5):
+    moves = step * np.eye(len(at))
+    return np.stack([(fn(at + move) - fn(at - move)) / (2 * step) for move in moves], -1)
+
+
+def soft_group(weight):
+    def prox(z, t):
+        return z * jnp.maximum(1 - t * weight / jnp.linalg.norm(z, axis=-1, keepdims=True), 0)
+
+    return jaxvi.Prox(prox)
+
+
+TERMS = {
+    "Zero": lambda p: Zero(),
+    "NonNegative": lambda p: NonNegative(),
+    "Box": lambda p: jaxvi.Box(-p, jnp.array([p**2, jnp.inf, 1])),
+    "L1": lambda p: jaxvi.L1(p, p / 3, -1, 2 * p),
+    "Polygonal": lambda p: jaxvi.Polygonal([-2, p / 4, p / 4, 3 * p], [-2, -p, p, 1]),
+    "GroupL2": lambda p: jaxvi.GroupL2(jnp.array([p, 9, p])),
+    "Ball": lambda p: jaxvi.Ball(jnp.array([p, 9, p])),
+    "Simplex": lambda p: jaxvi.Simplex(3 * p),
+    "SecondOrderCone": jaxvi.SecondOrderCone,
+    "Prox": soft_group,
+}
+
+
+def test_every_term_to_second_order_in_every_mode():
+    """The terms are solved side by side, and each one's own derivatives are compared."""
+    matrix, offset = monotone_data(9, seed=4)
+
+    def f(x, p):
+        def block(x):
+            return (matrix @ x.ravel() + p * offset).reshape(x.shape) + p * x**3 / 10
+
+        return jax.tree.map(block, x)
+
+    @jax.jit
+    def losses(p):
+        q = {name: make(p[0]) for name, make in TERMS.items()}
+        x = solve(
+            f,
+            q,
+            dict.fromkeys(q, np.ones((3, 3))),
+            (p[1],),
+            tol=1e-12,
+            method=jaxvi.ProximalNewton(),
+        ).x
+        return jnp.array([jnp.sum(jnp.sin(x[name] + offset.reshape(3, 3))) for name in TERMS])
+
+    p = np.array([0.6, 1.1])
+    first = jax.jit(jax.jacfwd(losses))
+    assert_allclose(first(p), differences(losses, p), atol=1e-6)
+    assert np.all(abs(first(p)[2:]) > 1e-3)
+    assert_allclose(jax.jit(jax.jacrev(losses))(p), first(p), atol=1e-10)
+    for outer, inner in ORDERS:
+        assert_allclose(jax.jit(outer(inner(losses)))(p), differences(first, p), atol=1e-5)
+
+
+@pytest.mark.parametrize(("outer", "inner"), ORDERS)
+def test_second_derivative_of_ridge_regression(outer, inner):
+    rng = np.random.default_rng(0)
+    design, observed = rng.normal(size=(6, 3)), rng.normal(size=6)
+
+    def ridge(t):
+        return solve(lambda x: design.T @ (design @ x - observed) + t * x, Zero(), np.zeros(3)).x
+
+    inverse = np.linalg.inv(design.T @ design + 0.7 * np.eye(3))
+    expected = 2 * np.linalg.matrix_power(inverse, 3) @ design.T @ observed
+    assert_allclose(outer(inner(ridge))(0.7), expected, rtol=1e-8)
+
+
+def test_small_free_variables_and_kinks():
+    slope = jax.jit(jax.grad(lambda p: solve(shifted, NonNegative(), 1.0, (p,)).x))
+    assert_allclose([slope(5e-4), slope(-5e-4)], [1, 0])
+    assert slope(0.0) in (0, pytest.approx(1))
+
+
+@pytest.mark.parametrize("method", [METHODS[2], METHODS[7], METHODS[9]], ids=name_of)
+def test_the_rule_is_the_same_for_every_method(method):
+    def total(cost):
+        return solve(nash5, NonNegative(), [30] * 5, (cost,), method=method).x.sum()
+
+    x = solve(nash5, NonNegative(), [30] * 5).x
+    assert_allclose(jax.grad(total)(COSTS), -np.linalg.inv(jax.jacfwd(nash5)(x)).sum(0), rtol=1e-6)
+
+
+def test_closures_over_arrays_and_traced_indices():
+    @jax.jit
+    def loss(target, order):
+        sol = solve(lambda x: x - target[order], NonNegative(), jnp.ones(3))
+        return sol.x @ jnp.array([1.0, 2, 3])
+
+    with jax.checking_leaks():
+        assert_allclose(jax.grad(loss)(jnp.array([1.0, -1, 2]), jnp.array([2, 0, 1])), [2, 0, 1])
+
+
+def test_multipliers_are_differentiable_even_with_redundant_constraints():
+    def solution(budget):
+        sol = solve(
+            lambda x, b: x - jnp.array([3.0, 1, 0]),
+            Zero(),
+            np.zeros(3),
+            (budget,),
+            inequalities=lambda x, b: x[0] + x[1] - b,
+            equalities=lambda x, b: jnp.array([1.0, 2]) * (x[2] - b),
+        )
+        return jnp.append(sol.x, sol.multipliers.inequalities)
+
+    for mode in (jax.jacfwd, jax.jacrev):
+        assert_allclose(mode(solution)(2.0), [0.5, 0.5, 1, -0.5], atol=1e-9)
+
+
+def test_infinite_slopes_and_apexes_leave_gradients_finite():
+    def loss(p):
+        def f(x):
+            return jnp.sqrt(p * x[0]) + jnp.array([1, -p]), x[1], x[2], x[3]
+
+        q = NonNegative(), jaxvi.GroupL2(p), jaxvi.SecondOrderCone(p), soft_group(p)
+        return ravel_pytree(solve(f, q, (np.ones(2), *[np.zeros(2)] * 3)).x)[0].sum()
+
+    assert_allclose(jax.jit(jax.grad(loss))(2.0), 1)
+
+
+def _sometimes_unsolvable(x, own, shared):
+    return own[0] * x - shared * own[1]
+
+
+@pytest.mark.parametrize("route", ["vmap", "batch", "jit batch"])
+def test_bad_instances_do_not_spoil_gradients(route):
+    own = np.array([[1, 2.0], [np.nan, 1], [0, 1], [4, 2.0]] * 75)
+
+    def solve_all(own, shared):
+        problem = _sometimes_unsolvable, NonNegative(), 1.0
+        if route == "vmap":
+            return jax.vmap(lambda own: solve(*problem, (own, shared)))(own)
+        return jaxvi.solve_batch(*problem, (own, shared), in_axes=(None, None, (0, None)))
+
+    def loss(own, shared):
+        sols = solve_all(own, shared)
+        return jnp.sum(jnp.where(sols.converged, sols.x, 0)), sols
+
+    gradient = jax.grad(loss, (0, 1), has_aux=True)
+    (by_own, by_shared), sols = (jax.jit(gradient) if "jit" in route else gradient)(own, 3.0)
+    assert_array_equal(sols.converged[:4], [True, False, False, True])
+    assert_allclose(sols.x[np.array([0, -1])], [6, 1.5])
+    assert_allclose(by_shared, 75 * 2.5)
+    assert_allclose(by_own, [[-6, 3], [0, 0], [0, 0], [-3 / 8, 3 / 4]] * 75)
+    _, forward = jax.jvp(lambda shared: solve_all(own, shared).x, (3.0,), (1.0,))
+    assert_allclose(forward, [2, 0, 0, 0.5] * 75)
+
+
+def test_memory_does_not_depend_on_the_step_limit():
+    def memory(max_steps):
+        def total(cost):
+            return solve(nash5, NonNegative(), [10] * 5, (cost,), max_steps=max_steps).x.sum()
+
+        _, pull_back = jax.vjp(total, COSTS)
+        return sum(leaf.size for leaf in jax.tree.leaves(pull_back))
+
+    assert memory(20) == memory(20_000) < 2000
+
+
+@pytest.mark.parametrize("solver", [jaxvi.Krylov(), jaxvi.Sparse()], ids=name_of)
+def test_other_linear_solvers_give_the_dense_derivatives(solver):
+    f, q, x0, (matrix, offset) = every_term()
+
+    def loss(offset, solver):
+        sol = solve(
+            f, q, x0, (matrix, offset),
+            inequalities=lambda x, *_: 2 - x["free"].sum(),
+            linear_solver=solver, method=jaxvi.ProximalNewton(),
+        )  # fmt: skip
+        return jnp.sum(jnp.sin(ravel_pytree((sol.x, sol.multipliers))[0]))
+
+    expected = jax.grad(loss)(offset, jaxvi.Dense())
+    assert np.linalg.norm(expected) > 1
+    assert_allclose(jax.grad(loss)(offset, solver), expected, atol=1e-7)
+    _, forward = jax.jvp(lambda offset: loss(offset, solver), (offset,), (offset,))
+    assert_allclose(forward, expected @ offset, atol=1e-7)
+
+
+def test_gradient_through_the_reduced_dense_system():
+    f, q, x0, (gram, skew, factor) = jaxvi.problems.random_family(jax.random.key(0), 150, 0.1)
+
+    @jax.jit
+    def loss(p):
+        term = jaxvi.Polygonal(q.xi, p[0] * q.eta)
+        return jnp.sum(solve(f, term, x0, (gram, skew, p[1] * factor), tol=1e-12).x ** 2)
+
+    assert_allclose(jax.grad(loss)(np.ones(2)), differences(loss, np.ones(2), 1e-6), rtol=1e-5)
+
+
+def test_calibration_recovers_the_costs():
+    f, q, x0, (market,) = jaxvi.problems.cournot()
+    spending = jnp.linspace(3000, 8000, 12)
+
+    def equilibria(cost):
+        def scenario(x, spending):
+            return f(x, market._replace(unit_cost=cost, spending=spending))
+
+        return jaxvi.solve_batch(scenario, q, x0, (spending,), in_axes=(None, None, 0)).x
+
+    observed = equilibria(market.unit_cost)
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.3, 400))
+
+    @jax.jit
+    def update(cost, state):
+        gradient = jax.grad(lambda cost: jnp.mean((equilibria(cost) - observed) ** 2))(cost)
+        change, state = optimiser.update(gradient, state)
+        return cost + change, state
+
+    cost = jnp.full(5, 5.0, float)
+    state = optimiser.init(cost)
+    for _ in range(400):
+        cost, state = update(cost, state)
+    assert_allclose(cost, market.unit_cost, atol=1e-3)

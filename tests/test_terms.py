@@ -1,0 +1,156 @@
+"""Seeded property tests of each prox and its derivative."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxvi
+
+SHAPE = (200, 4)
+rng = np.random.default_rng(0)
+LOWER = np.where(rng.random(SHAPE) < 0.2, -np.inf, rng.normal(size=SHAPE) - 1)
+UPPER = np.where(rng.random(SHAPE) < 0.2, np.inf, np.maximum(LOWER, rng.normal(size=SHAPE) + 1))
+WEIGHT, CENTER = rng.random(SHAPE) * (rng.random(SHAPE) < 0.9), rng.normal(size=SHAPE)
+SIZE = 3 * rng.random(SHAPE[0]) * (rng.random(SHAPE[0]) < 0.95)
+XI, ETA = (
+    np.cumsum(rng.random((*SHAPE, 7)) * (rng.random((*SHAPE, 7)) < 0.6), -1) - 1 for _ in "ab"
+)
+
+
+def length(x):
+    return np.linalg.norm(x, axis=-1)
+
+
+def indicator(inside):
+    return np.where(inside, 0, np.inf)
+
+
+def in_box(x, lower, upper):
+    return indicator(((lower <= x) & (x <= upper)).all(-1))
+
+
+def polygon_value(x):
+    run, rise = np.diff(XI), np.diff(ETA)
+    covered = np.clip(x[..., None] - XI[..., :-1], 0, run)
+    area = covered * (ETA[..., :-1] + covered * rise / np.where(run > 0, run, 1) / 2)
+    return area.sum((-1, -2)) + in_box(x, XI[..., 0] - 1e-12, XI[..., -1] + 1e-12)
+
+
+# Each term, with q itself written independently; one value for each row of x.
+CASES = {
+    "Zero": (jaxvi.Zero(), lambda x: 0 * x.sum(-1)),
+    "NonNegative": (jaxvi.NonNegative(), lambda x: in_box(x, 0, np.inf)),
+    "Box": (jaxvi.Box(LOWER, UPPER), lambda x: in_box(x, LOWER, UPPER)),
+    "L1": (
+        jaxvi.L1(WEIGHT, CENTER, LOWER, UPPER),
+        lambda x: (WEIGHT * abs(x - CENTER)).sum(-1) + in_box(x, LOWER, UPPER),
+    ),
+    "Polygonal": (jaxvi.Polygonal(XI, ETA), polygon_value),
+    "GroupL2": (jaxvi.GroupL2(SIZE), lambda x: SIZE * length(x)),
+    "Ball": (jaxvi.Ball(SIZE), lambda x: indicator(length(x) <= SIZE + 1e-12)),
+    "Simplex": (
+        jaxvi.Simplex(SIZE),
+        lambda x: in_box(x, 0, np.inf) + indicator(abs(x.sum(-1) - SIZE) < 1e-12),
+    ),
+    "SecondOrderCone": (
+        jaxvi.SecondOrderCone(SIZE),
+        lambda x: indicator((length(x[:, 1:]) <= SIZE * x[:, 0] + 1e-12) & (x[:, 0] >= 0)),
+    ),
+    "Prox": (jaxvi.Prox(lambda z, t: z / (1 + t)), lambda x: length(x) ** 2 / 2),
+}
+each_term = pytest.mark.parametrize("name", CASES)
+
+
+def draw(seed, scale=2.0):
+    return scale * np.random.default_rng(seed).normal(size=SHAPE)
+
+
+def landing_of(name, smoothing):
+    term, t = CASES[name][0].astype(float), jnp.full(SHAPE, 0.7)
+    return lambda x, v: term.land(
+        x, v, t, None if smoothing is None else jnp.full(SHAPE, smoothing)
+    )
+
+
+@each_term
+def test_prox_meets_its_optimality_condition(name):
+    """(z − p)/t is a subgradient at p: q(y) ≥ q(p) + ⟨z − p, y − p⟩/t for y far and near."""
+    term, value = CASES[name]
+    for seed, t in enumerate((0.01, 0.7, 30.0)):
+        z = draw(seed)
+        p = np.asarray(term.prox(z, t))
+        assert np.isfinite(value(p)).all()
+        for k, scale in enumerate((1e-3, 1e-3, 0.1, 3.0, 3.0)):
+            y = np.asarray(term.prox(p + draw(10 + k, scale), 1e-9))
+            assert np.all(value(y) >= value(p) + ((z - p) * (y - p)).sum(-1) / t - 1e-9)
+
+
+@each_term
+@pytest.mark.parametrize("smoothing", [None, 0.3])
+def test_slope_matches_differences_and_jax(name, smoothing):
+    land, x, v, direction = landing_of(name, smoothing), draw(1), draw(2), draw(3)
+    slope = land(x, v).slope
+    differences = (land(x, v + 1e-7 * direction).step - land(x, v - 1e-7 * direction).step) / 2e-7
+    assert_allclose(slope.apply(direction), differences, atol=1e-6)
+    _, by_jax = jax.jvp(lambda v: land(x, v).step, (v,), (direction,))
+    assert_allclose(slope.apply(direction), by_jax, atol=1e-9)
+    assert np.all(np.asarray(slope.apply(direction))[~slope.free()] == 0)
+
+
+@each_term
+def test_step_leads_to_the_point_and_zero_smoothing_changes_nothing(name):
+    x, v = draw(1), draw(2)
+    exact, smoothed = landing_of(name, None)(x, v), landing_of(name, 0.0)(x, v)
+    assert_allclose(x + exact.step, exact.point, atol=1e-13)
+    assert_allclose(smoothed.step, exact.step, atol=1e-13)
+    assert_allclose(smoothed.slope.apply(v), exact.slope.apply(v), atol=1e-13)
+
+
+@each_term
+@pytest.mark.parametrize("smoothing", [None, 0.0, 0.3])
+def test_derivatives_are_finite_at_the_origin(name, smoothing):
+    land, zero = landing_of(name, smoothing), jnp.zeros(SHAPE)
+    assert np.isfinite(land(zero, zero).slope.apply(draw(0))).all()
+    assert np.isfinite(jax.grad(lambda v: land(zero, v).step.sum())(zero)).all()
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        jaxvi.NonNegative(),
+        jaxvi.Box(0, np.inf),
+        jaxvi.L1(0.0),
+        jaxvi.Polygonal([0, 1e30], [0, 0]),
+        jaxvi.Ball(np.inf),
+        jaxvi.GroupL2(0.0),
+        jaxvi.SecondOrderCone(2.0),
+        jaxvi.Prox(lambda z, t: jnp.maximum(z, 0)),
+    ],
+    ids=lambda term: type(term).__name__,
+)
+def test_a_huge_iterate_does_not_hide_its_residual(term):
+    ones = jnp.ones(2)
+    assert_allclose(term.astype(float).land(1e17 * ones, ones, ones).step, ones)
+
+
+def test_ragged_padded_and_shared_polygons_agree():
+    ragged = jaxvi.Polygonal([[0, 1], [0, 1, 1, 3], [2]], [[0, 2], [-1, -1, 1, 2], [5]])
+    padded = jaxvi.Polygonal(
+        np.array([[0, 1, 1, 1], [0, 1, 1, 3], [2, 2, 2, 2]]),
+        np.array([[0, 2, 2, 2], [-1, -1, 1, 2], [5, 5, 5, 5]]),
+    )
+    for z, expected in (
+        ([1.5, 1.5, 0], [0.5, 1, 2]),
+        ([9, 9, 9], [1, 3, 2]),
+        ([-9] * 3, [0, 0, 2]),
+    ):
+        assert_array_equal(ragged.prox(z, 1.0), expected)
+        assert_array_equal(padded.prox(z, 1.0), expected)
+    z = draw(0)
+    assert_allclose(
+        jaxvi.Polygonal([-2, 1, 1, 3], [-0.5, -0.5, 0.5, 0.5]).prox(z, 2.0),
+        jaxvi.L1(0.5, 1, -2, 3).prox(z, 2.0),
+        atol=1e-14,
+    )
