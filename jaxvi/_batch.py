@@ -6,13 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxvi import _schedules
 from jaxvi._arrays import PyTree, is_staging, is_traced
 from jaxvi._chunks import run_in_chunks
-from jaxvi._devices import Devices, across, adopt, choose_devices, platform_of
-from jaxvi._loop import Outcome
+from jaxvi._devices import Placement, across, adopt, choose_placement
 from jaxvi._prepare import Options, prepare, read_args, read_start
 from jaxvi._program import Inputs, Program
 from jaxvi._schedules import Batch
@@ -59,47 +57,45 @@ def solve_batch(
         shapes = jax.eval_shape(lambda: batch.vmap(program.solve))
         return jax.tree.map(jnp.zeros_like, shapes)
 
-    # Outside jit, stripping the derivatives leaves plain arrays even under grad.
-    values = batch._replace(inputs=lax.stop_gradient(inputs)) if is_traced(inputs) else batch
-    chosen = choose_devices(values, devices)
-    if len(chosen) > 1:
-        batch, values = adopt(batch, chosen), adopt(values, chosen)
-    schedule = _schedules.choose_schedule(batch, platform_of(chosen))
+    values = batch._replace(inputs=inputs.without_derivatives())
+    placement = choose_placement(values, devices)
+    batch, values = adopt(batch, placement), adopt(values, placement)
+    schedule = _schedules.choose_schedule(batch, placement.platform)
     if is_staging(values.inputs):
-        outcomes = program.jit(_run, batched, chosen, schedule)(values.inputs)
+        solutions = program.jit(_run, batched, placement, schedule)(values.inputs)
     else:
         quick = schedule is _schedules.lockstep
-        run = program.jit(_run, batched, chosen, schedule, quick_compile=quick)
-        outcomes = run_in_chunks(run, values, chosen, progress)
-    if is_traced(inputs):
-        outcomes = program.jit(_attach_derivatives, batched, chosen)(batch.inputs, outcomes)
-    return program.jit(_present)(outcomes)
+        run = program.jit(_run, batched, placement, schedule, quick_compile=quick)
+        solutions = run_in_chunks(run, values, placement, progress)
+    if is_traced(inputs.data):
+        return program.jit(_differentiable, batched, placement)(batch.inputs, solutions)
+    return solutions
 
 
 def _run(
     program: Program,
     batched: tuple[bool, ...],
-    devices: Devices,
+    placement: Placement,
     schedule: _schedules.Schedule,
     inputs: Inputs,
-) -> Outcome:
-    def run_share(share: Batch) -> Outcome:
-        return schedule(share, share.lanes(platform_of(devices)))
+) -> Solution:
+    def run_share(share: Batch) -> Solution:
+        return jax.vmap(program.present)(schedule(share, share.lanes(placement.platform)))
 
-    return across(devices, run_share, Batch(program, batched, inputs))
-
-
-def _attach_derivatives(
-    program: Program, batched: tuple[bool, ...], devices: Devices, inputs: Inputs, outcomes: Outcome
-) -> Outcome:
-    def attach(share: Batch, outcomes: Outcome) -> Outcome:
-        return _schedules.differentiable(share, outcomes, share.lanes(platform_of(devices)))
-
-    return across(devices, attach, Batch(program, batched, inputs), outcomes)
+    return across(placement, run_share, Batch(program, batched, inputs))
 
 
-def _present(program: Program, outcomes: Outcome) -> Solution:
-    return jax.vmap(program.present)(outcomes)
+def _differentiable(
+    program: Program,
+    batched: tuple[bool, ...],
+    placement: Placement,
+    inputs: Inputs,
+    solutions: Solution,
+) -> Solution:
+    def attach(share: Batch, solutions: Solution) -> Solution:
+        return _schedules.differentiable(share, solutions, share.lanes(placement.platform))
+
+    return across(placement, attach, Batch(program, batched, inputs), solutions)
 
 
 def _move_axes(trees: tuple[PyTree, ...], in_axes: Any) -> tuple[tuple[PyTree, ...], PyTree]:

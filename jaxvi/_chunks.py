@@ -15,61 +15,78 @@ import scipy.linalg  # noqa: F401  (loads the BLAS that JAX's LU runs on, so tha
 from threadpoolctl import ThreadpoolController
 
 from jaxvi._arrays import PyTree
-from jaxvi._devices import Devices, platform_of
+from jaxvi._devices import Placement
 from jaxvi._schedules import Batch
 
 _CHUNK_BYTES = 2**24
-_CHUNK_WORK = 2**16  # in units of about a microsecond for each step
+_CHUNK_WORK = 2**18  # sized so that a typical chunk takes tens of milliseconds
 _THREADED_SIZE = 400  # past this, one instance keeps several cores busy by itself
 
 
 def run_in_chunks(
-    run: Callable[[Any], PyTree], batch: Batch, devices: Devices, progress: bool
+    run: Callable[[Any], PyTree], batch: Batch, placement: Placement, progress: bool
 ) -> PyTree:
     """Apply the compiled `run` to equal slices of the batch, and join the results."""
-    one_cpu = len(devices) == 1 and platform_of(devices) == "cpu"
+    one_cpu = placement.mesh is None and placement.platform == "cpu"
     small = batch.program.model.layout.size <= _THREADED_SIZE
     threads = _core_count() if one_cpu and small and not batch.program.verbose else 1
-    size, width = batch.size, _chunk_width(batch, devices, threads)
-    if one_cpu:  # slices of a NumPy view cost nothing
-        batch = batch.transform(np.asarray, lambda leaf: jax.device_put(leaf, devices[0]))
+    size, width = batch.size, _chunk_width(batch, placement, threads)
+    device = placement.devices[0] if placement.mesh is None else None
     x64 = jnp.result_type(float) == jnp.float64
 
-    def run_chunk(start: int) -> PyTree:
+    def run_slice(chunk: Batch) -> PyTree:
+        # These settings are each thread's own.
+        with jax.enable_x64(x64), jax.default_device(device):
+            return jax.block_until_ready(run(chunk.inputs))
+
+    def run_from(start: int) -> PyTree:
         # The last chunk reaches back, so that every chunk has the shape that was compiled.
         first = min(start, size - width)
-        with jax.enable_x64(x64):  # a context manager's setting stays in its own thread
-            chunk = batch if width == size else batch.transform(lambda x: x[first : first + width])
-            results = jax.block_until_ready(run(chunk.inputs))
-        if width == size:
-            return results
+        results = run_slice(batch.transform(lambda leaf: leaf[first : first + width]))
         return jax.tree.map(lambda x: (np.asarray(x) if one_cpu else x)[start - first :], results)
 
-    starts = range(0, size, width)
-    pieces = []
-    with _progress_bar(size, progress) as advance, _mapper(min(threads, len(starts))) as mapper:
-        for start, piece in zip(starts, mapper(run_chunk, starts), strict=True):
-            pieces.append(piece)
-            advance(min(width, size - start))
-    if len(pieces) == 1:
-        return pieces[0]
-    if one_cpu:
+    with _progress_bar(size, progress) as advance:
+        if width == size:
+            results = run_slice(batch)
+            advance(size)
+            return results
+        batch = batch.transform(_on_host if one_cpu else lambda leaf: leaf, _on_device)
+        starts, pieces = range(0, size, width), []
+        with _mapper(threads) as mapper:
+            for start, piece in zip(starts, mapper(run_from, starts), strict=True):
+                pieces.append(piece)
+                advance(min(width, size - start))
+    if not one_cpu:
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *pieces)
+    with jax.default_device(device):
         return jax.device_put(jax.tree.map(lambda *parts: np.concatenate(parts), *pieces))
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *pieces)
 
 
-def _chunk_width(batch: Batch, devices: Devices, threads: int) -> int:
-    platform, unknowns = platform_of(devices), batch.program.model.layout.size
-    if platform == "cpu":
+def _on_host(leaf: Any) -> Any:
+    """A NumPy view, whose slices cost nothing."""
+    return leaf if jnp.issubdtype(leaf.dtype, jax.dtypes.extended) else np.asarray(leaf)
+
+
+def _on_device(leaf: Any) -> Any:
+    """So that a large shared array is transferred once, not for each chunk."""
+    return jnp.asarray(leaf) if isinstance(leaf, np.ndarray) and leaf.size > 1024 else leaf
+
+
+def _chunk_width(batch: Batch, placement: Placement, threads: int) -> int:
+    mesh, unknowns = placement.mesh, batch.program.model.layout.size
+    if mesh is not None and mesh.explicit_axes:
+        return batch.size  # explicitly sharded arrays cannot be sliced
+    if placement.platform == "cpu":
         work = 4 + unknowns**2 + unknowns**3 // 50
-        most = max(1, min(_CHUNK_WORK * 4 // work, _CHUNK_BYTES // max(batch.instance_bytes, 1)))
+        most = max(1, min(_CHUNK_WORK // work, _CHUNK_BYTES // max(batch.instance_bytes, 1)))
     else:
-        most = 8 * batch.lanes(platform)
-    most *= len(devices)
+        most = 8 * batch.lanes(placement.platform)
+    most *= len(placement.devices)
     if batch.size >= 8 * threads * most:
-        return most
-    chunks = -(-batch.size // (most * threads)) * threads if batch.size > 64 or most < 256 else 1
-    return -(-batch.size // chunks)
+        return most  # large batches of every size then share one compilation
+    if 32 * batch.size <= most:
+        return batch.size  # too little work to pay for threads
+    return -(-batch.size // (threads * -(-batch.size // (threads * most))))
 
 
 def _core_count() -> int:

@@ -1,85 +1,107 @@
 """Sharing a batch among devices and hosts."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxvi._arrays import PyTree, is_traced
+from jaxvi._arrays import PyTree, is_staging, is_traced
 from jaxvi._schedules import Batch
 
-Devices = tuple[Any, ...]
 
-_AXIS = "instances"
+class Placement(NamedTuple):
+    """Where a batch runs. Under `jit`, the devices themselves may not be known."""
+
+    devices: tuple[Any, ...] = ()
+    mesh: Any = None  # None for one device
+
+    @classmethod
+    def on(cls, devices: Sequence[Any]) -> "Placement":
+        return cls(tuple(devices), Mesh(np.array(devices), ("instances",)) if devices[1:] else None)
+
+    @property
+    def platform(self) -> str:
+        return self.devices[0].platform if self.devices else jax.default_backend()
+
+    def sharding(self, split: bool) -> NamedSharding:
+        return NamedSharding(
+            self.mesh, PartitionSpec(self.mesh.axis_names) if split else PartitionSpec()
+        )
 
 
-def choose_devices(batch: Batch, given: Sequence[Any] | None) -> Devices:
+def choose_placement(batch: Batch, devices: Sequence[Any] | None) -> Placement:
     """The devices asked for, else those that the inputs were put on, else this host's."""
-    if given is not None:
-        if (
-            not isinstance(given, Sequence)
-            or not given
-            or not all(isinstance(d, jax.Device) for d in given)
-        ):
-            raise TypeError(f"devices must be a list such as jax.devices(), not {given!r}.")
-        return tuple(given)
+    if devices is not None:
+        listed = isinstance(devices, Sequence) and len(devices) > 0
+        if not listed or not all(isinstance(device, jax.Device) for device in devices):
+            raise TypeError(f"devices must be a list such as jax.devices(), not {devices!r}.")
+        return Placement.on(devices)
     leaves = jax.tree.leaves(batch.inputs)
-    if is_traced(leaves):
-        return ()  # the enclosing transformation decides
-    placed = [x.sharding for x in leaves if isinstance(x, jax.Array) and x.committed]
-    if placed:
-        widest = max(placed, key=lambda sharding: sharding.num_devices)
-        return tuple(sorted(widest.device_set, key=lambda device: device.id))
-    return tuple(jax.local_devices()[: batch.size])
+    if is_staging(leaves):
+        meshes = [jax.typeof(leaf).sharding.mesh for leaf in leaves]
+        usable = [mesh for mesh in meshes if mesh.size > 1 and not mesh.manual_axes]
+        return Placement(mesh=usable[0] if usable else None)
+    placed = [leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed]
+    if not placed:
+        return Placement.on(jax.local_devices()[: batch.size])
+    widest = max(placed, key=lambda sharding: sharding.num_devices)
+    if isinstance(widest, NamedSharding) and widest.num_devices > 1:
+        return Placement(tuple(widest.mesh.devices.flat), widest.mesh)
+    return Placement.on(sorted(widest.device_set, key=lambda device: device.id))
 
 
-def platform_of(devices: Devices) -> str:
-    return devices[0].platform if devices else jax.default_backend()
+def adopt(batch: Batch, placement: Placement) -> Batch:
+    """Move inputs that were put on other devices to these."""
+
+    def move(leaf: Any) -> Any:
+        fixed = isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed
+        if not fixed or not placement.devices or leaf.sharding.device_set == set(placement.devices):
+            return leaf
+        return jax.device_put(
+            leaf, placement.sharding(False) if placement.mesh else placement.devices[0]
+        )
+
+    return batch.transform(move, move)
 
 
-def _mesh(devices: Devices) -> Mesh:
-    return Mesh(np.array(devices), (_AXIS,))
-
-
-def adopt(batch: Batch, devices: Devices) -> Batch:
-    """Restate sharded inputs on this module's mesh, whichever mesh they came with."""
-
-    def onto(split: bool) -> Callable[[Any], Any]:
-        sharding = NamedSharding(_mesh(devices), PartitionSpec(_AXIS if split else None))
-        whole = NamedSharding(_mesh(devices), PartitionSpec())
-
-        def move(leaf: Any) -> Any:
-            if is_traced(leaf) or not isinstance(leaf, jax.Array) or not leaf.committed:
-                return leaf
-            return jax.device_put(leaf, sharding if split else whole)
-
-        return move
-
-    return batch.transform(onto(batch.size % len(devices) == 0), onto(False))
-
-
-def across(devices: Devices, fn: Callable[..., PyTree], batch: Batch, *stacked: PyTree) -> PyTree:
+def across(
+    placement: Placement, fn: Callable[..., PyTree], batch: Batch, *stacked: PyTree
+) -> PyTree:
     """`fn(batch, *stacked)`, with each device taking an equal share of the instances."""
-    if len(devices) <= 1:
+    mesh, size = placement.mesh, batch.size
+    if mesh is None:
         return fn(batch, *stacked)
-    mesh, size = _mesh(devices), batch.size
+    split, whole, missing = placement.sharding(True), placement.sharding(False), -size % mesh.size
 
-    def pad(leaf: Any) -> Any:
-        return jnp.concatenate([leaf, jnp.repeat(leaf[-1:], -size % len(devices), 0)])
+    def place(leaf: Any, sharding: NamedSharding) -> Any:
+        """A mesh with explicit axes wants every move spelled out."""
+        explicit = all(kind == AxisType.Explicit for kind in mesh.axis_types)
+        return jax.sharding.reshard(leaf, sharding) if explicit else leaf
 
-    split = PartitionSpec(_AXIS)
+    def spread(leaf: Any) -> Any:
+        if missing:
+            leaf = place(leaf, whole)
+            leaf = jnp.concatenate([leaf, *[leaf[-1:]] * missing])
+        return place(leaf, split)
+
     results = jax.shard_map(
         lambda inputs, *rest: fn(batch._replace(inputs=inputs), *rest),
         mesh=mesh,
-        in_specs=(batch.per_leaf(split, PartitionSpec()), *[split] * len(stacked)),
-        out_specs=split,
+        in_specs=(batch.per_leaf(split.spec, whole.spec), *[split.spec] * len(stacked)),
+        out_specs=split.spec,
         check_vma=False,  # loop carries start out the same on every device
-    )(batch.transform(pad).inputs, *jax.tree.map(pad, stacked))
-    results = jax.tree.map(lambda leaf: leaf[:size], results)
-    if len({device.process_index for device in devices}) == 1:
+    )(
+        batch.transform(spread, lambda leaf: place(leaf, whole)).inputs,
+        *jax.tree.map(spread, stacked),
+    )
+    if missing:
+        results = jax.tree.map(lambda leaf: place(leaf, whole)[:size], results)
+    if len({device.process_index for device in placement.devices}) <= 1:
         return results
     # Every host gets every result, so that each can read and print them.
-    return jax.lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))
+    return jax.lax.with_sharding_constraint(
+        jax.tree.map(lambda leaf: place(leaf, whole), results), whole
+    )

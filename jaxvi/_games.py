@@ -86,7 +86,7 @@ def check_nash(
     options = Options(linear_solver=Dense(), inequalities=inequalities, equalities=equalities)
     program, inputs, _ = prepare(f, q, solution.x, read_args(args), options)
     problem = program.model.problem(jax.tree.map(jnp.asarray, inputs.data))
-    z = program.model.layout.join(jax.tree.leaves((solution.x, solution.multipliers)))
+    z = program.model.flatten(solution.x, solution.multipliers)
     jacobian = np.asarray(jax.jacfwd(problem.f)(problem.smooth_point(z)), float)
     gamma = float(np.abs(jacobian).max()) or 1.0
     point, margin = problem.at(z), epsilon(z) ** 0.4

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvi._arrays import PyTree, is_traced
-from jaxvi._model import Data, Model, Parts, is_term
+from jaxvi._functions import Data, Parts, is_term, trace_functions
+from jaxvi._model import Model
 from jaxvi._program import Inputs, Program
 from jaxvi._tracing import Closures, Static, abstract, is_array
 from jaxvi.linear.base import LinearSolver
@@ -97,7 +98,8 @@ def prepare(
 
     def build(closures: Closures) -> Program:
         x = start_structure.unflatten([jax.ShapeDtypeStruct(shape, dtype) for shape in shapes])
-        return Program(Model(structure, signature, x, options.linear_solver, closures), *settings)
+        functions = trace_functions(structure, signature, x, closures)
+        return Program(Model(functions, options.linear_solver), *settings)
 
     solver, x64 = Static.of(options.linear_solver), jnp.result_type(float)
     key = structure, signature, start_structure, shapes, dtype, x64, solver, settings

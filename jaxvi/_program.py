@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import count
+from jaxvi._arrays import count, is_traced
 from jaxvi._implicit import with_derivatives
 from jaxvi._loop import Loop, Outcome
-from jaxvi._model import Data, Model
+from jaxvi._functions import Data
+from jaxvi._model import Model
 from jaxvi._solution import Solution, Status
 from jaxvi.methods.base import Method
 
@@ -26,6 +27,10 @@ class Inputs(NamedTuple):
     x0: list[Any]
     tol: Any
     max_steps: Any
+
+    def without_derivatives(self) -> "Inputs":
+        """Under `grad` but outside `jit`, these are plain arrays again."""
+        return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, self)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -57,8 +62,8 @@ class Program:
         return self._compiled[key]
 
     def loop(self, inputs: Inputs) -> Loop:
-        """The iteration for one instance. It is never differentiated."""
-        data, x0, tol, max_steps = lax.stop_gradient(inputs)
+        """The iteration for one instance."""
+        data, x0, tol, max_steps = inputs
         return Loop(
             problem=self.model.problem(data),
             method=self.method,
@@ -70,15 +75,18 @@ class Program:
             verbose=self.verbose,
         )
 
-    def differentiable(self, inputs: Inputs, outcome: Outcome) -> Outcome:
-        x = with_derivatives(self.model.problem, inputs.data, outcome.x, _converged(outcome))
-        return outcome._replace(x=x)
+    def differentiable(self, inputs: Inputs, solution: Solution) -> Solution:
+        """The same solution, with derivatives in the inputs."""
+        z = self.model.flatten(solution.x, solution.multipliers)
+        z = with_derivatives(self.model.problem, inputs.data, z, solution.converged)
+        x, multipliers = self.model.unflatten(z)
+        return dataclasses.replace(solution, x=x, multipliers=multipliers)
 
     def present(self, outcome: Outcome) -> Solution:
         x, multipliers = self.model.unflatten(outcome.x)
         return Solution(
             x=x,
-            converged=_converged(outcome),
+            converged=outcome.status == count(Status.CONVERGED),
             status=outcome.status,
             residual=outcome.residual,
             stats=outcome.stats,
@@ -87,11 +95,7 @@ class Program:
         )
 
     def solve(self, inputs: Inputs) -> Solution:
-        return self.present(self.differentiable(inputs, self.loop(inputs).run()))
-
-
-def _converged(outcome: Outcome) -> Array:
-    return outcome.status == count(Status.CONVERGED)
+        return self.present(self.loop(inputs).run())
 
 
 def _round_down(tol: Any, dtype: Any) -> Array:

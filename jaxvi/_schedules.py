@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxvi._arrays import PyTree, count, select
 from jaxvi._loop import Loop, Outcome, State
 from jaxvi._program import Inputs, Program
+from jaxvi._solution import Solution
 from jaxvi.linear.lu import ELIMINATION_SIZE
 from jaxvi.methods.base import RUNNING
 
@@ -109,7 +110,7 @@ def lockstep(batch: Batch, lanes: int) -> Outcome:
         start = Loop.outcome(states), unfinished
         return lax.while_loop(lambda carry: jnp.any(carry[1]), finish_next, start)[0]
 
-    return in_groups(run_group, batch.size, lanes)
+    return _in_groups(run_group, batch.size, lanes)
 
 
 def refill(batch: Batch, lanes: int) -> Outcome:
@@ -135,19 +136,19 @@ def refill(batch: Batch, lanes: int) -> Outcome:
     return lax.while_loop(lambda carry: jnp.any(carry[0] < size), run_round, start)[3]
 
 
-def differentiable(batch: Batch, outcomes: Outcome, lanes: int) -> Outcome:
+def differentiable(batch: Batch, solutions: Solution, lanes: int) -> Solution:
     """Attach the derivative rule, a group at a time so that its memory stays bounded."""
     if batch.size <= lanes:
-        return batch.vmap(batch.program.differentiable, outcomes)
+        return batch.vmap(batch.program.differentiable, solutions)
 
     @jax.checkpoint
-    def attach(index: Array) -> Array:
-        return batch.take(index).vmap(batch.program.differentiable, _take(outcomes, index)).x
+    def attach(index: Array) -> Solution:
+        return batch.take(index).vmap(batch.program.differentiable, _take(solutions, index))
 
-    return outcomes._replace(x=in_groups(attach, batch.size, lanes))
+    return _in_groups(attach, batch.size, lanes)
 
 
-def in_groups(fn: Callable[[Array], PyTree], size: int, lanes: int) -> PyTree:
+def _in_groups(fn: Callable[[Array], PyTree], size: int, lanes: int) -> PyTree:
     """Apply `fn` to even groups of at most `lanes` indices. Some may lie past the end."""
     groups = -(-size // lanes)
     width = -(-size // groups)

@@ -65,10 +65,13 @@ def solve(
         method, tol, max_steps, linear_solver, inequalities, equalities, history, verbose
     )
     program, inputs, _ = prepare(f, q, read_start(x0), read_args(args), options)
-    quick = program.model.layout.size <= _SMALL_SIZE and not is_staging(inputs)
-    solution = program.jit(Program.solve, quick_compile=quick)(inputs)
+    values = inputs.without_derivatives()
+    quick = program.model.layout.size <= _SMALL_SIZE and not is_staging(values)
+    solution = program.jit(Program.solve, quick_compile=quick)(values)
     if not is_traced(solution.status) and int(solution.status) == Status.INVALID_PROBLEM:
         _blame_nan(args, inputs.data.closed_over)
+    if is_traced(inputs.data):
+        return program.jit(Program.differentiable)(inputs, solution)
     return solution
 
 

@@ -70,12 +70,12 @@ def every_term():
     q = {
         "ball": jaxvi.Ball(0.5),
         "box": jaxvi.Box(-0.3, 0.3),
+        "box-free": jaxvi.Zero(),
+        "box-l1": jaxvi.L1(0.5, 0.1),
+        "box-positive": jaxvi.NonNegative(),
         "cone": jaxvi.SecondOrderCone(0.6),
-        "free": jaxvi.Zero(),
         "group": jaxvi.GroupL2(0.8),
-        "l1": jaxvi.L1(0.5, 0.1),
         "polygon": jaxvi.Polygonal([-1, 0, 0, 1], [-1, -0.5, 0.5, 1]),
-        "positive": jaxvi.NonNegative(),
         "prox": jaxvi.Prox(lambda z, t: jnp.sign(z) * jnp.maximum(jnp.abs(z) - 0.4 * t, 0)),
         "simplex": jaxvi.Simplex(),
     }

@@ -1,5 +1,6 @@
 """`solve_batch` gives what `vmap` gives, on every schedule."""
 
+import re
 import signal
 import subprocess
 import sys
@@ -132,6 +133,11 @@ run(progress=True)
     assert b"KeyboardInterrupt" in errors
 
 
+def assert_stays_on_the_gpu(module):
+    targets = re.findall(r"custom_call @([\w.]+)", module)
+    assert not [target for target in targets if "callback" in target or "lapack" in target]
+
+
 @pytest.mark.parametrize("method", METHODS, ids=name_of)
 def test_lowers_for_cuda_without_host_callbacks(monkeypatch, method):
     force(monkeypatch, _schedules.refill)
@@ -144,8 +150,7 @@ def test_lowers_for_cuda_without_host_callbacks(monkeypatch, method):
     )
     text = jax.export.export(run, platforms=["cuda"])(instances).mlir_module()
     assert "stablehlo.while" in text
-    assert "callback" not in text
-    assert "lapack" not in text
+    assert_stays_on_the_gpu(text)
 
 
 @pytest.mark.parametrize("solver", [jaxvi.Dense(), jaxvi.Krylov()], ids=name_of)
@@ -156,7 +161,7 @@ def test_gradients_of_large_problems_lower_for_cuda(solver):
         return jaxvi.solve(f, q, x0, (load, 1.0), linear_solver=solver).x.sum()
 
     exported = jax.export.export(jax.jit(jax.vmap(jax.grad(height))), platforms=["cuda"])
-    assert "callback" not in exported(jnp.ones(3)).mlir_module()
+    assert_stays_on_the_gpu(exported(jnp.ones(3)).mlir_module())
 
 
 @pytest.mark.timeout(200, method="thread")

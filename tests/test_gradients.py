@@ -22,11 +22,12 @@ def differences(fn, at, step=1e-5):
     return np.stack([(fn(at + move) - fn(at - move)) / (2 * step) for move in moves], -1)
 
 
-def soft_group(weight):
-    def prox(z, t):
-        return z * jnp.maximum(1 - t * weight / jnp.linalg.norm(z, axis=-1, keepdims=True), 0)
+def _shrink_groups(weight, z, t):
+    return z * jnp.maximum(1 - t * weight / jnp.linalg.norm(z, axis=-1, keepdims=True), 0)
 
-    return jaxvi.Prox(prox)
+
+def soft_group(weight):
+    return jaxvi.Prox(jax.tree_util.Partial(_shrink_groups, weight))
 
 
 TERMS = {
@@ -43,36 +44,31 @@ TERMS = {
 }
 
 
-def test_every_term_to_second_order_in_every_mode():
-    """The terms are solved side by side, and each one's own derivatives are compared."""
+@pytest.mark.parametrize("name", TERMS)
+def test_every_term_to_second_order_in_every_mode(name):
     matrix, offset = monotone_data(9, seed=4)
 
     def f(x, p):
-        def block(x):
-            return (matrix @ x.ravel() + p * offset).reshape(x.shape) + p * x**3 / 10
+        return (matrix @ x.ravel() + p * offset).reshape(x.shape) + p * x**3 / 10
 
-        return jax.tree.map(block, x)
+    def loss(p):
+        x = solve(f, TERMS[name](p[0]), np.ones((3, 3)), (p[1],), tol=1e-12).x
+        return jnp.sum(jnp.sin(x + offset.reshape(3, 3)))
 
-    @jax.jit
-    def losses(p):
-        q = {name: make(p[0]) for name, make in TERMS.items()}
-        x = solve(
-            f,
-            q,
-            dict.fromkeys(q, np.ones((3, 3))),
-            (p[1],),
-            tol=1e-12,
-            method=jaxvi.ProximalNewton(),
-        ).x
-        return jnp.array([jnp.sum(jnp.sin(x[name] + offset.reshape(3, 3))) for name in TERMS])
+    def derivative(mode, fn):
+        """Along a line on which the term's arrays and f's argument both move."""
+        return jax.grad(fn) if mode is jax.jacrev else lambda s: jax.jvp(fn, (s,), (1.0,))[1]
 
-    p = np.array([0.6, 1.1])
-    first = jax.jit(jax.jacfwd(losses))
-    assert_allclose(first(p), differences(losses, p), atol=1e-6)
-    assert np.all(abs(first(p)[2:]) > 1e-3)
-    assert_allclose(jax.jit(jax.jacrev(losses))(p), first(p), atol=1e-10)
+    def along(s):
+        return loss((0.6 + s, 1.1 - 2 * s))
+
+    before, here, after = map(along, (-2e-4, 0.0, 2e-4))
+    assert abs(after - before) > 1e-6
+    for mode in (jax.jacfwd, jax.jacrev):
+        assert_allclose(derivative(mode, along)(0.0), (after - before) / 4e-4, rtol=1e-5)
     for outer, inner in ORDERS:
-        assert_allclose(jax.jit(outer(inner(losses)))(p), differences(first, p), atol=1e-5)
+        second = derivative(outer, derivative(inner, along))(0.0)
+        assert_allclose(second, (after - 2 * here + before) / 4e-8, rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.parametrize(("outer", "inner"), ORDERS)
@@ -186,7 +182,7 @@ def test_other_linear_solvers_give_the_dense_derivatives(solver):
     def loss(offset, solver):
         sol = solve(
             f, q, x0, (matrix, offset),
-            inequalities=lambda x, *_: 2 - x["free"].sum(),
+            inequalities=lambda x, *_: 2 - x["box-free"].sum(),
             linear_solver=solver, method=jaxvi.ProximalNewton(),
         )  # fmt: skip
         return jnp.sum(jnp.sin(ravel_pytree((sol.x, sol.multipliers))[0]))

@@ -24,6 +24,8 @@ class Jacobian(NamedTuple):
     transpose_of: "Jacobian | None" = None
 
     def transpose(self) -> "Jacobian":
+        if self.transpose_of is not None:
+            return self.transpose_of
         if self.matrix is not None:
             return Jacobian(self.matrix.T.dot, self.point, self.matrix.T, self)
         pull_back = jax.linear_transpose(self.apply, self.point)

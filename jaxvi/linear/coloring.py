@@ -42,7 +42,9 @@ def detect_pattern(fn: Callable[[Array, Any], Array], unknowns: Unknowns, name: 
     if size > _SMALL_SIZE:
         _refuse_full_pattern(fn, unknowns, name)
     try:
-        found = asdex.jacobian_sparsity(fn, unknowns.vector, unknowns.parameters)
+        with jax.core.eval_context():
+            examples = jax.tree.map(jnp.zeros_like, (unknowns.vector, unknowns.parameters))
+            found = asdex.jacobian_sparsity(fn, *examples)
     except NotImplementedError as error:
         raise ValueError(f"linear_solver: cannot detect {name}'s pattern. {remedy}") from error
     return pattern_from(found.rows, found.cols, (size, size))
@@ -60,7 +62,7 @@ def _refuse_full_pattern(fn: Callable[[Array, Any], Array], unknowns: Unknowns, 
 
     @jax.jit
     def reach(column: Array) -> Array:
-        ones = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, leaf.dtype), unknowns.parameters)
+        ones = jax.tree.map(_filled, unknowns.parameters)
         x = jnp.ones(size, unknowns.vector.dtype)
         return jnp.sum(jnp.isnan(fn(x.at[column].set(jnp.nan), ones)) & ~jnp.isnan(fn(x, ones)))
 
@@ -71,6 +73,10 @@ def _refuse_full_pattern(fn: Callable[[Array, Any], Array], unknowns: Unknowns, 
             f"linear_solver: the Jacobian of {name} is not sparse (one unknown reaches "
             f"{min(reached):,} of {size:,} entries). Use Krylov(), which needs no pattern."
         )
+
+
+def _filled(like: jax.ShapeDtypeStruct) -> Array:
+    return jnp.ones_like(like) if jnp.issubdtype(like.dtype, jnp.inexact) else jnp.zeros_like(like)
 
 
 class Coloring:

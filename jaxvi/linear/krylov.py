@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.sparse.linalg import bicgstab, gmres
 
 from jaxvi._arrays import epsilon, finite_or_zero, norm, probes, select, when
 from jaxvi.linear.base import LinearSolver, NewtonSystem, Operator, Unknowns
+from jaxvi.linear.recurrences import bicgstab, gmres
 
 _BASIS_ENTRIES = 2**23  # GMRES keeps about this many numbers, and at least 20 vectors
 _MAX_CYCLES = 200
@@ -54,32 +54,29 @@ class Krylov(LinearSolver):
     def _solve_general(self, system: NewtonSystem, rhs: Array, guess: Array, goal: Array) -> Array:
         size, project = rhs.size, system.slope.apply
 
+        def apply(v: Array) -> Array:
+            return system.combine(v, finite_or_zero(system.jacobian.apply(v)))
+
         def precondition(v: Array) -> Array:
             if self.preconditioner is None:
                 return v
             return v - project(v) + project(self.preconditioner(system.gamma * project(v)))
 
-        def improve(best: _Guess, method: Callable[..., Any], **options: Any) -> _Guess:
+        def improve(best: _Guess, method: Callable[..., Array], steps: int) -> _Guess:
             """Correct `best` by one run of a right-preconditioned method, if that helps."""
-            change, _ = method(
-                lambda v: system.apply(precondition(v)),
-                best.remainder / best.error,
-                tol=goal / best.error / 2,
-                **options,
-            )
-            trial = assess(best.x + best.error * precondition(change))
+            change = method(lambda v: apply(precondition(v)), best.remainder, goal, steps)
+            trial = assess(best.x + precondition(change))
             return select(trial.error < best.error, trial, best)
 
         def assess(x: Array) -> _Guess:
-            remainder = rhs - finite_or_zero(system.apply(x))
-            return _Guess(x, remainder, norm(remainder) + 0 * norm(x))
+            remainder = rhs - apply(x)
+            return _Guess(x, remainder, norm(remainder))
 
         def cycle(carry: tuple[_Guess, Array, int]) -> tuple[_Guess, Array, int]:
-            restart = min(size, max(20, min(300, _BASIS_ENTRIES // size)))
-            best = improve(carry[0], gmres, restart=restart, maxiter=1, solve_method="incremental")
+            best = improve(carry[0], gmres, min(size, max(20, min(300, _BASIS_ENTRIES // size))))
             return best, best.error < 0.99 * carry[0].error, carry[2] + 1
 
-        best = improve(assess(guess), bicgstab, maxiter=min(size, 20 * math.isqrt(size)))
+        best = improve(assess(guess), bicgstab, min(size, 20 * math.isqrt(size)))
         return lax.while_loop(
             lambda carry: (carry[0].error > goal) & carry[1] & (carry[2] < _MAX_CYCLES),
             cycle,

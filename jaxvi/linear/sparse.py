@@ -110,7 +110,8 @@ class _PreparedSparse(LinearSolver):
             return _Entries(slope.diagonal(), index, index)
         # The pattern covers the opaque blocks alone, and no product crosses between blocks.
         opaque = np.repeat([bool(b.operator) for b in slope.blocks], np.diff(slope.layout.offsets))
-        values = [jnp.where(opaque, 0, slope.diagonal()), plan.entries(Jacobian(slope.apply, like))]
+        symmetric = Jacobian(slope.apply, like, transpose_of=Jacobian(slope.apply, like))
+        values = [jnp.where(opaque, 0, slope.diagonal()), plan.entries(symmetric)]
         return _Entries(
             jnp.concatenate(values), np.r_[index, plan.rows], np.r_[index, plan.columns]
         )

@@ -60,11 +60,11 @@ class Polygonal(Bounded):
         ends = jnp.clip(passed - jnp.array([1, 0], jnp.int32), 0, shape[-1] - 1)
         xi_a, xi_b = jnp.unstack(jnp.take_along_axis(xi, ends, -1, mode="clip"), axis=-1)
         eta_a, eta_b = jnp.unstack(jnp.take_along_axis(eta, ends, -1, mode="clip"), axis=-1)
-        slope = _segment_slope(xi_b - xi_a, t * (eta_b - eta_a))
+        slope = _segment_slope(xi_a, xi_b, t * (eta_b - eta_a))
         step = (1 - slope) * (xi_a - x) + slope * (v - t * eta_a)
         point = jnp.where(slope == 1, x + step, xi_a + slope * beyond(xi_a, eta_a))
         if smoothing is not None:
-            slopes = _segment_slope(jnp.diff(xi), t[..., None] * jnp.diff(eta))
+            slopes = _segment_slope(xi[..., :-1], xi[..., 1:], t[..., None] * jnp.diff(eta))
             bends = jnp.diff(slopes, prepend=0, append=0)
             lift, tilt = rounding(overshoot, overshoot > 0, smoothing[..., None])
             step += jnp.sum(bends * lift, -1)
@@ -84,17 +84,20 @@ class Polygonal(Bounded):
         super().check_shape(shape, against)
 
     def requirements(self, xp: Any) -> dict[str, Any]:
+        # Compare, never subtract: a fused multiply-add can make equal products differ.
         return {
             "xi must be finite": xp.isfinite(self.xi),
             "eta must be finite": xp.isfinite(self.eta),
-            "polyline is not monotone: xi must not decrease": xp.diff(self.xi) >= 0,
-            "polyline is not monotone: eta must not decrease": xp.diff(self.eta) >= 0,
+            "polyline is not monotone: xi must not decrease": self.xi[..., 1:] >= self.xi[..., :-1],
+            "polyline is not monotone: eta must not decrease": self.eta[..., 1:]
+            >= self.eta[..., :-1],
         }
 
 
-def _segment_slope(run: Array, rise: Array) -> Array:
+def _segment_slope(left: Array, right: Array, rise: Array) -> Array:
     """P on a segment. It is read off the segment landed on, never from x as in (6.49)."""
-    return run / jnp.where(run + rise > 0, run + rise, 1)
+    sloped, run = right > left, right - left
+    return jnp.where(sloped, run / jnp.where(sloped, run + rise, 1), 0)
 
 
 def _is_rows(value: Any) -> bool:

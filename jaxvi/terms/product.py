@@ -3,13 +3,16 @@
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxvi.terms.base import Shape, Slope, Term
+from jaxvi.terms.intervals import L1, Box, NonNegative, Zero
+
+_ENTRYWISE = Zero, NonNegative, Box, L1  # each is a special case of the later ones
 
 
 class Layout(NamedTuple):
@@ -69,6 +72,17 @@ class Product(NamedTuple):
     layout: Layout
     terms: Sequence[Term]
 
+    @classmethod
+    def of(cls, layout: Layout, terms: Sequence[Term], dtype: Any) -> "Product":
+        """Neighbouring blocks with entrywise terms become one, which compiles faster."""
+        blocks: list[tuple[Shape, Term]] = []
+        pairs = zip(layout.shapes, terms, strict=True)
+        for entrywise, group in itertools.groupby(pairs, lambda pair: type(pair[1]) in _ENTRYWISE):
+            run = list(group)
+            blocks += [_merge(run, dtype)] if entrywise and len(run) > 1 else run
+        shapes, merged = zip(*blocks, strict=True)
+        return cls(Layout(shapes), merged)
+
     @property
     def smoothable(self) -> bool:
         return any(term.smoothable for term in self.terms)
@@ -95,3 +109,25 @@ class Product(NamedTuple):
 
     def _blockwise(self, action: Callable[[Term, Array], Array], flat: Array) -> Array:
         return self.layout.join(list(map(action, self.terms, self.layout.split(flat))))
+
+
+def _merge(blocks: Sequence[tuple[Shape, Term]], dtype: Any) -> tuple[Shape, Term]:
+    kinds = {type(term) for _, term in blocks}
+    shape = (sum(math.prod(shape) for shape, _ in blocks),)
+    if kinds in ({Zero}, {NonNegative}):
+        return shape, blocks[0][1]
+
+    def joined(name: str, default: float) -> Array:
+        def own(term: Term) -> Any:
+            return getattr(
+                term, name, 0 if isinstance(term, NonNegative) and name == "lower" else default
+            )
+
+        return jnp.concatenate(
+            [jnp.full(shape, own(term), dtype).ravel() for shape, term in blocks]
+        )
+
+    bounds = joined("lower", -math.inf), joined("upper", math.inf)
+    return shape, L1(joined("weight", 0), joined("center", 0), *bounds) if L1 in kinds else Box(
+        *bounds
+    )
