@@ -90,7 +90,8 @@ def _siconos_box(f: Function, jacobian: Function, lower: Any, upper: Any, x0: An
 
     problem = sn.VI(len(x0), fill_value)
     problem.set_compute_nabla_F(fill_jacobian)
-    problem.set_box_constraints(np.array(lower), np.array(upper))
+    bounds = np.clip([lower, upper], -1e20, 1e20)  # it takes no infinite bound
+    problem.set_box_constraints(*bounds)
     x, options = np.array(x0), _siconos_options(sn.SICONOS_VI_BOX_QI)
     sn.variationalInequality_box_newton_QiLSA(problem, x, np.zeros_like(x), options)
     return x

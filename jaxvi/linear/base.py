@@ -105,6 +105,10 @@ class LinearSolver:
         """A solution, or non-finite values. Only an iterative solver stops at `accuracy`."""
         raise NotImplementedError
 
+    def solve_tame(self, system: NewtonSystem, rhs: Array, accuracy: float) -> Array:
+        """As `solve`, for a system that is probably well conditioned."""
+        return self.solve(system, rhs, accuracy)
+
     def memory(self, like: Array) -> Any:
         """What `solve_next` starts from."""
         return None

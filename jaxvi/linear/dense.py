@@ -6,15 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import finite_or_zero, when
+from jaxvi._arrays import epsilon, finite_or_zero, norm, when
 from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Unknowns
 from jaxvi.linear.blocks import on_block
 from jaxvi.linear.lu import lu_solve
+from jaxvi.linear.recurrences import gmres
 from jaxvi.linear.recycling import Kept, try_kept
 
 MAX_SIZE = 16_384  # the matrix alone is then 2 GiB in float64
 _WHOLE_SIZE = 128  # up to here, picking out the free block costs more than it saves
-_RECYCLING_SIZE = 256
+_LARGE_SIZE = 256  # from here, a cheap inexact try comes before a full factorisation
+_TAME_PRODUCTS = 60
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,8 +64,16 @@ class Dense(LinearSolver):
 
         return on_block(solve_block, free.astype(rhs.dtype), 0)
 
+    def solve_tame(self, system: NewtonSystem, rhs: Array, accuracy: float) -> Array:
+        if rhs.size < _LARGE_SIZE:
+            return self.solve(system, rhs, accuracy)
+        goal = max(accuracy, 16 * epsilon(rhs)) * norm(rhs)
+        guess = gmres(system.apply, rhs, goal, _TAME_PRODUCTS)
+        good = norm(rhs - system.apply(guess)) <= 2 * goal
+        return when(~good, lambda: self.solve(system, rhs, accuracy), guess)
+
     def memory(self, like: Array) -> Kept | None:
-        return Kept.nothing(like) if like.size >= _RECYCLING_SIZE else None
+        return Kept.nothing(like) if like.size >= _LARGE_SIZE else None
 
     def solve_next(
         self, system: NewtonSystem, rhs: Array, accuracy: Array, memory: Kept | None

@@ -66,7 +66,7 @@ class DouglasRachford(Splitting):
             system = NewtonSystem(
                 problem.jacobian(current.x), BlockSlope.identity(u), gammas, gammas
             )
-            direction = problem.linear.solve(system, defect(current), _RESOLVENT_ACCURACY)
+            direction = problem.linear.solve_tame(system, defect(current), _RESOLVENT_ACCURACY)
 
             def trial(size: Array) -> tuple[Point, Array]:
                 new = problem.at(current.x + size * direction)
