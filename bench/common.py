@@ -29,9 +29,7 @@ def warm(run: Callable[[], Any], repeats: int = 7) -> tuple[float, Any]:
 
 
 def duration(seconds: float) -> str:
-    for unit, size in (("s", 1.0), ("ms", 1e-3), ("µs", 1e-6)):
-        if seconds >= size:
-            break
+    unit, size = ("s", 1) if seconds >= 1 else ("ms", 1e-3) if seconds >= 1e-3 else ("µs", 1e-6)
     return f"{seconds / size:.3g} {unit}" if seconds < 1000 else f"{seconds:.0f} s"
 
 

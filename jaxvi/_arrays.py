@@ -21,6 +21,18 @@ def is_staging(tree: PyTree) -> bool:
     return is_traced(tree) or is_traced(lax.full((), 0, jnp.int32))
 
 
+def broadcast_prefix(prefix: PyTree, tree: PyTree, is_leaf: Callable[[Any], bool]) -> list[Any]:
+    """For each leaf of `tree`, the leaf of `prefix` above it."""
+    found: list[Any] = []
+    jax.tree.map(
+        lambda leaf, below: found.extend([leaf] * len(jax.tree.leaves(below))),
+        prefix,
+        tree,
+        is_leaf=is_leaf,
+    )
+    return found
+
+
 def epsilon(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps)
 
@@ -37,7 +49,7 @@ def finite_or_zero(v: Array) -> Array:
     return jnp.where(jnp.isfinite(v), v, 0)
 
 
-def count(n: Array | int) -> Array:
+def count(n: Array | float) -> Array:
     return jnp.asarray(n, jnp.int32)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvi import _schedules
-from jaxvi._arrays import PyTree, is_staging, is_traced
+from jaxvi._arrays import PyTree, broadcast_prefix, is_staging, is_traced
 from jaxvi._chunks import run_in_chunks
 from jaxvi._devices import Placement, across, adopt, choose_placement
 from jaxvi._prepare import Options, prepare, read_args, read_start
@@ -121,8 +121,8 @@ def _move_axes(trees: tuple[PyTree, ...], in_axes: Any) -> tuple[tuple[PyTree, .
                 if axis % len(shape):
                     leaf = (np if isinstance(leaf, np.ndarray) else jnp).moveaxis(leaf, axis, 0)
             leaves.append(leaf)
-        moved.append(structure.unflatten(leaves))
-        flags.append(structure.unflatten([axis is not None for axis in axes]))
+        moved.append(jax.tree.unflatten(structure, leaves))
+        flags.append(jax.tree.unflatten(structure, [axis is not None for axis in axes]))
     if len(set(sizes.values())) != 1:
         raise ValueError(
             f"in_axes must pick at least one axis, all of one size, but gives {sizes}."
@@ -131,11 +131,9 @@ def _move_axes(trees: tuple[PyTree, ...], in_axes: Any) -> tuple[tuple[PyTree, .
 
 
 def _axis_of_each_leaf(name: str, prefix: PyTree, tree: PyTree) -> list[int | None]:
-    axes, structure = jax.tree.flatten(prefix, is_leaf=lambda node: node is None)
-    if not all(axis is None or type(axis) is int for axis in axes):
+    if not all(type(axis) is int for axis in jax.tree.leaves(prefix)):
         raise TypeError(f"in_axes for {name} must hold integers and None, not {prefix!r}.")
     try:
-        subtrees = structure.flatten_up_to(tree)
+        return broadcast_prefix(prefix, tree, lambda node: node is None)
     except ValueError as error:
         raise ValueError(f"in_axes for {name} is {prefix!r}, not a prefix of {name}.") from error
-    return [axis for axis, sub in zip(axes, subtrees, strict=True) for _ in jax.tree.leaves(sub)]

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import PyTree
+from jaxvi._arrays import PyTree, broadcast_prefix
 from jaxvi._solution import Multipliers
 from jaxvi._tracing import Closures, Static, abstract
 from jaxvi.terms.base import Term
@@ -57,8 +57,9 @@ def trace_functions(
 
     def parts(arrays: Any) -> Parts:
         remaining = iter(arrays)
-        return structure.unflatten(
-            [leaf.value if isinstance(leaf, Static) else next(remaining) for leaf in leaves]
+        return jax.tree.unflatten(
+            structure,
+            [leaf.value if isinstance(leaf, Static) else next(remaining) for leaf in leaves],
         )
 
     def trace(name: str, fn: Callable[..., PyTree], *examples: PyTree) -> tuple[Any, PyTree]:
@@ -106,7 +107,7 @@ def like(value: PyTree, x: PyTree, name: str, argument: str) -> PyTree:
     elif type(x) in (tuple, list) and type(value) in (tuple, list):
         value = type(x)(value)
     have, need = jax.tree.map(jnp.shape, value), jax.tree.map(jnp.shape, x)
-    if jax.tree.structure(value) != jax.tree.structure(x) or have != need:
+    if have != need:
         raise ValueError(
             f"{name} must return one value for each entry of {argument}, in the same structure "
             f"and shape: {argument} has shape {need}, but the result has shape {have}."
@@ -135,15 +136,13 @@ def _rebuild_prox(prox: Callable[..., Array], data: Data) -> Term:
 
 
 def _term_for_each_leaf(q: PyTree, x: PyTree) -> list[Any]:
-    terms, structure = jax.tree.flatten(q, is_leaf=is_term)
     try:
-        blocks = structure.flatten_up_to(x)
+        return broadcast_prefix(q, x, is_term)
     except (ValueError, TypeError) as error:
         raise ValueError(
-            f"q does not match x0: q has the structure {structure}, which is not a prefix "
+            f"q does not match x0: its structure {jax.tree.structure(q, is_term)} is not a prefix "
             f"of x0's, {jax.tree.structure(x)}."
         ) from error
-    return [term for term, block in zip(terms, blocks, strict=True) for _ in jax.tree.leaves(block)]
 
 
 def _call_prox(x: PyTree, index: int, parts: Parts, z: Array, t: Array) -> Array:

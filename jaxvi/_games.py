@@ -28,11 +28,11 @@ def nash(*costs: Callable[..., Any]) -> Callable[..., tuple[PyTree, ...]]:
         raise TypeError("nash takes one cost function for each player: nash(cost_0, cost_1, ...).")
 
     def f(x: tuple[PyTree, ...], *args: Any) -> tuple[PyTree, ...]:
-        if not isinstance(x, tuple) or len(x) != len(costs):
+        if not isinstance(x, tuple | list) or len(x) != len(costs):
             raise ValueError(f"x0 must be a tuple of {len(costs)} strategies, one for each player.")
 
         def rebuild(strategies: list[PyTree]) -> tuple[PyTree, ...]:
-            return jax.tree.structure(x).unflatten(jax.tree.leaves(strategies))
+            return jax.tree.unflatten(jax.tree.structure(x), jax.tree.leaves(strategies))
 
         def own_cost(own: PyTree, player: int) -> Any:
             cost = costs[player](rebuild([*x[:player], own, *x[player + 1 :]]), *args)
@@ -120,7 +120,7 @@ def check_nash(
 
 
 def _strategy_sizes(x: PyTree) -> list[int]:
-    if isinstance(x, tuple):
+    if isinstance(x, tuple | list):
         return [sum(leaf.size for leaf in jax.tree.leaves(own)) for own in x]
     if getattr(x, "ndim", 0) == 0:
         raise ValueError("check_nash needs an x that is a tuple or an array of strategies.")

@@ -57,16 +57,17 @@ def _solution_jvp(build: Build, primals: PyTree, tangents: PyTree) -> tuple[Arra
     }
 
     def prox_step_of_data(moved: dict[int, Array]) -> Array:
-        return prox_step(x, structure.unflatten([moved.get(*item) for item in enumerate(leaves)]))
+        return prox_step(
+            x, jax.tree.unflatten(structure, [moved.get(*item) for item in enumerate(leaves)])
+        )
 
     _, rhs = jax.jvp(prox_step_of_data, ({index: leaves[index] for index in moving},), (moving,))
     _, minus_matrix = jax.linearize(lambda x: prox_step(x, data), x)
-    accuracy = epsilon(x) ** 0.75
     return x, lax.custom_linear_solve(
         lambda v: -minus_matrix(v),
         rhs,
-        solve=lambda _, b: frozen.linear.solve(system, b, accuracy),
-        transpose_solve=lambda _, b: frozen.linear.solve_transposed(system, b, accuracy),
+        solve=lambda _, b: frozen.linear.solve_fully(system, b),
+        transpose_solve=lambda _, b: frozen.linear.solve_transposed(system, b),
     )
 
 

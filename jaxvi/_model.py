@@ -50,7 +50,7 @@ class Model:
         return self.layout.join([jnp.asarray(leaf, self.dtype) for leaf in x0] + zeros)
 
     def unflatten(self, z: Array) -> tuple[PyTree, Multipliers | None]:
-        x, multipliers = self._structure.unflatten(self.layout.split(z))
+        x, multipliers = jax.tree.unflatten(self._structure, self.layout.split(z))
         return x, multipliers if self._functions.constraints else None
 
     def flatten(self, x: PyTree, multipliers: PyTree) -> Array:

@@ -97,7 +97,9 @@ def prepare(
     settings = options.method, int(max_steps) + 1 if options.history else None, options.verbose
 
     def build(closures: Closures) -> Program:
-        x = start_structure.unflatten([jax.ShapeDtypeStruct(shape, dtype) for shape in shapes])
+        x = jax.tree.unflatten(
+            start_structure, [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
+        )
         functions = trace_functions(structure, signature, x, closures)
         return Program(Model(functions, options.linear_solver), *settings)
 

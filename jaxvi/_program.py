@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import count, is_traced
+from jaxvi._functions import Data
 from jaxvi._implicit import with_derivatives
 from jaxvi._loop import Loop, Outcome
-from jaxvi._functions import Data
 from jaxvi._model import Model
 from jaxvi._solution import Solution, Status
 from jaxvi.methods.base import Method

@@ -39,7 +39,7 @@ class Batch(NamedTuple):
 
     def per_leaf(self, own: Any, shared: Any) -> Inputs:
         structure = jax.tree.structure(self.inputs)
-        return structure.unflatten([own if flag else shared for flag in self.batched])
+        return jax.tree.unflatten(structure, [own if flag else shared for flag in self.batched])
 
     def transform(
         self, own: Callable[[Any], Any], shared: Callable[[Any], Any] | None = None
@@ -49,7 +49,7 @@ class Batch(NamedTuple):
             own(leaf) if flag else leaf if shared is None else shared(leaf)
             for leaf, flag in zip(leaves, self.batched, strict=True)
         ]
-        return self._replace(inputs=structure.unflatten(leaves))
+        return self._replace(inputs=jax.tree.unflatten(structure, leaves))
 
     def take(self, index: Array) -> "Batch":
         return self.transform(lambda leaf: _take(leaf, index))

@@ -154,8 +154,7 @@ class Solution:
         status, residual = np.asarray(self.status), np.asarray(self.residual)
         steps = np.asarray(self.stats.newton_steps)
         if status.ndim == 0:
-            with np.printoptions(precision=6, threshold=12):
-                x = str(jax.tree.map(np.asarray, self.x))
+            x = jax.tree.map(_Brief, self.x)
             return (
                 f"Solution({Status(int(status)).name}, residual={residual:.1e}, "
                 f"newton_steps={steps}, x={x})"
@@ -168,3 +167,17 @@ class Solution:
             f"Solution({status.size:,} instances: {tally}; worst residual {residual.max():.1e}; "
             f"newton_steps mean {steps.mean():.1f}, max {steps.max()})"
         )
+
+
+@dataclasses.dataclass
+class _Brief:
+    """An array on one line: its values if they are few, else its shape and range."""
+
+    array: Array
+
+    def __repr__(self) -> str:
+        values = np.asarray(self.array)
+        if values.size > 12:
+            return f"<shape {values.shape}, from {values.min():.6g} to {values.max():.6g}>"
+        text = np.array2string(values, separator=", ", formatter={"all": "{:.6g}".format})
+        return " ".join(text.split())

@@ -78,7 +78,7 @@ class Closures:
         def converted(values: list[Array], *arguments: PyTree) -> PyTree:
             constants = [s.value if isinstance(s, Static) else values[s] for s in sources]
             results = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))
-            return structure.unflatten(results)
+            return jax.tree.unflatten(structure, results)
 
         return converted, result
 

@@ -90,9 +90,8 @@ def test_other_calls_name_the_mistake(build, message):
 
 
 def test_traced_bad_values_get_a_status():
-    x0 = {index: np.ones(2) for index in range(2)}
     for term, _ in INVALID_TERMS[::2]:
-        sol = jax.jit(lambda q: jaxvi.solve(lambda x: x, q, x0, method=jaxvi.Newton()))(term)
+        sol = jax.jit(lambda q: jaxvi.solve(lambda x: x, q, [1, 1], method=jaxvi.Newton()))(term)
         assert sol.status == Status.INVALID_PROBLEM
         assert not sol.converged
 

@@ -201,3 +201,8 @@ def test_check_nash(cost, q, start, verdict):
     check = jaxvi.check_nash(game, terms, solve(game, terms, (start, 0.0)))
     assert (check.certified, check.refuted) == verdict
     assert_allclose(check.curvature[1], 2)
+
+
+def test_a_list_of_strategies_serves_as_a_tuple():
+    game = jaxvi.nash(lambda x: jnp.sum((x[0] - 1) ** 2), lambda x: jnp.sum((x[1] - x[0][0]) ** 2))
+    assert_allclose(solve(game, jaxvi.Zero(), [np.zeros(2), np.zeros(3)]).x[1], 1)

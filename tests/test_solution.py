@@ -45,3 +45,10 @@ def test_a_batch_is_summarised():
 def test_message_inside_jit_says_where_to_use_it():
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(lambda p: jaxvi.solve(shifted, NonNegative(), 0.0, (p,)).check())(1.0)
+
+
+def test_repr_stays_on_one_line():
+    sol = jaxvi.solve(
+        lambda x: x, jaxvi.Box(1, 2), {"few": np.ones((2, 1)), "many": np.ones((9, 9))}
+    )
+    assert repr(sol).endswith("x={'few': [[1], [1]], 'many': <shape (9, 9), from 1 to 1>})")

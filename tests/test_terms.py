@@ -154,3 +154,15 @@ def test_ragged_padded_and_shared_polygons_agree():
         jaxvi.L1(0.5, 1, -2, 3).prox(z, 2.0),
         atol=1e-14,
     )
+
+
+def test_a_polygon_scaled_under_jit_stays_valid():
+    """Fused arithmetic must not turn a flat or vertical segment into a falling one."""
+
+    @jax.jit
+    def scaled(factor):
+        q = jaxvi.Polygonal(factor * jnp.array(XI[:5, 0]), factor * jnp.array(ETA[:5, 0]))
+        return jaxvi.solve(lambda x: x - 0.3, q, np.zeros(5)).x
+
+    expected = jaxvi.Polygonal(1.1 * XI[:5, 0], 1.1 * ETA[:5, 0]).prox(np.full(5, 0.3), 1.0)
+    assert_allclose(scaled(1.1), expected, atol=1e-10)

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import finite_or_zero, probes
+from jaxvi._arrays import epsilon, finite_or_zero, probes
 from jaxvi.terms.product import BlockSlope
 
 Operator = Callable[[Array], Array]
 
 _PROBE_COUNT = 8
+_COLUMN_COUNT = 32
 
 
 class Jacobian(NamedTuple):
@@ -47,7 +48,7 @@ class Jacobian(NamedTuple):
             return jnp.max(jnp.sum(jnp.abs(self.matrix), 0))
         size = self.point.size
         rows = self.row_norms(jnp.ones_like(self.point))
-        _, likely = jax.lax.top_k(rows, min(_PROBE_COUNT, size))
+        _, likely = jax.lax.top_k(rows, min(_COLUMN_COUNT, size))
         columns = jax.vmap(self.apply)(jax.nn.one_hot(likely, size, dtype=rows.dtype))
         return jnp.maximum(jnp.max(jnp.sum(jnp.abs(finite_or_zero(columns)), 1)), jnp.max(rows))
 
@@ -119,12 +120,16 @@ class LinearSolver:
         """Roughly solve the next of a sequence of systems, using what the last one left."""
         return self.solve(system, rhs, accuracy), memory
 
-    def solve_transposed(self, system: NewtonSystem, rhs: Array, accuracy: float) -> Array:
-        """Solve with the transposed matrix, through the Newton system of ∇fᵀ.
+    def solve_fully(self, system: NewtonSystem, rhs: Array) -> Array:
+        """As `solve`, for a derivative: nothing downstream will correct an error."""
+        return self.solve(system, rhs, epsilon(rhs) ** 0.75)
+
+    def solve_transposed(self, system: NewtonSystem, rhs: Array) -> Array:
+        """`solve_fully` with the transposed matrix, through the Newton system of ∇fᵀ.
 
         With s = P w / γ, the equation Mᵀw = b says w = b + γs − (∇fᵀ + shift)s. Multiplying
         that by P / γ leaves a Newton system for s.
         """
         flipped = system._replace(jacobian=system.jacobian.transpose())
-        s = self.solve(flipped, system.slope.apply(rhs / system.gamma), accuracy)
+        s = self.solve_fully(flipped, system.slope.apply(rhs / system.gamma))
         return (rhs - flipped.jacobian.apply(s) - system.shift * s) + system.gamma * s

@@ -7,13 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import Array
+from scipy.sparse import coo_array
 
 from jaxvi._arrays import finite_or_zero
 from jaxvi.linear.base import Jacobian, Operator, Unknowns
-
-Pattern = scipy.sparse.coo_array
 
 _SMALL_SIZE = 2048  # even a full pattern is affordable up to here
 _PRODUCTS_AT_ONCE = 32
@@ -30,12 +28,12 @@ def require_asdex() -> Any:
     return asdex
 
 
-def pattern_from(rows: Any, columns: Any, shape: tuple[int, int]) -> Pattern:
+def pattern_from(rows: Any, columns: Any, shape: tuple[int, int]) -> coo_array:
     """A pattern in row order, without duplicates."""
-    return Pattern((np.ones(len(rows), bool), (rows, columns)), shape=shape).tocsr().tocoo()
+    return coo_array((np.ones(len(rows), bool), (rows, columns)), shape=shape).tocsr().tocoo()
 
 
-def detect_pattern(fn: Callable[[Array, Any], Array], unknowns: Unknowns, name: str) -> Pattern:
+def detect_pattern(fn: Callable[[Array, Any], Array], unknowns: Unknowns, name: str) -> coo_array:
     """The entries of fn's Jacobian that can be nonzero, whatever x and the parameters are."""
     asdex, size = require_asdex(), unknowns.vector.size
     remedy = "Give Sparse(pattern=...), or use Krylov()."
@@ -86,7 +84,7 @@ class Coloring:
     sum, would put every column in a group of its own, so it is found by a VJP instead.
     """
 
-    def __init__(self, pattern: Pattern) -> None:
+    def __init__(self, pattern: coo_array) -> None:
         size = pattern.shape[0]
         row_lengths = np.bincount(pattern.row, minlength=size)
         # Rows cost a VJP each, and the rest cost at least the longest of them in JVPs.

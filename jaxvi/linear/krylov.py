@@ -51,6 +51,12 @@ class Krylov(LinearSolver):
         )
         return length * when(~done, lambda: self._solve_general(system, rhs, guess, goal), guess)
 
+    def solve_fully(self, system: NewtonSystem, rhs: Array) -> Array:
+        """NaN if the iteration fell short: a wrong derivative must not pass for a right one."""
+        x, unit = super().solve_fully(system, rhs), epsilon(rhs)
+        error = norm(rhs - finite_or_zero(system.apply(x)))
+        return jnp.where(error <= unit ** (1 / 3) * norm(rhs) + 100 * unit * norm(x), x, jnp.nan)
+
     def _solve_general(self, system: NewtonSystem, rhs: Array, guess: Array, goal: Array) -> Array:
         size, project = rhs.size, system.slope.apply
 

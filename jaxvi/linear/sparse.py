@@ -13,8 +13,10 @@ import scipy.sparse.linalg
 from jax import Array
 
 from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Unknowns
-from jaxvi.linear.coloring import Coloring, Pattern, detect_pattern, pattern_from, require_asdex
+from jaxvi.linear.coloring import Coloring, detect_pattern, pattern_from, require_asdex
 from jaxvi.terms.product import BlockSlope
+
+_LONGEST_FILLED_BLOCK = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +60,7 @@ class Sparse(LinearSolver):
         return _PreparedSparse(Coloring(pattern.tocoo()), opaque)
 
 
-def _read_pattern(given: Any) -> Pattern:
+def _read_pattern(given: Any) -> scipy.sparse.coo_array:
     if scipy.sparse.issparse(given):
         stored = given.tocoo()
         return pattern_from(stored.row, stored.col, stored.shape)
@@ -145,8 +147,11 @@ def _solve_on_host(indices: list[Any], values: list[Any], *arrays: Any) -> np.nd
     with np.errstate(all="ignore"):
         identity = scipy.sparse.eye_array(size, format="csr")
         scaled = diagonal(1 / gamma.astype(float)) @ (jacobian + diagonal(shift.astype(float)))
+        # A rank-one part fills its whole block, so a long one borders the matrix instead.
+        short = np.bincount(vectors.indices, minlength=len(weights)) <= _LONGEST_FILLED_BLOCK
+        plain += vectors[:, short] @ diagonal(weights[short]) @ vectors[:, short].T
+        vectors, weights = vectors[:, ~short], weights[~short]
         matrix = (identity - plain) + plain @ scaled
-        # A rank-one part would fill its whole block, so it borders the matrix instead.
         left, right = vectors @ diagonal(weights), vectors.T @ (scaled - identity)
         corner = -scipy.sparse.eye_array(len(weights))
         matrix = scipy.sparse.block_array([[matrix, left], [right, corner]], format="csr")

@@ -1,6 +1,7 @@
 """The paper's Algorithms 3 and 4: Newton steps, made safe by a splitting method."""
 
 import dataclasses
+import math
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,7 +10,7 @@ from jaxvi._arrays import count, when
 from jaxvi._problem import Point, Problem
 from jaxvi._solution import Stats, StepKind
 from jaxvi.methods.base import Method, Progress, Step, newton_direction, search_line
-from jaxvi.methods.splitting import DouglasRachford, Splitting
+from jaxvi.methods.splitting import DouglasRachford, ForwardBackward, Splitting
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -18,7 +19,8 @@ class HybridNewton(Method):
 
     Args:
         fallback: `ForwardBackward()`, `DouglasRachford()` or `ProjectionProximal()`.
-        gamma: As for `Newton`. The fallback uses it too, unless it has its own.
+        gamma: As for `Newton`. The fallback uses it too, unless it has its own; but
+            by default `ForwardBackward` takes ‖∇f‖₁, since it needs a short step.
         decrease: ν.
         min_step: δ, the step size at which the line search gives up.
     """
@@ -52,7 +54,11 @@ class HybridNewton(Method):
             return (1 - self.decrease * size) * record / weight
 
         search = search_line(problem, point, direction, gamma, bound, self.min_step)
-        own_gamma = gamma if self.fallback.gamma is None else self.fallback.choose_gamma(jacobian)
+        own_gamma = gamma
+        if self.fallback.gamma is not None:
+            own_gamma = self.fallback.choose_gamma(jacobian)
+        elif self.gamma is None and isinstance(self.fallback, ForwardBackward):
+            own_gamma = gamma * math.sqrt(point.x.size)  # ‖∇f‖₁: a longer step undoes all progress
         new, evals = when(
             ~search.found,
             lambda: self.fallback.advance(problem, point, own_gamma),

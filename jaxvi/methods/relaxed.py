@@ -5,6 +5,7 @@ damping μ pulls x towards a centre c, and the smoothing ε rounds the kinks of 
 μ = ε = 0 this is the paper's Newton step. Every trial point is projected on dom q.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -138,7 +139,9 @@ def relaxed_step(
     measure = jnp.where(damped, state.damping, jnp.where(search.found, search.merit, jnp.inf))
     state = _note_progress(state, jnp.stack([progress.residual, measure]))
 
-    exhausted = (state.idle_steps >= strategy.patience) | (state.failures > strategy.retries)
+    # On a fine grid a free boundary has far to travel, and the residual falls slowly meanwhile.
+    patience = strategy.patience * max(1, math.log10(scale.size) - 2)
+    exhausted = (state.idle_steps >= patience) | (state.failures > strategy.retries)
     reason = jnp.where(search.found, count(Status.STALLED), search.failure())
     status = jnp.where(exhausted, reason, RUNNING)
     kind = jnp.where(smoothed, count(StepKind.SMOOTHED), count(StepKind.NEWTON))

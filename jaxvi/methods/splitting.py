@@ -16,6 +16,8 @@ _MAX_RESOLVENT_STEPS = 30
 _RESOLVENT_ACCURACY = 1e-6  # relative to ‖u‖, so that it tightens towards a solution
 _MAX_GAMMA_DOUBLINGS = 60
 
+_Trial = tuple[Array, Array, Array, Array, Array]  # the next γ, u, v, whether (5.47) holds, F
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Splitting(Method):
@@ -103,7 +105,7 @@ class ProjectionProximal(Splitting):
         self.require("tolerance", below=1)
 
     def advance(self, problem: Problem, point: Point, gamma: Array) -> tuple[Point, Array]:
-        def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def attempt(carry: _Trial) -> _Trial:
             gamma, _, _, _, evals = carry
             landing = problem.prox_step(point, gamma)
             change = problem.f(landing.point) - point.fx

@@ -49,7 +49,7 @@ def cournot(firms: int = 5, *, concave: bool = False) -> Instance:
     require_size("firms", firms, least=2)
 
     def each(*values: float) -> Array:
-        return jnp.resize(jnp.array(values, float), firms)
+        return jnp.resize(jnp.array(values, float), (firms,))
 
     special = (jnp.arange(firms) == 0) & concave
     market = Market(

@@ -57,7 +57,9 @@ class GroupL2(Term):
         ((weight, direction),) = dual.rank_one
         slope = Slope(1 - dual.diagonal, ((-weight, direction),))
         stuck = (slope.diagonal == 0) & (weight == 0)
-        return Landing(slope.diagonal * (x + v), jnp.where(stuck, -x, v - pull), slope)
+        return Landing(
+            jnp.where(stuck, 0, slope.diagonal * (x + v)), jnp.where(stuck, -x, v - pull), slope
+        )
 
     def requirements(self, xp: Any) -> dict[str, Any]:
         return {"weight must be finite and not negative": (self.weight >= 0) & (self.weight < inf)}
