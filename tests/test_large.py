@@ -152,3 +152,19 @@ def test_a_missing_extra_gives_the_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "asdex", None)
     with pytest.raises(ImportError, match=r"pip install .*\[sparse\]"):
         Sparse()
+
+
+@pytest.mark.parametrize("solver", [Krylov(), Sparse()], ids=name_of)
+def test_a_string_on_a_fine_grid_meets_the_floor_in_few_steps(solver):
+    """The contact set has thousands of nodes to travel, and ∇f a condition number of 1e7."""
+    n, load, floor = 4000, 10.0, -0.3
+
+    def f(u):
+        padded = jnp.pad(u, 1)
+        return 2 * u - padded[2:] - padded[:-2] + load / (n + 1) ** 2
+
+    sol = solve(f, jaxvi.Box(floor, np.inf), np.zeros(n), linear_solver=solver).check()
+    from_end = 0.5 - abs(np.arange(1, n + 1) / (n + 1) - 0.5)
+    in_air = np.maximum(np.sqrt(-2 * floor / load) - from_end, 0)
+    assert_allclose(sol.x, floor + load / 2 * in_air**2, atol=1e-6)
+    assert sol.stats.newton_steps < 60

@@ -22,7 +22,7 @@ class _Attempt(NamedTuple):
 
 
 _PLAIN = Strategy(sweeps=1, leniency=inf, shortest=0.25, patience=2)
-_WIDE_SMOOTHING = Strategy(smoothing=5, closeness=0.1, leniency=2, retries=2)
+_WIDE_SMOOTHING = Strategy(smoothing=5, closeness=0.1, softens=True, leniency=2, retries=2)
 _NARROW_SMOOTHING = Strategy(smoothing=1, retries=2, patience=12)
 _PROXIMAL = Strategy(damping=0.1, retries=inf, patience=30)
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import count, epsilon, norm, select, when
+from jaxvi._arrays import count, epsilon, norm, select
 from jaxvi._problem import Point, Problem, has_run_away
 from jaxvi._solution import Stats, Status, StepKind
 from jaxvi.linear.base import NewtonSystem
@@ -25,6 +25,7 @@ _PROGRESS = 0.7  # a measure must fall by this factor to count as progress
 _SMOOTHING_RATE = 0.2
 _RETREAT = 5.0  # how much μ or ε grows after a failed step
 _MAX_INNER_STEPS = 10
+_SOFTNESS_MARGIN = 100.0
 
 
 class Strategy(NamedTuple):
@@ -33,6 +34,7 @@ class Strategy(NamedTuple):
     damping: Array | float = 0.0  # the first μ
     smoothing: Array | float = 0.0  # the first ε, relative to the residual
     closeness: Array | float = 1.0  # ε's weight in the merit: small keeps x near the smooth path
+    softens: Array | float = False  # whether d follows the slope along the last direction
     sweeps: Array | float = 3  # of equilibration
     relative: Array | float = False  # whether x is measured relative to its own size
     leniency: Array | float = 1.0  # the factor by which a step may undo the one before
@@ -46,6 +48,7 @@ class Relaxation(NamedTuple):
     damping: Array
     smoothing: Array
     first_smoothing: Array  # negative until the first step has measured the residual
+    softness: Array
     last_merit: Array
     marks: Array  # the residual and the relaxed measure when each last made progress
     inner_steps: Array
@@ -56,8 +59,19 @@ class Relaxation(NamedTuple):
     @classmethod
     def at(cls, start: Point, strategy: Strategy) -> "Relaxation":
         zero = jnp.zeros((), start.x.dtype)
-        damping, marks = zero + strategy.damping, jnp.full(2, jnp.inf, zero.dtype)
-        return cls(start, damping, zero, zero - 1, zero, marks, zero, zero, zero, jnp.array(False))
+        return cls(
+            centre=start,
+            damping=zero + strategy.damping,
+            smoothing=zero,
+            first_smoothing=zero - 1,
+            softness=zero + 1,
+            last_merit=zero,
+            marks=jnp.full(2, jnp.inf, zero.dtype),
+            inner_steps=zero,
+            idle_steps=zero,
+            failures=zero,
+            at_rounding=jnp.array(False),
+        )
 
 
 class _Subproblem(NamedTuple):
@@ -96,13 +110,17 @@ def relaxed_step(
         scale = equilibrate(jacobian, problem.q, count(strategy.sweeps), units)
     else:
         scale = jnp.full_like(point.x, gamma)
-    sub = _Subproblem(problem, scale, state.damping, state.centre.x)
+    # A shift the size of rounding error lets a singular but consistent system through.
+    shift = (state.damping + 8 * epsilon(scale)) * scale
+    unrelaxed = _Subproblem(problem, scale, state.damping, state.centre.x)
+    sub = unrelaxed._replace(scale=state.softness * scale)
 
     def merit_of(step: Array, smoothing: Array) -> Array:
         return jnp.sqrt(sub.length(step) ** 2 + (strategy.closeness * smoothing) ** 2)
 
     if smooths:
-        state = _begin_smoothing(sub, point, state, strategy)
+        distance = unrelaxed.length(unrelaxed.prox_step(point, None).step)
+        state = _begin_smoothing(state, strategy.smoothing * distance)
     landing = sub.prox_step(point, state.smoothing if smooths else None)
     merit = merit_of(landing.step, state.smoothing)
     rhs, change = landing.step, jnp.zeros_like(merit)
@@ -112,12 +130,14 @@ def relaxed_step(
         _, drift = jax.jvp(lambda e: sub.prox_step(point, e).step, (state.smoothing,), (change,))
         rhs += jnp.where(change == 0, 0, drift)
 
-    # A shift the size of rounding error lets a singular but consistent system through.
-    shift = (state.damping + 8 * epsilon(scale)) * scale
-    system = NewtonSystem(jacobian, landing.slope, sub.gamma_factor * scale, shift)
+    system = NewtonSystem(jacobian, landing.slope, sub.gamma_factor * sub.scale, shift)
     direction, solver_memory = problem.linear.solve_next(
         system, rhs, progress.accuracy, solver_memory
     )
+
+    if smooths:
+        softness = jnp.sqrt(state.softness * _softness(distance, unrelaxed.length(direction)))
+        state = state._replace(softness=jnp.where(strategy.softens != 0, softness, 1))
 
     def trial(size: Array) -> tuple[Point, Array]:
         new = problem.at(problem.q.project(point.x + size * direction))
@@ -136,7 +156,8 @@ def relaxed_step(
         at_rounding=~damped & (merit <= 64 * epsilon(merit) * sub.length(point.x)),
     )
     new, state, recentred = _update_centre(sub, search, state)
-    measure = jnp.where(damped, state.damping, jnp.where(search.found, search.merit, jnp.inf))
+    measure = jnp.where(search.found, search.merit, jnp.inf)
+    measure = jnp.where(damped, state.damping, jnp.where(smoothed, state.smoothing, measure))
     state = _note_progress(state, jnp.stack([progress.residual, measure]))
 
     # On a fine grid a free boundary has far to travel, and the residual falls slowly meanwhile.
@@ -161,22 +182,25 @@ def _units(problem: Problem, x: Array, strategy: Strategy) -> Array:
     return jnp.where((size > 0) & (strategy.relative != 0), size, 1)
 
 
-def _begin_smoothing(
-    sub: _Subproblem, point: Point, state: Relaxation, strategy: Strategy
-) -> Relaxation:
-    def measured() -> tuple[Array, Array]:
-        first = strategy.smoothing * sub.length(sub.prox_step(point, None).step)
-        return first, first
+def _begin_smoothing(state: Relaxation, first: Array) -> Relaxation:
+    begun = state._replace(smoothing=first, first_smoothing=first)
+    return select(state.first_smoothing < 0, begun, state)
 
-    due = (state.first_smoothing < 0) & (strategy.smoothing > 0)
-    smoothing, first = when(due, measured, (state.smoothing, state.first_smoothing))
-    return state._replace(smoothing=smoothing, first_smoothing=first)
+
+def _softness(residual: Array, direction: Array) -> Array:
+    """The factor that brings d down to ∇f's slope along the Newton direction.
+
+    On a fine grid that slope is far below ‖∇f‖. With γ near ‖∇f‖ the merit would then see
+    only how far a step overshoots a bound, and none of what it gains.
+    """
+    ratio = jnp.nan_to_num(_SOFTNESS_MARGIN * residual / direction, nan=1)
+    return jnp.clip(ratio, epsilon(ratio) ** 0.6, 1)
 
 
 def _smoothing_target(state: Relaxation, distance: Array) -> Array:
     """A fixed share of the distance to a solution, and in the end its square."""
     share = _SMOOTHING_RATE * jnp.minimum(1, 1000 * distance / jnp.abs(state.first_smoothing))
-    return jnp.fmin(state.smoothing, share * distance)
+    return jnp.where(state.smoothing > 0, share * distance, 0)
 
 
 def _update_centre(
