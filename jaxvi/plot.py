@@ -105,7 +105,7 @@ def subdifferential(
     ax.plot(points, (z - points) / t, label=rf"graph of $\partial q_{{{index}}}$")
     ax.plot(here, force, "o", label=rf"$(x_{{{index}}}, -f_{{{index}}}(x))$")
     ax.set(xlabel=f"$x_{{{index}}}$", ylabel="subgradient")
-    ax.legend(frameon=False, loc="upper left")
+    ax.legend(frameon=False, loc="lower right")
     return ax
 
 

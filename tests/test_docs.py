@@ -1,0 +1,64 @@
+"""Every example in the README, the docs, the docstrings and the notebooks runs as shown."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import nbclient
+import nbformat
+import pytest
+
+import jaxvi
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+MODULES = [module.name for module in pkgutil.walk_packages(jaxvi.__path__, "jaxvi.")]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, capsys, tmp_path, monkeypatch):
+    """A page's examples run in order. A comment after `print(...)` is what it prints."""
+    text = page.read_text(encoding="utf-8")
+    for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
+        assert (page.parent / link).exists()
+    monkeypatch.chdir(tmp_path)
+    names = {} if page.name == "README.md" else {"jax": jax, "jnp": jnp, "jaxvi": jaxvi}
+    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(compile(block, page.name, "exec"), names)
+        printed = capsys.readouterr().out.splitlines()
+        for promised in re.findall(r"^print\(.*\)  # (.*)", block, re.MULTILINE):
+            assert promised in printed
+
+
+def test_docstrings():
+    results = [
+        doctest.testmod(
+            importlib.import_module(name), extraglobs={"jax": jax, "jnp": jnp, "jaxvi": jaxvi}
+        )
+        for name in MODULES
+    ]
+    assert sum(result.attempted for result in results) > 20
+    assert not any(result.failed for result in results)
+
+
+def test_the_api_page_names_every_export():
+    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in jaxvi.__all__ + jaxvi.problems.__all__ if f"`{name}" not in text] == []
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebook(path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbformat.read(path, as_version=4)
+
+    def pictures():
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        return sum("image/png" in output.get("data", {}) for output in outputs)
+
+    stored = pictures()
+    nbclient.execute(notebook, timeout=200)
+    assert pictures() == stored > 0
