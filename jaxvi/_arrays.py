@@ -41,6 +41,12 @@ def norm(v: Array) -> Array:
     return jnp.sqrt(jnp.sum(v * v))
 
 
+def careful_norm(v: Array) -> Array:
+    """`norm`, without squares that overflow, or underflow to a false 0."""
+    size = largest(v)
+    return size * norm(v / jnp.where(size > 0, size, 1))
+
+
 def largest(v: Array) -> Array:
     return jnp.max(jnp.abs(v))
 

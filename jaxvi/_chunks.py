@@ -5,6 +5,7 @@ import contextlib
 import functools
 import os
 import threading
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -21,6 +22,8 @@ from jaxvi._schedules import Batch
 _CHUNK_BYTES = 2**24
 _CHUNK_WORK = 2**18  # sized so that a typical chunk takes tens of milliseconds
 _THREADED_SIZE = 400  # past this, one instance keeps several cores busy by itself
+
+_compiled_widths: weakref.WeakKeyDictionary[Any, set[int]] = weakref.WeakKeyDictionary()
 
 
 def run_in_chunks(
@@ -52,6 +55,10 @@ def run_in_chunks(
             return results
         batch = batch.transform(_on_host if one_cpu else lambda leaf: leaf, _on_device)
         starts, pieces = range(0, size, width), []
+        compiled = _compiled_widths.setdefault(run, set())
+        if threads > 1 and width not in compiled:  # or every thread would compile its own copy
+            run_from(0)
+            compiled.add(width)
         with _mapper(threads) as mapper:
             for start, piece in zip(starts, mapper(run_from, starts), strict=True):
                 pieces.append(piece)

@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import PyTree, count, epsilon, select, when
+from jaxvi._arrays import PyTree, careful_norm, count, epsilon, select, when
 from jaxvi._problem import Point, Problem, has_run_away
 from jaxvi._solution import History, Stats, Status, StepKind
 from jaxvi._tolerance import default_tolerance, is_trustworthy, is_within_rounding
 from jaxvi.methods.base import RUNNING, Method, Progress
 
 _START_SHIFTS = (0.0, 1e-2, 1e-5, 1e-8)  # tried in turn while f is not finite at the start
+_LOOSEST = 1e-2  # the relative residual of an inexact Newton step, at most
 
 
 class State(NamedTuple):
@@ -172,15 +173,16 @@ class Loop(NamedTuple):
     def _settle(self, state: State, valid: Array) -> tuple[Point, Array, Array]:
         problem, best = self.problem, state.best
         landing = problem.prox_step(best, 1.0)
-        reach = state.tol + 64 * epsilon(best.x) * jnp.abs(best.x)
+        reach = state.tol + 64 * epsilon(best.x) * jnp.maximum(jnp.abs(best.x), 1)
         held = ~landing.slope.free() & (jnp.abs(landing.step) <= reach)
         x = jnp.where(held, landing.point, best.x)
         x = jnp.where(held, x, problem.q.project(x))  # projecting alone may round a kink away
         moved = valid & jnp.any(x != best.x)
         settled = when(moved, lambda: problem.at(x), best)
-        residual = jnp.where(valid, problem.residual(settled), jnp.nan)
-        # A bound on which f is not defined is not active, however near it is.
-        keep = ~jnp.isfinite(residual) & jnp.all(problem.q.project(best.x) == best.x)
+        residual = jnp.where(valid, careful_norm(problem.prox_step(settled, 1.0).step), jnp.nan)
+        # A bound on which f is undefined, or far worse, is not active however near it is.
+        worse = (state.best_residual > state.tol) & (residual > 100 * state.best_residual)
+        keep = (worse | ~jnp.isfinite(residual)) & jnp.all(problem.q.project(best.x) == best.x)
         return *select(keep, (best, state.best_residual), (settled, residual)), count(moved)
 
     def _empty_history(self) -> History | None:
@@ -197,9 +199,6 @@ class Loop(NamedTuple):
             return state
         history = jax.tree.map(lambda log, new: log.at[state.steps].set(new), state.history, entry)
         return state._replace(history=history)
-
-
-_LOOSEST = 1e-2
 
 
 def _forcing(before: Array, after: Array, tol: Array) -> Array:

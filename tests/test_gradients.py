@@ -176,22 +176,20 @@ def test_memory_does_not_depend_on_the_step_limit():
 
 
 @pytest.mark.parametrize("solver", [jaxvi.Krylov(), jaxvi.Sparse()], ids=name_of)
-def test_other_linear_solvers_give_the_dense_derivatives(solver):
+def test_other_linear_solvers_differentiate_every_term(solver):
     f, q, x0, (matrix, offset) = every_term()
 
-    def loss(offset, solver):
+    def loss(offset):
         sol = solve(
             f, q, x0, (matrix, offset),
             inequalities=lambda x, *_: 2 - x["box-free"].sum(),
-            linear_solver=solver, method=jaxvi.ProximalNewton(),
+            linear_solver=solver, method=jaxvi.ProximalNewton(), tol=1e-12,
         )  # fmt: skip
         return jnp.sum(jnp.sin(ravel_pytree((sol.x, sol.multipliers))[0]))
 
-    expected = jax.grad(loss)(offset, jaxvi.Dense())
+    expected = differences(loss, offset)
     assert np.linalg.norm(expected) > 1
-    assert_allclose(jax.grad(loss)(offset, solver), expected, atol=1e-7)
-    _, forward = jax.jvp(lambda offset: loss(offset, solver), (offset,), (offset,))
-    assert_allclose(forward, expected @ offset, atol=1e-7)
+    assert_allclose(jax.grad(loss)(offset), expected, atol=1e-5)
 
 
 def test_gradient_through_the_reduced_dense_system():

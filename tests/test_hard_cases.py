@@ -109,6 +109,12 @@ def test_units_of_f_do_not_matter(dtype, rtol):
         assert_allclose(sol.check().x, NASH5_SOLUTION, rtol=rtol)
 
 
+def test_a_residual_whose_square_underflows_is_not_zero():
+    sol = solve(lambda x: 1e-25 * (x**2 + 1), Zero(), np.float32(1), max_steps=20)
+    assert not sol.converged
+    assert sol.residual >= 0.99e-25
+
+
 def test_variables_on_very_different_scales():
     units = np.array([1e-4, 1e-2, 1, 1e4, 1e7])
     sol = solve(lambda x: nash5(x / units), NonNegative(), 10 * units)

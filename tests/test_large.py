@@ -10,7 +10,15 @@ import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose, assert_array_equal
-from support import METHODS, affine, blockwise_residual, box_residual, every_term, name_of
+from support import (
+    METHODS,
+    affine,
+    blockwise_residual,
+    box_residual,
+    every_term,
+    monotone_data,
+    name_of,
+)
 
 import jaxvi
 from jaxvi import Krylov, Sparse, solve
@@ -25,11 +33,18 @@ def chain(x, load):
 
 
 @each_solver
-@pytest.mark.parametrize("method", [METHODS[i] for i in (0, 2, 3, 5, 7, 10)], ids=name_of)
-def test_methods_with_every_term(solver, method):
+def test_every_term(solver):
     f, q, x0, args = every_term()
-    sol = solve(f, q, x0, args, method=method, linear_solver=solver, tol=1e-9)
+    sol = solve(f, q, x0, args, linear_solver=solver, tol=1e-9)
     assert blockwise_residual(f, q, sol.check().x, args) <= 1.01e-9
+
+
+@each_solver
+@pytest.mark.parametrize("method", [METHODS[i] for i in (2, 3, 5, 7, 10)], ids=name_of)
+def test_the_papers_methods(solver, method):
+    data = monotone_data(12)
+    x = solve(affine, jaxvi.NonNegative(), np.ones(12), data, method=method, linear_solver=solver).x
+    assert box_residual(x, affine(x, *data)) <= 1e-9
 
 
 @each_solver

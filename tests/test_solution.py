@@ -16,7 +16,7 @@ def test_history_and_verbose_show_every_step(capsys):
     steps, (residual, size, kind) = int(sol.stats.newton_steps), sol.history
     assert kind.tolist() == [StepKind.START] + [StepKind.NEWTON] * steps + [0] * (20 - steps)
     assert_allclose(residual[0], box_residual([10] * 5, nash5(np.full(5, 10.0))))
-    assert residual[steps] == sol.residual
+    assert_allclose(residual[steps], sol.residual, atol=1e-13)
     assert np.all(size[1 : steps + 1] == 1)
     assert np.isnan(residual[steps + 1 :]).all()
     header, *rows = capsys.readouterr().out.splitlines()
@@ -26,7 +26,8 @@ def test_history_and_verbose_show_every_step(capsys):
 
 def test_failure_returns_the_best_point_and_check_raises():
     sol = jaxvi.solve(lambda x: x**2 + 1, jaxvi.Zero(), 3.0, history=True, max_steps=30)
-    assert sol.residual == np.nanmin(sol.history.residual) == pytest.approx(sol.x**2 + 1)
+    assert sol.residual == pytest.approx(np.nanmin(sol.history.residual))
+    assert sol.residual == pytest.approx(sol.x**2 + 1)
     assert "MAX_STEPS" in repr(sol)
     with pytest.raises(RuntimeError, match="max_steps"):
         sol.check()

@@ -76,7 +76,14 @@ class Auto(Method):
         own, solver_memory = memory
         strategy, smooths = Strategy(*own.strategy), problem.q.smoothable
         taken, solver_memory = relaxed_step(
-            problem, point, own.relaxation, progress, strategy, self.gamma, smooths, solver_memory
+            problem,
+            point,
+            own.relaxation,
+            progress,
+            strategy,
+            gamma=self.gamma,
+            smooths=smooths,
+            solver_memory=solver_memory,
         )
         taken = taken._replace(memory=own._replace(relaxation=taken.memory))
         ended = (taken.status != RUNNING) & progress.live

@@ -37,4 +37,6 @@ class ProximalNewton(Method):
         return Relaxation.at(start, self._strategy)
 
     def step(self, problem: Problem, point: Point, memory: Relaxation, progress: Progress) -> Step:
-        return relaxed_step(problem, point, memory, progress, self._strategy, self.gamma, False)[0]
+        return relaxed_step(
+            problem, point, memory, progress, self._strategy, gamma=self.gamma, smooths=False
+        )[0]

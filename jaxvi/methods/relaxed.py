@@ -99,6 +99,7 @@ def relaxed_step(
     state: Relaxation,
     progress: Progress,
     strategy: Strategy,
+    *,
     gamma: float | None,
     smooths: bool,
     solver_memory: Any = None,
@@ -125,7 +126,7 @@ def relaxed_step(
     merit = merit_of(landing.step, state.smoothing)
     rhs, change = landing.step, jnp.zeros_like(merit)
     if smooths:
-        # ε is an unknown too, which the step takes towards a target (Qi, Sun and Zhou, 2000).
+        # ε is an unknown too, which the step takes towards a target.
         change = _smoothing_target(state, merit / strategy.closeness) - state.smoothing
         _, drift = jax.jvp(lambda e: sub.prox_step(point, e).step, (state.smoothing,), (change,))
         rhs += jnp.where(change == 0, 0, drift)
