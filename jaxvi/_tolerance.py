@@ -31,7 +31,7 @@ def is_within_rounding(problem: Problem, point: Point, tol: Array) -> Array:
     size = jnp.maximum(jnp.abs(x), 1)
     weights = jnp.stack([jnp.ones_like(x), size])
     slope, sensitivity = jax.vmap(jacobian.row_norms)(weights)
-    gamma = pool(slope) + float(jnp.finfo(x.dtype).tiny) ** 0.25
+    gamma = pool(slope + epsilon(x) ** 2 * jnp.abs(point.fx)) + float(jnp.finfo(x.dtype).tiny)
     scaled = problem.prox_step(point, gamma)
     f_error = sensitivity + jnp.where(scaled.slope.free(), jnp.abs(point.fx), 0)
     allowance = _ROUNDING_UNITS * epsilon(x) * pool(f_error / gamma + jnp.abs(x))

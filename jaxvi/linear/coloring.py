@@ -1,5 +1,7 @@
 """Sparse Jacobians from a few coloured products."""
 
+import importlib
+import sys
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -18,14 +20,22 @@ _PRODUCTS_AT_ONCE = 32
 
 
 def require_asdex() -> Any:
+    # asdex 0.5 imports ClosedJaxpr from a private module that no longer has it in JAX 0.12, so
+    # the public class is lent to that module for the length of the import.
+    private = vars(sys.modules["jax._src.core"])
+    lent = "ClosedJaxpr" not in private
+    if lent:
+        private["ClosedJaxpr"] = importlib.import_module("jax.extend.core").ClosedJaxpr
     try:
-        import asdex
-    except ImportError as error:
+        return importlib.import_module("asdex")
+    except ModuleNotFoundError as error:
         raise ImportError(
             'jaxvi.Sparse needs the "sparse" extra: pip install "jaxvi[sparse]", '
             'or pip install ".[sparse]" in a clone.'
         ) from error
-    return asdex
+    finally:
+        if lent:
+            del private["ClosedJaxpr"]
 
 
 def pattern_from(rows: Any, columns: Any, shape: tuple[int, int]) -> coo_array:
