@@ -179,10 +179,13 @@ def test_memory_does_not_depend_on_the_step_limit():
 def test_other_linear_solvers_differentiate_every_term(solver):
     f, q, x0, (matrix, offset) = every_term()
 
+    def at_least_two(x, *_):
+        return 2 - x["box-free"].sum()
+
     def loss(offset):
         sol = solve(
             f, q, x0, (matrix, offset),
-            inequalities=lambda x, *_: 2 - x["box-free"].sum(),
+            inequalities=at_least_two,
             linear_solver=solver, method=jaxvi.ProximalNewton(), tol=1e-12,
         )  # fmt: skip
         return jnp.sum(jnp.sin(ravel_pytree((sol.x, sol.multipliers))[0]))
