@@ -1,10 +1,10 @@
 """Equilibrium problems in JAX: find x with 0 ∈ f(x) + ∂q(x)."""
 
 from jaxvi import problems
-from jaxvi._batch import solve_batch
-from jaxvi._games import check_nash, nash
+from jaxvi._batch.solve_batch import solve_batch
+from jaxvi._call.solve import solve
+from jaxvi._modelling.games import check_nash, nash
 from jaxvi._solution import Solution, Status, StepKind
-from jaxvi._solve import solve
 from jaxvi.linear.dense import Dense
 from jaxvi.linear.krylov import Krylov
 from jaxvi.linear.sparse import Sparse

@@ -14,7 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import METHODS, affine, box_residual, name_of, shifted
 
 import jaxvi
-from jaxvi import NonNegative, _schedules
+from jaxvi import NonNegative
+from jaxvi._batch import schedules
 
 
 def mixed_lcps(count, n):
@@ -28,8 +29,8 @@ def mixed_lcps(count, n):
 
 
 def force(monkeypatch, schedule, lanes=32):
-    monkeypatch.setattr(_schedules, "choose_schedule", lambda *_: schedule)
-    monkeypatch.setattr(_schedules, "_CPU_LANES", lanes)
+    monkeypatch.setattr(schedules, "choose_schedule", lambda *_: schedule)
+    monkeypatch.setattr(schedules, "_CPU_LANES", lanes)
 
 
 @pytest.fixture(scope="module")
@@ -40,9 +41,7 @@ def by_vmap():
     return jax.vmap(one)(*mixed_lcps(301, 4))
 
 
-@pytest.mark.parametrize(
-    "schedule", [_schedules.one_by_one, _schedules.lockstep, _schedules.refill]
-)
+@pytest.mark.parametrize("schedule", [schedules.one_by_one, schedules.lockstep, schedules.refill])
 def test_each_schedule_matches_vmap(monkeypatch, by_vmap, schedule):
     force(monkeypatch, schedule)
     data = mixed_lcps(301, 4)
@@ -140,7 +139,7 @@ def assert_stays_on_the_gpu(module):
 
 @pytest.mark.parametrize("method", METHODS, ids=name_of)
 def test_lowers_for_cuda_without_host_callbacks(monkeypatch, method):
-    force(monkeypatch, _schedules.refill)
+    force(monkeypatch, schedules.refill)
     keys = jax.random.split(jax.random.key(0), 40)
     instances = jax.eval_shape(
         jax.vmap(lambda key: jaxvi.problems.random_family(key, 16, 1.0)), keys

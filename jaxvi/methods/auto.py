@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxvi._arrays import count, noise, select, when
-from jaxvi._problem import Point, Problem
 from jaxvi._solution import Stats, Status, StepKind
 from jaxvi.methods.base import RUNNING, Method, Progress, Step
+from jaxvi.methods.problem import Point, Problem
 from jaxvi.methods.relaxed import Relaxation, Strategy, relaxed_step
 
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import count, epsilon, norm, select
-from jaxvi._problem import Point, Problem
 from jaxvi._solution import Stats, Status, StepKind
 from jaxvi.linear.base import Jacobian, NewtonSystem
+from jaxvi.methods.problem import Point, Problem
 
 RUNNING = -1  # the status of an iteration that has not ended
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._arrays import count, when
-from jaxvi._problem import Point, Problem
 from jaxvi._solution import Stats, StepKind
 from jaxvi.methods.base import Method, Progress, Step, newton_direction, search_line
+from jaxvi.methods.problem import Point, Problem
 from jaxvi.methods.splitting import DouglasRachford, ForwardBackward, Splitting
 
 

@@ -3,8 +3,8 @@
 import dataclasses
 import math
 
-from jaxvi._problem import Point, Problem
 from jaxvi.methods.base import Method, Progress, Step
+from jaxvi.methods.problem import Point, Problem
 from jaxvi.methods.relaxed import Relaxation, Strategy, relaxed_step
 
 

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._arrays import count, epsilon, norm, select
-from jaxvi._problem import Point, Problem, has_run_away
 from jaxvi._solution import Stats, Status, StepKind
 from jaxvi.linear.base import NewtonSystem
 from jaxvi.methods.base import RUNNING, Progress, Search, Step, backtrack
+from jaxvi.methods.problem import Point, Problem, has_run_away
 from jaxvi.methods.scaling import equilibrate
 from jaxvi.terms.product import FlatLanding
 

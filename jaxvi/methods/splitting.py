@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import count, epsilon, norm
-from jaxvi._problem import Point, Problem
 from jaxvi._solution import Stats, StepKind
 from jaxvi.linear.base import NewtonSystem
 from jaxvi.methods.base import Method, Progress, Step, backtrack
+from jaxvi.methods.problem import Point, Problem
 from jaxvi.terms.product import BlockSlope
 
 _MAX_RESOLVENT_STEPS = 30

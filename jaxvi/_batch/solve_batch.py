@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxvi import _schedules
 from jaxvi._arrays import PyTree, broadcast_prefix, is_staging, is_traced
-from jaxvi._chunks import run_in_chunks
-from jaxvi._devices import Placement, across, adopt, choose_placement
-from jaxvi._prepare import Options, prepare, read_args, read_start
-from jaxvi._program import Inputs, Program
-from jaxvi._schedules import Batch
+from jaxvi._batch import schedules
+from jaxvi._batch.chunks import run_in_chunks
+from jaxvi._batch.devices import Placement, across, adopt, choose_placement
+from jaxvi._batch.schedules import Batch
+from jaxvi._call.prepare import Options, prepare, read_args, read_start
+from jaxvi._call.program import Inputs, Program
 from jaxvi._solution import Solution
 
 
@@ -60,11 +60,11 @@ def solve_batch(
     values = batch._replace(inputs=inputs.without_derivatives())
     placement = choose_placement(values, devices)
     batch, values = adopt(batch, placement), adopt(values, placement)
-    schedule = _schedules.choose_schedule(batch, placement.platform)
+    schedule = schedules.choose_schedule(batch, placement.platform)
     if is_staging(values.inputs):
         solutions = program.jit(_run, batched, placement, schedule)(values.inputs)
     else:
-        quick = schedule is _schedules.lockstep
+        quick = schedule is schedules.lockstep
         run = program.jit(_run, batched, placement, schedule, quick_compile=quick)
         solutions = run_in_chunks(run, values, placement, progress)
     if is_traced(inputs.data):
@@ -76,7 +76,7 @@ def _run(
     program: Program,
     batched: tuple[bool, ...],
     placement: Placement,
-    schedule: _schedules.Schedule,
+    schedule: schedules.Schedule,
     inputs: Inputs,
 ) -> Solution:
     def run_share(share: Batch) -> Solution:
@@ -93,7 +93,7 @@ def _differentiable(
     solutions: Solution,
 ) -> Solution:
     def attach(share: Batch, solutions: Solution) -> Solution:
-        return _schedules.differentiable(share, solutions, share.lanes(placement.platform))
+        return schedules.differentiable(share, solutions, share.lanes(placement.platform))
 
     return across(placement, attach, Batch(program, batched, inputs), solutions)
 

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvi._arrays import PyTree, is_traced
-from jaxvi._functions import Data, Parts, is_term, trace_functions
-from jaxvi._model import Model
-from jaxvi._program import Inputs, Program
-from jaxvi._tracing import Closures, Static, abstract, is_array
+from jaxvi._call.program import Inputs, Program
+from jaxvi._call.statement import Data, Parts, is_term, trace_functions
+from jaxvi._call.traced import Model
+from jaxvi._call.tracing import Closures, Static, abstract, is_array
 from jaxvi.linear.base import LinearSolver
 from jaxvi.linear.sparse import Sparse
 from jaxvi.methods.auto import Auto

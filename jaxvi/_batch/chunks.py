@@ -16,8 +16,8 @@ import scipy.linalg  # noqa: F401  (loads the BLAS that JAX's LU runs on, so tha
 from threadpoolctl import ThreadpoolController
 
 from jaxvi._arrays import PyTree
-from jaxvi._devices import Placement
-from jaxvi._schedules import Batch
+from jaxvi._batch.devices import Placement
+from jaxvi._batch.schedules import Batch
 
 _CHUNK_BYTES = 2**24
 _CHUNK_WORK = 2**18  # sized so that a typical chunk takes tens of milliseconds

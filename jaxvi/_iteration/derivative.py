@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import PyTree, epsilon
-from jaxvi._problem import Point, Problem
 from jaxvi.linear.base import NewtonSystem
+from jaxvi.methods.problem import Point, Problem
 from jaxvi.methods.scaling import equilibrate
 
 Build = Callable[[PyTree], Problem]

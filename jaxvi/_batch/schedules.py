@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import PyTree, count, select
-from jaxvi._loop import Loop, Outcome, State
-from jaxvi._program import Inputs, Program
+from jaxvi._call.program import Inputs, Program
+from jaxvi._iteration.loop import Loop, Outcome, State
 from jaxvi._solution import Solution
 from jaxvi.linear.lu import ELIMINATION_SIZE
 from jaxvi.methods.base import RUNNING

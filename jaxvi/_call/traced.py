@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._arrays import PyTree
-from jaxvi._functions import Data, Functions, like
-from jaxvi._problem import Problem
+from jaxvi._call.statement import Data, Functions, like
 from jaxvi._solution import Multipliers
 from jaxvi.linear.base import LinearSolver, Operator, Unknowns
 from jaxvi.linear.choice import default_solver
+from jaxvi.methods.problem import Problem
 from jaxvi.terms.intervals import NonNegative, Zero
 from jaxvi.terms.product import Layout, Product
 

@@ -9,10 +9,10 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxvi._arrays import PyTree, is_staging, is_traced
-from jaxvi._prepare import Options, prepare, read_args, read_start
-from jaxvi._program import Program
+from jaxvi._call.prepare import Options, prepare, read_args, read_start
+from jaxvi._call.program import Program
+from jaxvi._call.tracing import is_array
 from jaxvi._solution import Solution, Status
-from jaxvi._tracing import is_array
 from jaxvi.linear.base import LinearSolver
 from jaxvi.methods.auto import Auto
 from jaxvi.methods.base import Method

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._arrays import epsilon, finite_or_zero, largest, norm, probes
-from jaxvi._problem import Point, Problem
+from jaxvi.methods.problem import Point, Problem
 
 _ROUNDING_UNITS = 64
 

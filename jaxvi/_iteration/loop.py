@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import PyTree, careful_norm, count, epsilon, select, when
-from jaxvi._problem import Point, Problem, has_run_away
+from jaxvi._iteration.judge import default_tolerance, is_trustworthy, is_within_rounding
 from jaxvi._solution import History, Stats, Status, StepKind
-from jaxvi._tolerance import default_tolerance, is_trustworthy, is_within_rounding
 from jaxvi.methods.base import RUNNING, Method, Progress
+from jaxvi.methods.problem import Point, Problem, has_run_away
 
 _START_SHIFTS = (0.0, 1e-2, 1e-5, 1e-8)  # tried in turn while f is not finite at the start
 _LOOSEST = 1e-2  # the relative residual of an inexact Newton step, at most

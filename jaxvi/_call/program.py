@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import count, is_traced
-from jaxvi._functions import Data
-from jaxvi._implicit import with_derivatives
-from jaxvi._loop import Loop, Outcome
-from jaxvi._model import Model
+from jaxvi._call.statement import Data
+from jaxvi._call.traced import Model
+from jaxvi._iteration.derivative import with_derivatives
+from jaxvi._iteration.loop import Loop, Outcome
 from jaxvi._solution import Solution, Status
 from jaxvi.methods.base import Method
 

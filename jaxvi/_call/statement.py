@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._arrays import PyTree, broadcast_prefix
+from jaxvi._call.tracing import Closures, Static, abstract
 from jaxvi._solution import Multipliers
-from jaxvi._tracing import Closures, Static, abstract
 from jaxvi.terms.base import Term
 from jaxvi.terms.prox import Prox
 

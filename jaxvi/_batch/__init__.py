@@ -1,0 +1,1 @@
+"""`solve_batch`: axes, chunks, devices and schedules."""

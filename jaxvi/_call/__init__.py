@@ -1,0 +1,1 @@
+"""From the user's call to a flat problem, and back."""
