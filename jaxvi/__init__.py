@@ -18,6 +18,7 @@ from jaxvi.terms.intervals import L1, Box, NonNegative, Zero
 from jaxvi.terms.norms import Ball, GroupL2
 from jaxvi.terms.polygonal import Polygonal
 from jaxvi.terms.prox import Prox
+from jaxvi.terms.semidefinite import PositiveSemidefinite
 from jaxvi.terms.simplex import Simplex
 
 __version__ = "0.1.0"
@@ -38,6 +39,7 @@ __all__ = [
     "NewtonDouglasRachford",
     "NonNegative",
     "Polygonal",
+    "PositiveSemidefinite",
     "ProjectionProximal",
     "Prox",
     "ProximalNewton",

@@ -37,6 +37,14 @@ def epsilon(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps)
 
 
+def tiny(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).tiny)
+
+
+def is_float(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
 def norm(v: Array) -> Array:
     return jnp.sqrt(jnp.sum(v * v))
 
@@ -44,7 +52,12 @@ def norm(v: Array) -> Array:
 def careful_norm(v: Array) -> Array:
     """`norm`, without squares that overflow, or underflow to a false 0."""
     size = largest(v)
-    return size * norm(v / jnp.where(size > 0, size, 1))
+    return size * norm(v / positive_or_one(size))
+
+
+def positive_or_one(v: Array) -> Array:
+    """A safe divisor."""
+    return jnp.where(v > 0, v, 1)
 
 
 def largest(v: Array) -> Array:
@@ -83,9 +96,22 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if `condition`, else `otherwise`; skipped unless some instance needs it."""
     return lax.cond(
         max_over_batch(condition),
-        lambda: select(condition, compute(), otherwise),
+        lambda: _keep_other_lanes(condition, compute(), otherwise),
         lambda: otherwise,
     )
+
+
+@custom_vmap
+def _keep_other_lanes(condition: Array, computed: T, otherwise: T) -> T:
+    """Without a batch, a branch that runs is wanted, and there is nothing to select."""
+    return computed
+
+
+@_keep_other_lanes.def_vmap
+def _select_lanes(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+    axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+    selected = jax.vmap(select, axes, axis_size=size)(*arguments)
+    return selected, jax.tree.map(lambda _: True, selected)
 
 
 def noise(shape: tuple[int, ...], dtype: Any, seed: Array | int = 0) -> Array:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -20,6 +20,7 @@ class Status(enum.IntEnum):
     DIVERGED = 3
     NONFINITE = 4
     INVALID_PROBLEM = 5
+    INFEASIBLE = 6
 
 
 class StepKind(enum.IntEnum):
@@ -71,10 +72,10 @@ _MESSAGES = {
         "whether the residual was still falling."
     ),
     Status.STALLED: (
-        "Stalled: no step reduces the residual. If it is tiny, tol is below rounding error, so "
-        "loosen it. If not, there may be no solution: check the sign of f and that the "
-        "constraints can be met, or try another start. On a large problem, try "
-        "linear_solver=Sparse() or a preconditioner."
+        "Stalled: no step makes progress. If the residual is tiny, then tol is below rounding "
+        "error, or rounding hides where the solution is, or f only fades there. If not, there may "
+        "be no solution: check the sign of f and that the constraints can be met, or try another "
+        "start. A Krylov solve that falls short also ends here: try Sparse() or a preconditioner."
     ),
     Status.DIVERGED: (
         "Diverged: the iterates grew without bound, so there may be no solution. Check the sign "
@@ -90,7 +91,12 @@ _MESSAGES = {
         "valid (crossed bounds, a negative weight or radius, a polyline that is not monotone). "
         "Solve this instance alone, outside jit, for an error that names the cause."
     ),
+    Status.INFEASIBLE: (
+        "Infeasible: the evidence is that the constraints and bounds cannot be met together, so "
+        "there is no solution. If they are not convex, another start may still find one."
+    ),
 }
+_NAMED_ENTRIES = 3
 _FLOAT32_HINT = (
     " This ran in float32, which resolves about 7 digits: leave tol=None, or switch to float64 "
     'with jax.config.update("jax_enable_x64", True).'
@@ -120,6 +126,19 @@ class Solution:
     stats: Stats
     multipliers: Multipliers | None = None
     history: History | None = None
+    _residuals: Array | None = None  # of each entry of x, then of the multipliers
+
+    def __getitem__(self, index: Any) -> "Solution":
+        """One instance of a batch; a smaller batch for a slice, a mask or a list of indices."""
+        shape = np.shape(self.status)
+        if not shape:
+            raise TypeError("Only a batch of solutions can be indexed.")
+        index = np.asarray(index) if isinstance(index, list) else index
+        if not is_traced(index):
+            np.broadcast_to(False, shape)[index]  # raises out of range, where JAX would clip
+        if isinstance(index, tuple) and any(part is Ellipsis for part in index):
+            raise IndexError("Index the batch's axes from the left, without `...`.")
+        return jax.tree.map(lambda leaf: leaf[index], self)
 
     @property
     def message(self) -> str:
@@ -133,7 +152,8 @@ class Solution:
         for code in np.unique(status[status != Status.CONVERGED]):
             found, kind = np.argwhere(status == code), Status(code)
             first = ", ".join(map(str, found[0]))
-            lines.append(f"{len(found):,} {kind.name}, first at [{first}]. {self._explain(kind)}")
+            explanation = jax.tree.map(np.asarray, self)[tuple(found[0])]._explain(kind)
+            lines.append(f"{len(found):,} {kind.name}, first at [{first}]. {explanation}")
         return "\n".join(lines)
 
     def check(self) -> Self:
@@ -146,7 +166,32 @@ class Solution:
     def _explain(self, status: Status) -> str:
         precision_matters = status not in (Status.CONVERGED, Status.INVALID_PROBLEM)
         single = self.residual.dtype == np.float32
-        return _MESSAGES[status] + (_FLOAT32_HINT if single and precision_matters else "")
+        worst = self._worst_entries(status) if precision_matters else ""
+        return _MESSAGES[status] + worst + (_FLOAT32_HINT if single and precision_matters else "")
+
+    def _worst_entries(self, status: Status) -> str:
+        if self._residuals is None:  # stored by a release that kept none
+            return ""
+        named = {"x": self.x} | (self.multipliers._asdict() if self.multipliers else {})
+        blocks = [
+            (name + jax.tree_util.keystr(path), np.asarray(leaf))
+            for name, tree in named.items()
+            for path, leaf in jax.tree.leaves_with_path(tree)
+        ]
+        residuals = np.asarray(self._residuals)
+        blame = np.nan_to_num(np.abs(residuals), nan=np.inf)
+        if status == Status.INFEASIBLE:  # the rows in conflict are those whose multipliers grew
+            weights = np.concatenate([leaf.ravel() for _, leaf in blocks])
+            weights[: sum(map(np.size, jax.tree.leaves(self.x)))] = 0
+            blame = np.maximum(weights * residuals, 0)
+        ends = np.cumsum([leaf.size for _, leaf in blocks])
+        entries = []
+        for flat in np.argsort(-blame, kind="stable")[: min(_NAMED_ENTRIES, np.sum(blame > 0))]:
+            block = np.searchsorted(ends, flat, "right")
+            name, leaf = blocks[block]
+            index = list(map(int, np.unravel_index(flat - ends[block] + leaf.size, leaf.shape)))
+            entries.append(f"{name}{index or ''} ({abs(residuals[flat]):.2g})")
+        return f" Worst entries, with their residuals: {', '.join(entries)}." if entries else ""
 
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.status, Array | np.ndarray | np.integer):

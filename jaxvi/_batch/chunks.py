@@ -3,9 +3,9 @@
 import concurrent.futures
 import contextlib
 import functools
+import itertools
 import os
 import threading
-import weakref
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -17,13 +17,11 @@ from threadpoolctl import ThreadpoolController
 
 from jaxvi._arrays import PyTree
 from jaxvi._batch.devices import Placement
-from jaxvi._batch.schedules import Batch
+from jaxvi._batch.instances import Batch
 
 _CHUNK_BYTES = 2**24
 _CHUNK_WORK = 2**18  # sized so that a typical chunk takes tens of milliseconds
 _THREADED_SIZE = 400  # past this, one instance keeps several cores busy by itself
-
-_compiled_widths: weakref.WeakKeyDictionary[Any, set[int]] = weakref.WeakKeyDictionary()
 
 
 def run_in_chunks(
@@ -31,7 +29,7 @@ def run_in_chunks(
 ) -> PyTree:
     """Apply the compiled `run` to equal slices of the batch, and join the results."""
     one_cpu = placement.mesh is None and placement.platform == "cpu"
-    small = batch.program.model.layout.size <= _THREADED_SIZE
+    small = batch.program.size <= _THREADED_SIZE
     threads = _core_count() if one_cpu and small and not batch.program.verbose else 1
     size, width = batch.size, _chunk_width(batch, placement, threads)
     device = placement.devices[0] if placement.mesh is None else None
@@ -54,19 +52,27 @@ def run_in_chunks(
             advance(size)
             return results
         batch = batch.transform(_on_host if one_cpu else lambda leaf: leaf, _on_device)
-        starts, pieces = range(0, size, width), []
-        compiled = _compiled_widths.setdefault(run, set())
-        if threads > 1 and width not in compiled:  # or every thread would compile its own copy
-            run_from(0)
-            compiled.add(width)
+        starts = range(0, size, width)
         with _mapper(threads) as mapper:
-            for start, piece in zip(starts, mapper(run_from, starts), strict=True):
+            # The first chunk of a new shape goes alone, or every thread would compile a copy.
+            alone = int(width not in batch.program.chunk_widths)
+            results = itertools.chain(
+                map(run_from, starts[:alone]), _later(mapper, run_from, starts[alone:])
+            )
+            pieces = []
+            for start, piece in zip(starts, results, strict=True):
                 pieces.append(piece)
                 advance(min(width, size - start))
+        batch.program.chunk_widths.add(width)
     if not one_cpu:
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), *pieces)
     with jax.default_device(device):
         return jax.device_put(jax.tree.map(lambda *parts: np.concatenate(parts), *pieces))
+
+
+def _later(mapper: Callable[..., Iterator[Any]], *arguments: Any) -> Iterator[Any]:
+    """A pool's `map` starts its work at once; this waits for the first request."""
+    yield from mapper(*arguments)
 
 
 def _on_host(leaf: Any) -> Any:
@@ -80,7 +86,7 @@ def _on_device(leaf: Any) -> Any:
 
 
 def _chunk_width(batch: Batch, placement: Placement, threads: int) -> int:
-    mesh, unknowns = placement.mesh, batch.program.model.layout.size
+    mesh, unknowns = placement.mesh, batch.program.size
     if mesh is not None and mesh.explicit_axes:
         return batch.size  # explicitly sharded arrays cannot be sliced
     if placement.platform == "cpu":

@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxvi._arrays import PyTree, is_staging, is_traced
-from jaxvi._batch.schedules import Batch
+from jaxvi._batch.instances import Batch
 
 
 class Placement(NamedTuple):

@@ -4,79 +4,17 @@ Each schedule takes a `Batch` and returns the stacked outcomes. They differ only
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import PyTree, count, select
-from jaxvi._call.program import Inputs, Program
+from jaxvi._batch.instances import Batch, take
 from jaxvi._iteration.loop import Loop, Outcome, State
 from jaxvi._solution import Solution
 from jaxvi.linear.lu import ELIMINATION_SIZE
-from jaxvi.methods.base import RUNNING
-
-_CPU_LANES = 256
-_CPU_BYTES = 2**25
-_ACCELERATOR_LANES = 2**15
-_ACCELERATOR_BYTES = 2**30
-
-
-class Batch(NamedTuple):
-    program: Program
-    batched: tuple[bool, ...]  # for each leaf of `inputs`: whether axis 0 runs over instances
-    inputs: Inputs
-
-    @property
-    def size(self) -> int:
-        return len(self._own_leaves()[0])
-
-    @property
-    def instance_bytes(self) -> int:
-        """The size of one instance's own inputs."""
-        return sum(leaf.size * leaf.dtype.itemsize for leaf in self._own_leaves()) // self.size
-
-    def per_leaf(self, own: Any, shared: Any) -> Inputs:
-        structure = jax.tree.structure(self.inputs)
-        return jax.tree.unflatten(structure, [own if flag else shared for flag in self.batched])
-
-    def transform(
-        self, own: Callable[[Any], Any], shared: Callable[[Any], Any] | None = None
-    ) -> "Batch":
-        leaves, structure = jax.tree.flatten(self.inputs)
-        leaves = [
-            own(leaf) if flag else leaf if shared is None else shared(leaf)
-            for leaf, flag in zip(leaves, self.batched, strict=True)
-        ]
-        return self._replace(inputs=jax.tree.unflatten(structure, leaves))
-
-    def take(self, index: Array) -> "Batch":
-        return self.transform(lambda leaf: _take(leaf, index))
-
-    def loop(self, index: Array) -> Loop:
-        return self.program.loop(self.take(index).inputs)
-
-    def vmap(self, fn: Callable[..., PyTree], *stacked: PyTree) -> PyTree:
-        """`fn(inputs, *rest)` for every instance at once."""
-        axes = self.per_leaf(0, None), *[0] * len(stacked)
-        return jax.vmap(fn, axes)(self.inputs, *stacked)
-
-    def vmap_loop(self, fn: Callable[..., PyTree], *stacked: PyTree) -> PyTree:
-        return self.vmap(lambda inputs, *rest: fn(self.program.loop(inputs), *rest), *stacked)
-
-    def lanes(self, platform: str) -> int:
-        """How many instances to hold at once."""
-        model = self.program.model
-        working = model.linear.working_numbers(model.layout.size) * model.dtype.itemsize
-        cpu = platform == "cpu"
-        fit = (_CPU_BYTES if cpu else _ACCELERATOR_BYTES) // (working + self.instance_bytes)
-        return max(1, min(self.size, fit, _CPU_LANES if cpu else _ACCELERATOR_LANES))
-
-    def _own_leaves(self) -> list[Any]:
-        leaves = jax.tree.leaves(self.inputs)
-        return [leaf for leaf, flag in zip(leaves, self.batched, strict=True) if flag]
-
+from jaxvi.methods.base import NEEDS_RESCUE, RUNNING
 
 Schedule = Callable[[Batch, int], Outcome]
 
@@ -84,7 +22,7 @@ Schedule = Callable[[Batch, int], Outcome]
 def choose_schedule(batch: Batch, platform: str) -> Schedule:
     if platform != "cpu":
         return refill
-    tiny = batch.program.model.layout.size <= ELIMINATION_SIZE
+    tiny = batch.program.size <= ELIMINATION_SIZE
     return lockstep if tiny and batch.lanes(platform) >= 64 else one_by_one
 
 
@@ -94,20 +32,31 @@ def one_by_one(batch: Batch, lanes: int) -> Outcome:
 
 
 def lockstep(batch: Batch, lanes: int) -> Outcome:
-    """For tiny instances on a CPU: a group steps together, and its stragglers finish alone."""
+    """For tiny instances on a CPU: a group steps together, and its stragglers are solved alone."""
 
     def run_group(index: Array) -> Outcome:
-        group = batch.take(index)
-        states = _advance(group, group.vmap_loop(Loop.start), count(lanes // 16))
-        unfinished = states.status == RUNNING
+        group = batch.select(index)
+        first = group._replace(program=batch.program.first_stage or batch.program)
+
+        def is_busy(carry: tuple[State, Array]) -> Array:
+            return carry[1] > lanes // 16
+
+        def run_round(carry: tuple[State, Array]) -> tuple[State, Array]:
+            states = _advance(first, carry[0], count(lanes // 64))
+            return states, count(jnp.sum(states.status == RUNNING))
+
+        states, _ = lax.while_loop(
+            is_busy, run_round, (first.vmap_loop(Loop.start), count(lanes + 1))
+        )
+        unfinished = (states.status == RUNNING) | (states.status == NEEDS_RESCUE)
 
         def finish_next(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
             outcomes, waiting = carry
             lane = lax.argmax(waiting, 0, jnp.int32)
-            outcome = group.loop(lane).run(_take(states, lane))
+            outcome = group.loop(lane).run()
             return _put(outcomes, lane, outcome), waiting.at[lane].set(False)
 
-        start = Loop.outcome(states), unfinished
+        start = first.vmap_loop(Loop.outcome, states), unfinished
         return lax.while_loop(lambda carry: jnp.any(carry[1]), finish_next, start)[0]
 
     return _in_groups(run_group, batch.size, lanes)
@@ -121,17 +70,23 @@ def refill(batch: Batch, lanes: int) -> Outcome:
         carry: tuple[Array, Array, State, Outcome],
     ) -> tuple[Array, Array, State, Outcome]:
         index, fresh, states, outcomes = carry
-        group, following = batch.take(index), jnp.max(index) + 1
+        group, following = batch.select(index), jnp.max(index) + 1
         states = jax.vmap(select)(fresh & (index < size), group.vmap_loop(Loop.start), states)
         states = _advance(group, states, jnp.where(following < size, 3 * lanes // 4, 0))
         done = (states.status != RUNNING) & (index < size)
-        outcomes = _put(outcomes, jnp.where(done, index, size), Loop.outcome(states))
+        outcomes = _put(
+            outcomes, jnp.where(done, index, size), group.vmap_loop(Loop.outcome, states)
+        )
         index = jnp.where(done, following + jnp.cumsum(done, dtype=jnp.int32) - 1, index)
         return index, done, states, outcomes
 
-    shapes = jax.eval_shape(lambda: batch.take(_indices(lanes)).vmap_loop(Loop.start))
-    states = jax.tree.map(jnp.zeros_like, shapes)
-    outcomes = _take(Loop.outcome(states), jnp.zeros(size, jnp.int32))
+    def first_of_each() -> tuple[State, Outcome]:
+        group = batch.select(_indices(lanes))
+        states = group.vmap_loop(Loop.start)
+        return states, group.vmap_loop(Loop.outcome, states)
+
+    states, outcomes = jax.tree.map(jnp.zeros_like, jax.eval_shape(first_of_each))
+    outcomes = take(outcomes, jnp.zeros(size, jnp.int32))
     start = _indices(lanes), jnp.ones(lanes, bool), states, outcomes
     return lax.while_loop(lambda carry: jnp.any(carry[0] < size), run_round, start)[3]
 
@@ -143,7 +98,7 @@ def differentiable(batch: Batch, solutions: Solution, lanes: int) -> Solution:
 
     @jax.checkpoint
     def attach(index: Array) -> Solution:
-        return batch.take(index).vmap(batch.program.differentiable, _take(solutions, index))
+        return batch.select(index).vmap(batch.program.differentiable, take(solutions, index))
 
     return _in_groups(attach, batch.size, lanes)
 
@@ -163,7 +118,7 @@ def _advance(group: Batch, states: State, few: Array) -> State:
         return select(state.is_stepping, loop.step(state), state)
 
     def judge(loop: Loop, state: State) -> State:
-        return select(state.is_stepping, state, loop.judge(state))
+        return loop.judge(state)
 
     states = lax.while_loop(
         lambda states: count(jnp.sum(states.is_stepping)) > few,
@@ -175,12 +130,6 @@ def _advance(group: Batch, states: State, few: Array) -> State:
 
 def _indices(size: int) -> Array:
     return jnp.arange(size, dtype=jnp.int32)
-
-
-def _take(tree: PyTree, index: Array) -> PyTree:
-    if index.ndim == 0:
-        return jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, index, 0, False), tree)
-    return jax.tree.map(lambda leaf: jnp.take(leaf, index, 0, mode="clip"), tree)
 
 
 def _put(tree: PyTree, index: Array, values: PyTree) -> PyTree:

@@ -1,5 +1,6 @@
 """`solve_batch`."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,8 +12,10 @@ from jaxvi._arrays import PyTree, broadcast_prefix, is_staging, is_traced
 from jaxvi._batch import schedules
 from jaxvi._batch.chunks import run_in_chunks
 from jaxvi._batch.devices import Placement, across, adopt, choose_placement
-from jaxvi._batch.schedules import Batch
-from jaxvi._call.prepare import Options, prepare, read_args, read_start
+from jaxvi._batch.instances import Batch
+from jaxvi._call.checks import Options, read_args, read_start
+from jaxvi._call.manual_axes import ignoring_manual_axes
+from jaxvi._call.prepare import prepare
 from jaxvi._call.program import Inputs, Program
 from jaxvi._solution import Solution
 
@@ -46,17 +49,23 @@ def solve_batch(
         progress: Whether to show a bar. Ignored under `jit`.
         devices: The devices to share the batch among. None takes those that the inputs were
             put on, or else all of this host's.
-        **options: The keyword arguments of `solve`, the same for every instance.
+        **options: The keyword arguments of `solve`, the same for every instance. Only
+            `multipliers` is batched, if x0 is and on the same axis.
     """
-    if unknown := options.keys() - Options._fields:
-        raise TypeError(f"solve_batch got unknown options: {', '.join(sorted(unknown))}.")
-    (q, x0, args), flags = _move_axes((q, read_start(x0), read_args(args)), in_axes)
-    program, inputs, batched = prepare(f, q, x0, args, Options(**options), flags)
-    batch = Batch(program, batched, inputs)
-    if batch.size == 0:
-        shapes = jax.eval_shape(lambda: batch.vmap(program.solve))
-        return jax.tree.map(jnp.zeros_like, shapes)
+    read = Options.read("solve_batch", options)
+    (q, start, args), flags = _move_axes((q, read_start(x0, read), read_args(args)), in_axes)
+    program, inputs, batched = prepare(f, q, start, args, read, flags)
 
+    def run(inputs: Inputs) -> Solution:
+        return _solve_all(Batch(program, batched, inputs), devices, progress)
+
+    return ignoring_manual_axes(run, inputs)
+
+
+def _solve_all(batch: Batch, devices: Sequence[Any] | None, progress: bool) -> Solution:
+    program, batched, inputs = batch
+    if batch.size == 0:
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: batch.vmap(program.solve)))
     values = batch._replace(inputs=inputs.without_derivatives())
     placement = choose_placement(values, devices)
     batch, values = adopt(batch, placement), adopt(values, placement)
@@ -64,10 +73,9 @@ def solve_batch(
     if is_staging(values.inputs):
         solutions = program.jit(_run, batched, placement, schedule)(values.inputs)
     else:
-        quick = schedule is schedules.lockstep
-        run = program.jit(_run, batched, placement, schedule, quick_compile=quick)
+        run = functools.partial(program.run_in_stages, _run, (batched, placement, schedule))
         solutions = run_in_chunks(run, values, placement, progress)
-    if is_traced(inputs.data):
+    if is_traced(inputs.parameters):
         return program.jit(_differentiable, batched, placement)(batch.inputs, solutions)
     return solutions
 
@@ -104,6 +112,13 @@ def _move_axes(trees: tuple[PyTree, ...], in_axes: Any) -> tuple[tuple[PyTree, .
         raise ValueError(
             f"in_axes must be a triple for (q, x0, args), such as (None, None, 0), not {in_axes!r}."
         )
+    # The multipliers follow x0, if its leaves agree on an axis.
+    start_axes = set(_axis_of_each_leaf("x0", in_axes[1], trees[1][0]))
+    in_axes = (
+        in_axes[0],
+        (in_axes[1], start_axes.pop() if len(start_axes) == 1 else None),
+        in_axes[2],
+    )
     sizes: dict[str, int] = {}
     moved, flags = [], []
     for name, tree, prefix in zip(("q", "x0", "args"), trees, in_axes, strict=True):
@@ -114,7 +129,8 @@ def _move_axes(trees: tuple[PyTree, ...], in_axes: Any) -> tuple[tuple[PyTree, .
         leaves = []
         for (path, leaf), axis in zip(pairs, axes, strict=True):
             if axis is not None:
-                label, shape = name + jax.tree_util.keystr(path), np.shape(leaf)
+                label = name + jax.tree_util.keystr(path[name == "x0" :])
+                shape = np.shape(leaf)
                 if not -len(shape) <= axis < len(shape):
                     raise ValueError(f"in_axes asks for axis {axis} of {label}, of shape {shape}.")
                 sizes[label] = shape[axis]

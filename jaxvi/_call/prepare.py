@@ -1,213 +1,125 @@
-"""Checking a call's arguments, and finding or making its program."""
+"""From a call's arguments to its program, found or made, and that program's inputs."""
 
-import collections
-import numbers
-import threading
+import enum
+import functools
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxvi._arrays import PyTree, is_traced
+from jaxvi._call import checks
+from jaxvi._call.cache import Cache, Indices, Key
+from jaxvi._call.checks import Options
 from jaxvi._call.program import Inputs, Program
-from jaxvi._call.statement import Data, Parts, is_term, trace_functions
-from jaxvi._call.traced import Model
-from jaxvi._call.tracing import Closures, Static, abstract, is_array
-from jaxvi.linear.base import LinearSolver
-from jaxvi.linear.sparse import Sparse
-from jaxvi.methods.auto import Auto
-from jaxvi.methods.base import Method
+from jaxvi._call.statement import Statement
+from jaxvi._call.traced import TracedProblem
+from jaxvi._call.tracing import Tracer, abstract, is_array
+from jaxvi._solution import Multipliers
+from jaxvi.linear.choice import default_solver
 
-_CACHE_SIZE = 64
-_cache: collections.OrderedDict[Hashable, tuple[Program, list[Any]]] = collections.OrderedDict()
-_cache_lock = threading.Lock()
-
-
-class Options(NamedTuple):
-    """The keyword arguments of `solve`."""
-
-    method: Method = Auto()
-    tol: Any = None
-    max_steps: Any = None
-    linear_solver: LinearSolver | None = None
-    inequalities: Any = None
-    equalities: Any = None
-    history: bool = False
-    verbose: bool = False
-
-
-class Call(NamedTuple):
-    program: Program
-    inputs: Inputs
-    batched: tuple[bool, ...]  # for each leaf of `inputs`: whether axis 0 runs over instances
-
-
-def read_start(x0: PyTree) -> PyTree:
-    """x0 with lists of numbers as arrays."""
-
-    def is_number_list(node: Any) -> bool:
-        return isinstance(node, list) and all(
-            isinstance(item, numbers.Number) or is_number_list(item) for item in node
-        )
-
-    def read(leaf: Any) -> Any:
-        if isinstance(leaf, list):
-            try:
-                leaf = np.array(leaf)
-            except ValueError as error:
-                raise ValueError("x0 is a ragged list; use a tuple of arrays.") from error
-        if not is_array(leaf) or jnp.iscomplexobj(leaf):
-            raise TypeError(f"x0 must hold real numbers or arrays, not {leaf!r}.")
-        return leaf
-
-    return jax.tree.map(read, x0, is_leaf=is_number_list)
-
-
-def read_args(args: Any) -> tuple[Any, ...]:
-    if not isinstance(args, tuple | list):
-        raise TypeError("args must be a tuple; for one argument, write args=(value,).")
-    return tuple(args)
+_programs: Cache[tuple[Program, list[Any]]] = Cache()
 
 
 def prepare(
-    f: Any, q: PyTree, x0: PyTree, args: tuple[Any, ...], options: Options, batched: PyTree = None
-) -> Call:
-    """`batched` is (q, x0, args) with a flag for each leaf, or None for one instance."""
-    parts = Parts(f, q, args, options.inequalities, options.equalities)
-    if batched is None:
-        batched = jax.tree.map(lambda _: False, (q, x0, args))
-    unbatched = jax.tree.map(lambda _: False, parts)
-    flags = jax.tree.leaves(unbatched._replace(q=batched[0], args=batched[2]))
-    start_flags = jax.tree.leaves(batched[1])
-    _check_callables(parts)
-    _check_term_types(q)
-    _check_start(x0, start_flags)
-    max_steps = _check_options(options)
+    f: Any,
+    q: PyTree,
+    start: tuple[PyTree, Multipliers],
+    args: tuple[Any, ...],
+    options: Options,
+    batched: PyTree = None,
+) -> tuple[Program, Inputs, tuple[bool, ...]]:
+    """The program, its inputs, and for each leaf of those whether axis 0 runs over instances.
 
-    leaves, structure = jax.tree.flatten(parts)
-    signature = tuple(
-        abstract(leaf, flag) if flag or _is_dynamic(leaf, options) else Static.of(leaf)
-        for leaf, flag in zip(leaves, flags, strict=True)
-    )
-    start, start_structure = jax.tree.flatten(x0)
-    dtype = _working_dtype(start)
-    shapes = tuple(np.shape(leaf)[flag:] for leaf, flag in zip(start, start_flags, strict=True))
+    `batched` is (q, start, args) with such a flag for each leaf, or None for one instance.
+    """
+    statement = Statement(f, q, args, options.inequalities, options.equalities)
+    q_flags, (x_flags, multiplier_flags), arg_flags = batched or _flags((q, start, args), False)
+    checks.check_statement(statement)
+    checks.check_start(start[0], x_flags)
+    max_steps = checks.check_options(options)
+
+    leaves, structure = jax.tree.flatten(statement)
+    flags = jax.tree.leaves(_flags(statement, False)._replace(q=q_flags, args=arg_flags))
+    places = [k for k, leaf in enumerate(leaves) if flags[k] or _is_parameter(leaf)]
+    types = [abstract(leaves[k], flags[k]) for k in places]
+    dtype = checks.working_dtype(jax.tree.leaves(start[0]))
+    x = jax.tree.map(lambda v, b: jax.ShapeDtypeStruct(np.shape(v)[b:], dtype), start[0], x_flags)
+    tracer = Tracer(types)
+
+    def fill(arrays: Any) -> Statement:
+        given = dict(zip(places, arrays, strict=True))
+        return jax.tree.unflatten(structure, [given.get(*item) for item in enumerate(leaves)])
+
+    @functools.cache
+    def trace() -> TracedProblem:
+        with jax.default_matmul_precision("highest"):
+            return TracedProblem(fill, x, tracer)
+
+    key = Key()
+    changeable = {id(leaf) for leaf in jax.tree.leaves(args) if _may_change(leaf)}
+    static = [leaf for leaf in leaves if not _is_parameter(leaf) and id(leaf) not in changeable]
     settings = options.method, int(max_steps) + 1 if options.history else None, options.verbose
-
-    def build(closures: Closures) -> Program:
-        x = jax.tree.unflatten(
-            start_structure, [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
-        )
-        functions = trace_functions(structure, signature, x, closures)
-        return Program(Model(functions, options.linear_solver), *settings)
-
-    solver, x64 = Static.of(options.linear_solver), jnp.result_type(float)
-    key = structure, signature, start_structure, shapes, dtype, x64, solver, settings
-    program, closed_over = _cached(key, build)
-    _check_term_values(q, batched[0])
-    dynamic = [i for i, leaf in enumerate(signature) if not isinstance(leaf, Static)]
-    inputs = Inputs(Data([leaves[i] for i in dynamic], closed_over), start, options.tol, max_steps)
-    shared = jax.tree.map(lambda _: False, inputs)
-    data_flags = shared.data._replace(leaves=[flags[i] for i in dynamic])
-    return Call(
-        program, inputs, tuple(jax.tree.leaves(shared._replace(data=data_flags, x0=start_flags)))
+    name: Hashable = (
+        *(key.structure(structure), tuple(places), tuple(types), tuple(map(key.token, static))),
+        *(jax.tree.structure(x), tuple(jax.tree.leaves(x)), jnp.result_type(float)),
+        *(key.token(options.linear_solver), settings),
     )
+    if changeable:  # only a new trace can tell what such an object stands for now
+        trace()
+        name = name, None if is_traced(tracer.closed_over) else tracer.fingerprint()
+    indices = Indices([None if flags[k] else _concrete_indices(leaves[k]) for k in places])
+    if (found := _programs.find(name, indices)) is None:
+        outline, solver = trace().structure(indices), options.linear_solver
+        linear = default_solver(outline) if solver is None else solver.prepare(outline)
+        found = Program(trace(), linear, *settings), tracer.closed_over
+        if not is_traced(tracer.closed_over):  # a tracer must not outlive its trace
+            _programs.add(name, key, indices, found)
+    program, closed_over = found
+
+    checks.check_term_values(q, q_flags)
+    given = checks.fit_multipliers(start[1], multiplier_flags, program.traced.multipliers)
+    smoothing = options.gradient_smoothing
+    inputs = Inputs(
+        parameters=[*(leaves[k] for k in places), *closed_over],
+        start=[_cast(leaf, dtype) for leaf in (*jax.tree.leaves(start[0]), *given[0])],
+        tol=options.tol,
+        max_steps=max_steps,
+        smoothing=smoothing if is_traced(smoothing) or smoothing else None,
+    )
+    marks = _flags(inputs, False)._replace(
+        parameters=[flags[k] for k in places] + [False] * len(closed_over),
+        start=jax.tree.leaves(x_flags) + given[1],
+    )
+    return program, inputs, tuple(jax.tree.leaves(marks))
 
 
-def _cached(key: Hashable, build: Any) -> tuple[Program, list[Any]]:
-    with _cache_lock:
-        if key in _cache:
-            _cache.move_to_end(key)
-            return _cache[key]
-    closures = Closures()
-    with jax.default_matmul_precision("highest"):
-        entry = build(closures), closures.values
-    if not is_traced(closures.values):  # a tracer must not outlive its trace
-        with _cache_lock:
-            _cache[key] = entry
-            while len(_cache) > _CACHE_SIZE:
-                _cache.popitem(last=False)
-    return entry
+def _flags(tree: PyTree, value: bool) -> PyTree:
+    return jax.tree.map(lambda _: value, tree)
 
 
-def _is_dynamic(leaf: Any, options: Options) -> bool:
-    """Arrays are, except for indices from which a sparsity pattern is to be detected."""
-    if not is_array(leaf):
+def _is_parameter(leaf: Any) -> bool:
+    """Arrays and numbers are traced. Python bools are not, since code branches on them."""
+    return is_array(leaf) and not isinstance(leaf, bool)
+
+
+def _may_change(leaf: Any) -> bool:
+    if is_array(leaf) or isinstance(leaf, str | bytes | enum.Enum | np.dtype):
         return False
-    solver = options.linear_solver
-    if isinstance(solver, Sparse) and solver.pattern is None and not is_traced(leaf):
-        return not (np.ndim(leaf) > 0 and jnp.issubdtype(leaf.dtype, jnp.integer))
-    return True
+    module = getattr(leaf, "__module__", None) or ""
+    return not callable(leaf) or module.partition(".")[0] not in ("jax", "numpy")
 
 
-def _working_dtype(start: list[Any]) -> Any:
-    """The widest floating type in x0. Python numbers and integers take JAX's default."""
-    types = [abstract(leaf) for leaf in start]
-    given = [t.dtype for t in types if jnp.issubdtype(t.dtype, jnp.floating) and not t.weak_type]
-    dtype = max(given, key=lambda dtype: dtype.itemsize, default=jnp.result_type(float))
-    if dtype.itemsize < 4:
-        raise TypeError(f"x0 has dtype {dtype}, but jaxvi needs float32 or float64.")
-    return dtype
+def _concrete_indices(leaf: Any) -> Any:
+    """A single integer is more often a count or a date than an index, and changes often."""
+    known = not is_traced(leaf) and np.ndim(leaf) > 0
+    return leaf if known and jnp.issubdtype(leaf.dtype, jnp.integer) else None
 
 
-def _check_callables(parts: Parts) -> None:
-    for name in ("f", "inequalities", "equalities"):
-        value = getattr(parts, name)
-        if not callable(value) and (name == "f" or value is not None):
-            raise TypeError(f"{name} must be a function of (x, *args), not {value!r}.")
-
-
-def _terms(q: PyTree) -> list[Any]:
-    return jax.tree.leaves(q, is_leaf=lambda node: node is None or is_term(node))
-
-
-def _check_term_types(q: PyTree) -> None:
-    for term in _terms(q):
-        if not is_term(term):
-            raise TypeError(
-                "q must be a term, such as jaxvi.Zero() or jaxvi.Box(0, 1), or a pytree of "
-                f"terms; it holds {term!r}."
-            )
-
-
-def _check_term_values(q: PyTree, batched: PyTree) -> None:
-    for term, flags in zip(_terms(q), _terms(batched), strict=True):
-        if not any(jax.tree.leaves(flags)):  # in a batch, a bad instance gets a status
-            term.check_values()
-
-
-def _check_start(x0: PyTree, batched: list[bool]) -> None:
-    pairs = list(zip(jax.tree.leaves(x0), batched, strict=True))
-    if all(0 in np.shape(leaf)[flag:] for leaf, flag in pairs):
-        raise ValueError("x0 is empty: there is nothing to solve for.")
-    for leaf, flag in pairs:
-        if not flag and not is_traced(leaf) and not np.all(np.isfinite(np.asarray(leaf))):
-            raise ValueError("x0 holds NaN or an infinite value.")
-
-
-def _check_options(options: Options) -> Any:
-    """Return the step limit."""
-    if not isinstance(options.method, Method):
-        raise TypeError(f"method must be a method such as jaxvi.Auto(), not {options.method!r}.")
-    if not isinstance(options.linear_solver, LinearSolver | None):
-        raise TypeError(
-            "linear_solver must be jaxvi.Dense(), jaxvi.Sparse(), jaxvi.Krylov() or None, not "
-            f"{options.linear_solver!r}."
-        )
-    steps = options.method.default_max_steps if options.max_steps is None else options.max_steps
-    for name, value in (("tol", options.tol), ("max_steps", steps)):
-        if value is None:
-            continue
-        if not is_array(value) or np.ndim(value) != 0:
-            raise TypeError(f"{name} must be a single number, not {value!r}.")
-        if not is_traced(value) and not value >= 0:
-            raise ValueError(f"{name} must not be negative or NaN, but is {value}.")
-    if is_traced(steps):
-        if options.history:
-            raise TypeError("max_steps sets the length of the history, so it cannot be traced.")
-        return steps
-    if not float(steps).is_integer():
-        raise ValueError(f"max_steps must be a whole number, not {steps}.")
-    return min(int(steps), 2**31 - 2)
+def _cast(leaf: Any, dtype: Any) -> Any:
+    """So that a number, a list and an earlier solution all share one compilation."""
+    if isinstance(leaf, jax.Array) and (is_traced(leaf) or not leaf.weak_type):
+        return leaf
+    return np.asarray(leaf, dtype)

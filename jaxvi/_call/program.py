@@ -1,45 +1,63 @@
 """A traced problem with its settings, ready to be compiled for one instance or many."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxvi._arrays import count, is_traced
-from jaxvi._call.statement import Data
-from jaxvi._call.traced import Model
+from jaxvi._call.traced import Parameters, TracedProblem
+from jaxvi._fusion import QUICK_COMPILE
 from jaxvi._iteration.derivative import with_derivatives
 from jaxvi._iteration.loop import Loop, Outcome
 from jaxvi._solution import Solution, Status
-from jaxvi.methods.base import Method
+from jaxvi.linear.base import LinearSolver
+from jaxvi.methods.base import NEEDS_RESCUE, Method
+from jaxvi.methods.problem import Problem
 
-# XLA's older CPU code generator, which is gone after JAX 0.10, compiles in half the time.
-_QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+_SMALL_SIZE = 200  # below this, compiling takes longer than a thousand solves
 
 
 class Inputs(NamedTuple):
     """Everything that may change without a new compilation."""
 
-    data: Data
-    x0: list[Any]
+    parameters: Parameters
+    start: list[Any]  # the leaves of x0, then of its multipliers
     tol: Any
     max_steps: Any
+    smoothing: Any  # of the derivative
 
     def without_derivatives(self) -> "Inputs":
         """Under `grad` but outside `jit`, these are plain arrays again."""
-        return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, self)
+        values = self._replace(smoothing=None if self.smoothing is None else 0.0)
+        return jax.tree.map(lambda v: lax.stop_gradient(v) if is_traced(v) else v, values)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(eq=False)
 class Program:
-    model: Model
+    traced: TracedProblem
+    linear: LinearSolver
     method: Method
     history_length: int | None
     verbose: bool
+    has_needed_rescue: bool = False
+    chunk_widths: set[int] = dataclasses.field(default_factory=set)  # that have been compiled
     _compiled: dict[Hashable, Callable[..., Any]] = dataclasses.field(default_factory=dict)
+
+    @property
+    def size(self) -> int:
+        return self.traced.layout.size
+
+    @functools.cached_property
+    def first_stage(self) -> "Program | None":
+        """A smaller program, whose instances may end with `NEEDS_RESCUE`."""
+        method = None if self.verbose else self.method.first_stage()
+        return method and Program(self.traced, self.linear, method, self.history_length, False)
 
     def jit(
         self, fn: Callable[..., Any], *static: Hashable, quick_compile: bool = False
@@ -56,34 +74,53 @@ class Program:
                 with jax.default_matmul_precision("highest"):
                     return fn(self, *static, *arrays)
 
-            self._compiled[key] = jax.jit(
-                jaxvi_solve, compiler_options=_QUICK_COMPILE if quick_compile else None
-            )
-        return self._compiled[key]
+            options = QUICK_COMPILE if quick_compile else None
+            self._compiled[key] = jax.jit(jaxvi_solve, compiler_options=options)
+        return functools.partial(_undisturbed, self._compiled[key])
+
+    def run_in_stages(
+        self, fn: Callable[..., Solution], static: tuple[Hashable, ...], inputs: Inputs
+    ) -> Solution:
+        """Outside `jit`: compile the whole method only once an instance has needed it."""
+        quick = self.size <= _SMALL_SIZE
+        if self.first_stage is not None and not self.has_needed_rescue:
+            solution = self.first_stage.jit(fn, *static, quick_compile=quick)(inputs)
+            if not np.any(np.asarray(solution.status) == NEEDS_RESCUE):
+                return solution
+            self.has_needed_rescue = True
+        return self.jit(fn, *static, quick_compile=quick)(inputs)
+
+    def problem(self, parameters: Parameters) -> Problem:
+        return self.traced.bind(self.linear, parameters)
 
     def loop(self, inputs: Inputs) -> Loop:
         """The iteration for one instance."""
-        data, x0, tol, max_steps = inputs
+        x0 = self.traced.flatten(inputs.start)
         return Loop(
-            problem=self.model.problem(data),
+            problem=self.problem(inputs.parameters).with_fixed_jacobian(x0),
             method=self.method,
-            x0=self.model.flatten_start(x0),
-            data=data,
-            tol=None if tol is None else _round_down(tol, self.model.dtype),
-            max_steps=count(max_steps),
+            x0=x0,
+            parameters=inputs.parameters,
+            tol=None if inputs.tol is None else _round_down(inputs.tol, x0.dtype),
+            max_steps=count(inputs.max_steps),
             history_length=self.history_length,
             verbose=self.verbose,
         )
 
+    def solve(self, inputs: Inputs) -> Solution:
+        return self.present(self.loop(inputs).run())
+
     def differentiable(self, inputs: Inputs, solution: Solution) -> Solution:
         """The same solution, with derivatives in the inputs."""
-        z = self.model.flatten(solution.x, solution.multipliers)
-        z = with_derivatives(self.model.problem, inputs.data, z, solution.converged)
-        x, multipliers = self.model.unflatten(z)
+        z = self.traced.flatten(solution.x, solution.multipliers)
+        z = with_derivatives(
+            self.problem, inputs.parameters, z, solution.converged, inputs.smoothing
+        )
+        x, multipliers = self.traced.unflatten(z)
         return dataclasses.replace(solution, x=x, multipliers=multipliers)
 
     def present(self, outcome: Outcome) -> Solution:
-        x, multipliers = self.model.unflatten(outcome.x)
+        x, multipliers = self.traced.unflatten(outcome.x)
         return Solution(
             x=x,
             converged=outcome.status == count(Status.CONVERGED),
@@ -92,10 +129,20 @@ class Program:
             stats=outcome.stats,
             multipliers=multipliers,
             history=outcome.history,
+            _residuals=outcome.residuals,
         )
 
-    def solve(self, inputs: Inputs) -> Solution:
-        return self.present(self.loop(inputs).run())
+
+def _undisturbed(compiled: Callable[..., Any], *arrays: Any) -> Any:
+    """NaN is how a trial step fails, so JAX's debugging modes must not stop at it."""
+    if (
+        not jax.config.jax_debug_nans
+        and not jax.config.jax_debug_infs
+        and not jax.config.jax_disable_jit
+    ):
+        return compiled(*arrays)
+    with jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False):
+        return compiled(*arrays)
 
 
 def _round_down(tol: Any, dtype: Any) -> Array:

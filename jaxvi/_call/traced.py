@@ -1,4 +1,4 @@
-"""From pytrees, terms and constraints to a problem on flat vectors."""
+"""From a statement, with its pytrees, terms and constraints, to a problem on flat vectors."""
 
 import functools
 from collections.abc import Callable
@@ -6,74 +6,134 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxvi import _jaxprs
 from jaxvi._arrays import PyTree
-from jaxvi._call.statement import Data, Functions, like
+from jaxvi._call.statement import Statement, like
+from jaxvi._call.tracing import Tracer, abstract
 from jaxvi._solution import Multipliers
-from jaxvi.linear.base import LinearSolver, Operator, Unknowns
-from jaxvi.linear.choice import default_solver
+from jaxvi.linear.base import LinearSolver, Operator, Structure
 from jaxvi.methods.problem import Problem
+from jaxvi.terms.base import Term
 from jaxvi.terms.intervals import NonNegative, Zero
 from jaxvi.terms.product import Layout, Product
+from jaxvi.terms.prox import Prox
+
+Parameters = list[Any]  # the statement's arrays, then those that its functions close over
 
 
-class Model:
-    """The static side of a problem. The flat vector holds x, then λ, then μ."""
+class _Slot(int):
+    """A place among the parameters."""
 
-    def __init__(self, functions: Functions, linear_solver: LinearSolver | None) -> None:
-        self._functions = functions
-        blocks, self._structure = jax.tree.flatten((functions.x, functions.multipliers))
-        self.dtype = blocks[0].dtype
-        self.layout = Layout(tuple(block.shape for block in blocks))
-        unknowns = Unknowns(
-            vector=jax.ShapeDtypeStruct((self.layout.size,), self.dtype),
-            primal_size=self.layout.offsets[len(functions.terms)],
-            parameters=functions.data,
+
+class TracedProblem:
+    """A statement without its arrays. It keeps nothing of the call that it came from.
+
+    The flat vector holds x, then λ, then μ.
+    """
+
+    def __init__(self, fill: Callable[[Any], Statement], x: PyTree, tracer: Tracer) -> None:
+        """`fill` makes the statement around any arrays, and x holds the unknowns' types."""
+
+        def trace(name: str, call: Callable[..., PyTree], *examples: PyTree) -> tuple[Any, PyTree]:
+            return tracer.trace(name, lambda arrays, *rest: call(fill(arrays), *rest), *examples)
+
+        shell, slots = fill(tracer.passed), fill(map(_Slot, range(len(tracer.passed)))).terms(x)
+        blocks = jax.tree.leaves_with_path(x)
+        self._x, self.dtype = x, blocks[0][1].dtype
+        self._terms: list[Callable[[Parameters], Term]] = []
+        for leaf, (term, (path, block)) in enumerate(zip(shell.terms(x), blocks, strict=True)):
+            term.check_shape(block.shape, "x0" + jax.tree_util.keystr(path))
+            if isinstance(term, Prox):
+                call = functools.partial(Statement.call_prox, x=x, leaf=leaf)
+                prox, _ = trace("q: Prox's fn", call, block, jax.ShapeDtypeStruct((), self.dtype))
+                self._terms.append(functools.partial(_rebuild_prox, prox))
+            else:
+                self._terms.append(functools.partial(_rebuild_term, slots[leaf], block))
+        self._is_separable = all(term.separable for term in slots)
+        self._has_operator = any(type(term).coupling is not Term.coupling for term in slots)
+
+        self._f, _ = trace("f", Statement.call_f, x)
+        self._constraints, levels = {}, {}
+        for name in Multipliers._fields:
+            if getattr(shell, name) is not None:
+                call = functools.partial(Statement.call_constraint, name=name)
+                self._constraints[name], levels[name] = trace(name, call, x)
+        self.multipliers = Multipliers(*map(levels.get, Multipliers._fields))  # their types
+        types, self._structure = jax.tree.flatten((x, self.multipliers))
+        self.layout = Layout(tuple(block.shape for block in types))
+        self.primal_size = self.layout.offsets[len(blocks)]
+        self.vector = jax.ShapeDtypeStruct((self.layout.size,), self.dtype)
+        self.parameters = [*tracer.passed, *map(abstract, tracer.closed_over)]
+
+    def bind(self, linear: LinearSolver, parameters: Parameters) -> Problem:
+        terms = [term(parameters) for term in self._terms]
+        terms += [NonNegative() for _ in jax.tree.leaves(self.multipliers.inequalities)]
+        terms += [Zero() for _ in jax.tree.leaves(self.multipliers.equalities)]
+        q = Product.of(self.layout, terms, self.dtype)
+        f = functools.partial(self._flat_f, parameters=parameters)
+        return Problem(f, q, linear, self.primal_size, *self.affine_parts)
+
+    def structure(self, indices: Callable[..., np.ndarray | None]) -> Structure:
+        return Structure(
+            vector=self.vector,
+            primal_size=self.primal_size,
+            parameters=self.parameters,
+            indices=indices,
             f=self._flat_f,
             constraint_part=functools.partial(self._flat_f, with_f=False),
-            opaque_prox=self._opaque_prox if any(functions.is_prox) else None,
+            coupling=self._coupling if self._has_operator else None,
+            is_separable=self._is_separable,
             on_flat=self._on_flat,
         )
-        self.linear = (linear_solver or default_solver(unknowns)).prepare(unknowns)
 
-    def problem(self, data: Data) -> Problem:
-        multipliers = self._functions.multipliers
-        terms = [term(data) for term in self._functions.terms]
-        terms += [NonNegative() for _ in jax.tree.leaves(multipliers.inequalities)]
-        terms += [Zero() for _ in jax.tree.leaves(multipliers.equalities)]
-        q = Product.of(self.layout, terms, self.dtype)
-        return Problem(lambda z: self._flat_f(z, data), q, self.linear)
+    @functools.cached_property
+    def affine_parts(self) -> tuple[bool, bool]:
+        """Whether the whole problem is affine in x, and whether its constraints are."""
+        x = self._x
 
-    def flatten_start(self, x0: list[Any]) -> Array:
-        zeros = [jnp.zeros(shape, self.dtype) for shape in self.layout.shapes[len(x0) :]]
-        return self.layout.join([jnp.asarray(leaf, self.dtype) for leaf in x0] + zeros)
+        def is_affine(fn: Callable[..., PyTree]) -> bool:
+            def slope(x: PyTree, v: PyTree, parameters: Parameters) -> PyTree:
+                return jax.jvp(lambda x: fn(parameters, x), (x,), (v,))[1]
+
+            program, count = jax.make_jaxpr(slope)(x, x, self.parameters), len(jax.tree.leaves(x))
+            chosen = [k < count for k in range(2 * count + len(self.parameters))]
+            return not any(_jaxprs.depends_on(program, chosen))
+
+        constraints = all(map(is_affine, self._constraints.values()))
+        return constraints and is_affine(self._f), constraints
 
     def unflatten(self, z: Array) -> tuple[PyTree, Multipliers | None]:
         x, multipliers = jax.tree.unflatten(self._structure, self.layout.split(z))
-        return x, multipliers if self._functions.constraints else None
+        return x, multipliers if self._constraints else None
 
-    def flatten(self, x: PyTree, multipliers: PyTree) -> Array:
-        return self.layout.join(jax.tree.leaves((x, multipliers)))
+    def flatten(self, *trees: PyTree) -> Array:
+        return self.layout.join([jnp.asarray(leaf, self.dtype) for leaf in jax.tree.leaves(trees)])
 
-    def _flat_f(self, z: Array, data: Data, with_f: bool = True) -> Array:
+    def _flat_f(self, z: Array, parameters: Parameters, with_f: bool = True) -> Array:
         """f, or with constraints the KKT map (f + ∇gᵀλ + ∇hᵀμ, −g, −h)."""
         x, multipliers = self.unflatten(z)
-        value = self._functions.f(data, x) if with_f else jax.tree.map(jnp.zeros_like, x)
+        value = self._f(parameters, x) if with_f else jax.tree.map(jnp.zeros_like, x)
         slacks = []
-        for name, constraint in self._functions.constraints.items():
-            level, pull_back = jax.vjp(functools.partial(constraint, data), x)
-            value = jax.tree.map(jnp.add, value, pull_back(getattr(multipliers, name))[0])
-            slacks.append(jax.tree.map(jnp.negative, level))
-        return self.flatten(value, slacks)
+        for name, constraint in self._constraints.items():
+            level, pull_back = jax.vjp(functools.partial(constraint, parameters), x)
+            weights, slack = getattr(multipliers, name), jax.tree.map(jnp.negative, level)
+            if name == "inequalities":  # a row of −inf is switched off, and pushes its λ to 0
+                weights = jax.tree.map(lambda s, w: jnp.where(s == jnp.inf, 0, w), slack, weights)
+                slack = jax.tree.map(lambda s: jnp.where(s == jnp.inf, 1, s), slack)
+            value = jax.tree.map(jnp.add, value, pull_back(weights)[0])
+            slacks.append(slack)
+        blocks = zip(self._terms, jax.tree.leaves(value), strict=True)
+        return self.flatten([term(parameters).used(block) for term, block in blocks], slacks)
 
-    def _opaque_prox(self, z: Array, data: Data) -> Array:
+    def _coupling(self, z: Array, parameters: Parameters) -> Array:
         blocks = self.layout.split(z)
         images = list(map(jnp.zeros_like, blocks))
-        for index, is_prox in enumerate(self._functions.is_prox):
-            if is_prox:
-                term: Any = self._functions.terms[index](data)
-                images[index] = term.fn(blocks[index], jnp.ones((), self.dtype))
+        for index, term in enumerate(self._terms):
+            if (image := term(parameters).coupling(blocks[index])) is not None:
+                images[index] = image
         return self.layout.join(images)
 
     def _on_flat(self, preconditioner: Callable[[PyTree], PyTree]) -> Operator:
@@ -83,3 +143,12 @@ class Model:
             return self.flatten(image, multipliers)
 
         return lifted
+
+
+def _rebuild_term(slots: Term, block: jax.ShapeDtypeStruct, parameters: Parameters) -> Term:
+    term = jax.tree.map(lambda leaf: parameters[leaf] if isinstance(leaf, _Slot) else leaf, slots)
+    return term.fitted(block)
+
+
+def _rebuild_prox(prox: Callable[..., Array], parameters: Parameters) -> Term:
+    return Prox(functools.partial(prox, parameters))

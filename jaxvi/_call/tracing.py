@@ -1,22 +1,40 @@
-"""Separating the user's functions and arguments into arrays and what is static."""
+"""Tracing the user's functions, with the arrays that they close over as arguments."""
 
-import dataclasses
-from collections.abc import Callable, Hashable
+import hashlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Literal
 
-from jaxvi._arrays import PyTree
+from jaxvi import _jaxprs
+from jaxvi._arrays import PyTree, is_float
+from jaxvi._call.reverse_mode import forward_differentiable
 
-_CONCRETE_VALUE_ERRORS = (
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.ConcretizationTypeError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
+_REMEDIES = {
+    jax.errors.TracerArrayConversionError: (
+        "it hands a traced array to NumPy or SciPy. Write it with jax.numpy, and pass a "
+        "scipy.sparse matrix in args, where it becomes a JAX one"
+    ),
+    jax.errors.TracerBoolConversionError: (
+        "it branches in Python on a traced value. Use jnp.where in place of `if`, `and`, `or`, "
+        "`min` and `max`. Numbers in args are traced too; bools and strings are not"
+    ),
+    jax.errors.TracerIntegerConversionError: (
+        "it uses a traced number as a size or a Python index. Numbers in args are traced, so "
+        "close over sizes instead"
+    ),
+    jax.errors.NonConcreteBooleanIndexError: (
+        "it indexes with a traced mask, so the result has no fixed shape. Use jnp.where"
+    ),
+    jax.errors.ConcretizationTypeError: (
+        "it needs a traced value as a Python number. Use jax.numpy in place of math and "
+        "float(), and close over sizes instead of passing them in args"
+    ),
+}
 
 
 def is_array(leaf: Any) -> bool:
@@ -29,64 +47,68 @@ def abstract(leaf: Any, batched: bool = False) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(aval.shape[batched:], aval.dtype, weak_type=aval.weak_type)
 
 
-@dataclasses.dataclass(frozen=True)
-class Static:
-    """A leaf that is part of the program, compared by value if it can be, else by identity."""
+class Tracer:
+    """Traces functions once, and turns the values that they close over into parameters.
 
-    value: Any = dataclasses.field(compare=False)
-    key: Hashable
-
-    @classmethod
-    def of(cls, value: Any) -> "Static":
-        if is_array(value):
-            value = np.array(value)
-            return cls(value, (value.shape, value.dtype, value.tobytes()))
-        try:
-            hash(value)
-        except TypeError:
-            return cls(value, id(value))
-        return cls(value, value)
-
-
-class Closures:
-    """Traces functions once, and turns the values that they close over into arguments.
-
-    As arguments, traced values can be differentiated, and large matrices stay out of the
+    As parameters, traced values can be differentiated, and large matrices stay out of the
     compiled program. Constant indices stay in it, since sparsity patterns rest on them.
     """
 
-    def __init__(self) -> None:
-        self.values: list[Any] = []
+    def __init__(self, passed: list[jax.ShapeDtypeStruct]) -> None:
+        self.passed = passed
+        self.closed_over: list[Any] = []
+        self._programs: list[Any] = []
 
     def trace(
         self, name: str, fn: Callable[..., PyTree], *examples: PyTree
     ) -> tuple[Callable[..., PyTree], PyTree]:
-        """`fn` as a function of `(values, *arguments)`, and the shape of its result."""
+        """From `fn(passed, *arguments)`, a function of all the parameters; and its result's type."""
         try:
-            closed, result = jax.make_jaxpr(fn, return_shape=True)(*examples)
-        except _CONCRETE_VALUE_ERRORS as error:
+            closed, result = jax.make_jaxpr(fn, return_shape=True)(self.passed, *examples)
+        except tuple(_REMEDIES) as error:
+            remedy = next(text for kind, text in _REMEDIES.items() if isinstance(error, kind))
+            said = str(error).partition("\n")[0]
             raise TypeError(
-                f"{name} cannot be traced by JAX. Write it with jax.numpy in place of numpy or "
-                "math, use jnp.where in place of `if`, and close over sizes instead of passing "
-                "them in args."
+                f"{name} cannot be traced by JAX: {remedy}. JAX said: {said}"
             ) from error
+        self._programs.append(closed)
         sources = [self._hoist(constant) for constant in closed.consts]
-        jaxpr, structure = closed.jaxpr, jax.tree.structure(result)
+        jaxpr, structure, count = closed.jaxpr, jax.tree.structure(result), len(self.passed)
         if jaxpr is closed:  # newer JAX keeps the constants in the jaxpr, tracers included
             jaxpr = jaxpr.replace(consts=())
 
-        def converted(values: list[Array], *arguments: PyTree) -> PyTree:
-            constants = [s.value if isinstance(s, Static) else values[s] for s in sources]
-            results = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))
-            return jax.tree.unflatten(structure, results)
+        def converted(parameters: list[Array], *arguments: PyTree) -> PyTree:
+            constants = [parameters[s] if type(s) is int else s for s in sources]
+            inputs = *parameters[:count], *jax.tree.leaves(arguments)
+            return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, constants, *inputs))
 
+        if any(eqn.primitive.name == "custom_vjp_call" for eqn in _jaxprs.equations(closed)):
+            return forward_differentiable(converted), result
         return converted, result
 
-    def _hoist(self, constant: Any) -> int | Static:
+    def fingerprint(self) -> bytes:
+        """Equal for equal programs with equal constants. Only if none of those is traced."""
+        digest = hashlib.sha256()
+        for program in self._programs:
+            digest.update(str(program).encode())
+            equations = list(_jaxprs.equations(program))
+            atoms = [*program.jaxpr.outvars, *(atom for eqn in equations for atom in eqn.invars)]
+            inner = [value for eqn in equations for value in eqn.params.values()]
+            values = [atom.val for atom in atoms if isinstance(atom, Literal)]
+            values += [c for part in (program, *inner) for c in getattr(part, "consts", ())]
+            for value in values:
+                is_key = jnp.issubdtype(jnp.result_type(value), jax.dtypes.prng_key)
+                digest.update(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
+        return digest.digest()
+
+    def _hoist(self, constant: Any) -> Any:
+        """Its place among the parameters, or the constant itself."""
         if not isinstance(constant, jax.core.Tracer):
-            if not jnp.issubdtype(constant.dtype, jnp.inexact):
-                return Static(constant, None)
+            if not is_float(constant):
+                return constant if isinstance(constant, Array) else np.array(constant)
             with jax.ensure_compile_time_eval():
-                constant = jnp.asarray(constant)
-        self.values.append(constant)
-        return len(self.values) - 1
+                constant = (
+                    jnp.asarray(constant) if isinstance(constant, Array) else jnp.array(constant)
+                )
+        self.closed_over.append(constant)
+        return len(self.passed) + len(self.closed_over) - 1

@@ -2,74 +2,123 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
-from jaxvi._arrays import PyTree, epsilon
-from jaxvi.linear.base import NewtonSystem
+from jaxvi._arrays import PyTree, is_float, max_over_batch
+from jaxvi.linear.base import NewtonSystem, rounding_shift
+from jaxvi.linear.refinement import solve_fully, solve_transposed
 from jaxvi.methods.problem import Point, Problem
-from jaxvi.methods.scaling import equilibrate
+from jaxvi.methods.scaling import balance
 
-Build = Callable[[PyTree], Problem]
+Bind = Callable[[PyTree], Problem]
 
 
-def with_derivatives(build: Build, data: PyTree, x: Array, converged: Array) -> Array:
-    """x itself, but differentiable in `data` as the solution of `build(data)`."""
+def with_derivatives(
+    bind: Bind, parameters: PyTree, x: Array, converged: Array, smoothing: Array | None
+) -> Array:
+    """x itself, but differentiable in `parameters` as the solution of `bind(parameters)`.
 
-    def if_converged(value: Array) -> Array:
-        # Masking on both sides keeps a failed instance's NaN out, in forward and reverse mode.
-        if not jnp.issubdtype(value.dtype, jnp.inexact):
-            return value
-        return jnp.where(converged, value, lax.stop_gradient(value))
+    An instance that failed has the derivative 0. So that its NaNs cannot reach a parameter that
+    the batch shares, it is differentiated with the numbers of an instance that did not fail.
+    """
+    any_converged = max_over_batch(converged)
+    parameters = jax.tree.map(functools.partial(_only_if, any_converged), parameters)
+    parameters, stand_in = _mended(converged, (parameters, x))
+    moving = _solution(bind, parameters, stand_in, smoothing)
+    return jnp.where(converged, moving, x)
 
-    return if_converged(_solution(build, jax.tree.map(if_converged, data), x))
+
+def _only_if(condition: Array, value: Array) -> Array:
+    return jnp.where(condition, value, lax.stop_gradient(value)) if is_float(value) else value
+
+
+def _mended(converged: Array, tree: PyTree) -> PyTree:
+    """The values of `_borrow`, with the derivatives of `tree`."""
+    borrowed = _borrow(converged, lax.stop_gradient(tree))
+    return jax.tree.map(
+        lambda own, new: _in_place_of(own, new) if is_float(own) else new, tree, borrowed
+    )
+
+
+@jax.custom_jvp
+def _in_place_of(own: Array, borrowed: Array) -> Array:
+    return borrowed
+
+
+_in_place_of.defjvp(lambda primals, tangents: (_in_place_of(*primals), tangents[0]))
+
+
+@custom_vmap
+def _borrow(converged: Array, tree: PyTree) -> PyTree:
+    """Under `vmap`, gives failed instances another's arrays. What is shared is not copied."""
+    return tree
+
+
+@_borrow.def_vmap
+def _borrow_in_batch(size: int, batched: list[Any], converged: Array, tree: PyTree) -> Any:
+    converged = jnp.broadcast_to(converged, (size,))
+    source = jnp.where(converged, jnp.arange(size), jnp.argmax(converged))
+    tree = jax.tree.map(lambda leaf, own: leaf[source] if own else leaf, tree, batched[1])
+    return _borrow(jnp.any(converged), tree), batched[1]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solution(build: Build, data: PyTree, x: Array) -> Array:
+def _solution(bind: Bind, parameters: PyTree, x: Array, smoothing: Array | None) -> Array:
     return x
 
 
-def _solution_jvp(build: Build, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    """Differentiating u_γ(x, data) = 0 gives M dx = ∂u/∂data, with M the Newton matrix."""
-    data, x = primals
-    x = _solution(build, data, x)  # so that this rule is differentiable in its turn
-    frozen, frozen_x = build(lax.stop_gradient(data)), lax.stop_gradient(x)
-    jacobian = frozen.jacobian(frozen_x)
-    gamma = equilibrate(jacobian, frozen.q, 1, jnp.ones_like(frozen_x))
+def _solution_jvp(bind: Bind, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    """Differentiating u_γ(x, p) = 0 gives M dx = ∂u/∂p dp, with M the Newton matrix."""
+    parameters, x, smoothing = primals
+    x = _solution(bind, parameters, x, smoothing)  # so that this rule is differentiable in its turn
+    frozen, frozen_x = bind(lax.stop_gradient(parameters)), lax.stop_gradient(x)
+    jacobian = frozen.exact_jacobian(frozen_x)
+    gamma, units = balance(jacobian, frozen.q)
+    widths = None if smoothing is None else _widths(frozen, lax.stop_gradient(smoothing), gamma)
     value = frozen.f(frozen_x)
-    slope = frozen.prox_step(Point(frozen_x, value), gamma).slope
-    system = NewtonSystem(jacobian, slope, gamma, 8 * epsilon(x) * gamma)
-    offset = frozen.smooth_point(frozen_x) - frozen_x
+    slope = frozen.prox_step(Point(frozen_x, value), gamma, widths).slope
+    system = NewtonSystem(jacobian, slope, gamma, rounding_shift(gamma))
+    offset = frozen.beside(frozen_x) - frozen_x
 
-    def prox_step(x: Array, data: PyTree) -> Array:
-        problem = build(data)
+    def prox_step(x: Array, parameters: PyTree) -> Array:
+        problem = bind(parameters)
         beside = problem.f(x + offset)
-        return problem.prox_step(Point(x, value + (beside - lax.stop_gradient(beside))), gamma).step
+        point = Point(x, value + (beside - lax.stop_gradient(beside)))
+        return problem.prox_step(point, gamma, widths).step
 
-    leaves, structure = jax.tree.flatten(data)
+    leaves, structure = jax.tree.flatten(parameters)
     moving = {
         index: tangent
         for index, tangent in enumerate(jax.tree.leaves(tangents[0]))
         if not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
     }
 
-    def prox_step_of_data(moved: dict[int, Array]) -> Array:
+    def prox_step_of(moved: dict[int, Array]) -> Array:
         return prox_step(
             x, jax.tree.unflatten(structure, [moved.get(*item) for item in enumerate(leaves)])
         )
 
-    _, rhs = jax.jvp(prox_step_of_data, ({index: leaves[index] for index in moving},), (moving,))
-    _, minus_matrix = jax.linearize(lambda x: prox_step(x, data), x)
+    _, rhs = jax.jvp(prox_step_of, ({index: leaves[index] for index in moving},), (moving,))
+    _, minus_matrix = jax.linearize(lambda x: prox_step(x, parameters), x)
     return x, lax.custom_linear_solve(
         lambda v: -minus_matrix(v),
         rhs,
-        solve=lambda _, b: frozen.linear.solve_fully(system, b),
-        transpose_solve=lambda _, b: frozen.linear.solve_transposed(system, b),
+        solve=lambda _, b: solve_fully(frozen.linear, system, b, units),
+        transpose_solve=lambda _, b: solve_transposed(frozen.linear, system, b, units),
     )
 
 
 # Symbolic zeros spare the rule the parameters that are not being differentiated.
 _solution.defjvp(_solution_jvp, symbolic_zeros=True)
+
+
+def _widths(problem: Problem, smoothing: Array, gamma: Array) -> Array:
+    """`smoothing` for x. A multiplier gets the width at which its barrier is as strong as x's."""
+    typical = jnp.exp(jnp.mean(jnp.log(gamma[: problem.primal_size])))
+    is_primal = jnp.arange(gamma.size) < problem.primal_size
+    return smoothing.astype(gamma.dtype) * jnp.where(is_primal, 1, jnp.sqrt(typical / gamma))

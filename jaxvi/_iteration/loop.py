@@ -1,19 +1,42 @@
-"""The iteration that drives every method: starting, stopping, status and history."""
+"""The iteration that drives every method: starting, stopping and status."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import PyTree, careful_norm, count, epsilon, select, when
-from jaxvi._iteration.judge import default_tolerance, is_trustworthy, is_within_rounding
+from jaxvi._arrays import (
+    PyTree,
+    careful_norm,
+    count,
+    epsilon,
+    finite_or_zero,
+    is_float,
+    largest,
+    positive_or_one,
+    select,
+    when,
+)
+from jaxvi._iteration import record
+from jaxvi._iteration.judge import relative_tolerance
+from jaxvi._iteration.settling import DWINDLED, settle_and_test, settle_within
 from jaxvi._solution import History, Stats, Status, StepKind
-from jaxvi.methods.base import RUNNING, Method, Progress
-from jaxvi.methods.problem import Point, Problem, has_run_away
+from jaxvi.methods.base import RUNNING, Method, Progress, Step, has_run_away
+from jaxvi.methods.problem import Point, Problem
 
 _START_SHIFTS = (0.0, 1e-2, 1e-5, 1e-8)  # tried in turn while f is not finite at the start
 _LOOSEST = 1e-2  # the relative residual of an inexact Newton step, at most
+
+
+class Candidate(NamedTuple):
+    """The latest iterate, with what the test for `tol=None` needs to settle it."""
+
+    point: Point
+    before: Array
+    gamma: Array
+    error: Array  # ‖u_γ‖ relative to ‖x‖
 
 
 class State(NamedTuple):
@@ -22,14 +45,15 @@ class State(NamedTuple):
     accuracy: Array
     memory: Any  # the method's own
     start: Point
-    best: Point
+    reach: Array
+    best: Point  # by the natural residual; once the solve has ended, the answer
     best_residual: Array
     improved: Array  # whether the last step set a new best
-    tol: Array
+    candidate: Candidate | None
     steps: Array
     stats: Stats
     status: Array
-    paused: Array  # the best point is due to be judged
+    paused: Array  # a point is due to be judged
     history: History | None
 
     @property
@@ -40,6 +64,7 @@ class State(NamedTuple):
 class Outcome(NamedTuple):
     x: Array
     status: Array
+    residuals: Array  # each entry's
     residual: Array
     stats: Stats
     history: History | None
@@ -51,159 +76,170 @@ class Loop(NamedTuple):
     problem: Problem
     method: Method
     x0: Array
-    data: PyTree  # what f depends on
+    parameters: PyTree  # what f depends on
     tol: Array | None
     max_steps: Array
     history_length: int | None
     verbose: bool
 
-    def run(self, state: State | None = None) -> Outcome:
+    def run(self) -> Outcome:
         def step_and_judge(carry: tuple[State, Array]) -> tuple[State, Array]:
             state = self.judge(lax.while_loop(lambda s: s.is_stepping, self.step, carry[0]))
             return state, state.status == RUNNING
 
-        first = self.start() if state is None else state
-        end, _ = lax.while_loop(lambda carry: carry[1], step_and_judge, (first, jnp.array(True)))
+        first = self.start(), jnp.array(True)
+        end, _ = lax.while_loop(lambda carry: carry[1], step_and_judge, first)
         return self.outcome(end)
 
     def start(self) -> State:
         problem = self.problem
         point, evals = self._first_point()
         residual = problem.residual(point)
-        tol = default_tolerance(problem, point) if self.tol is None else self.tol
-        broken = ~jnp.all(jnp.isfinite(point.fx))
         invalid = ~problem.q.is_valid() | ~jnp.all(jnp.isfinite(self.x0))
-        invalid |= when(broken, lambda: _holds_nan(self.data), jnp.array(False))
+        invalid |= when(~point.is_finite, lambda: _holds_nan(self.parameters), jnp.array(False))
         if self.tol is not None:
             invalid |= ~(self.tol >= 0)
         status = _first_that_holds(
             (invalid, Status.INVALID_PROBLEM),
-            (broken, Status.NONFINITE),
+            (~point.is_finite, Status.NONFINITE),
             (self.max_steps <= 0, Status.MAX_STEPS),
         )
+        zero = jnp.zeros_like(residual)
+        candidate = Candidate(point, point.x, jnp.ones_like(point.x), zero + jnp.inf)
         state = State(
             point=point,
             residual=residual,
-            accuracy=jnp.full_like(residual, _LOOSEST),
+            accuracy=zero + _LOOSEST,
             memory=self.method.init(problem, point),
             start=point,
+            reach=zero + jnp.inf,
             best=point,
-            best_residual=jnp.where(invalid, jnp.nan, residual),
+            best_residual=residual,
             improved=jnp.array(True),
-            tol=tol,
+            candidate=candidate if self.tol is None else None,
             steps=count(0),
             stats=Stats.of(f=evals),
             status=status,
-            paused=residual <= tol,
-            history=self._empty_history(),
+            paused=~invalid & (self.tol is None or (residual <= self.tol) | (status != RUNNING)),
+            history=record.empty_history(self.history_length, residual),
         )
-        return self._record(state, jnp.zeros_like(residual), count(StepKind.START))
+        return self._record(state, zero, count(StepKind.START))
 
     def step(self, old: State) -> State:
         accuracy = jnp.where(old.is_stepping, old.accuracy, jnp.inf)
-        progress = Progress(old.steps + 1, old.residual, accuracy, old.start, old.is_stepping)
+        progress = Progress(
+            old.steps + 1, old.residual, accuracy, old.start, old.reach, old.is_stepping
+        )
         step = self.method.step(self.problem, old.point, old.memory, progress)
         residual = self.problem.residual(step.point)
+        first_reach = largest(
+            jnp.abs(old.point.x) + finite_or_zero(jnp.abs(old.point.fx / step.gamma))
+        )
+        reach = jnp.where(old.steps == 0, first_reach, old.reach)
         endings: list[tuple[Array, Any]] = [(count(step.status) != RUNNING, step.status)]
         if not self.method.recovers:
             endings += [
-                (has_run_away(step.point.x, old.start.x), Status.DIVERGED),
-                (~jnp.isfinite(residual), Status.NONFINITE),
+                (has_run_away(step.point.x, reach), Status.DIVERGED),
+                (~step.point.is_finite | jnp.isnan(residual), Status.NONFINITE),
                 (jnp.all(step.point.x == old.point.x), Status.STALLED),
             ]
+        status = _first_that_holds(*endings, (progress.step >= self.max_steps, Status.MAX_STEPS))
         improved = residual < jnp.nan_to_num(old.best_residual, nan=jnp.inf, posinf=jnp.inf)
-        # Without a given tol, the first step that fails to improve may have met rounding error.
-        levelled = old.improved & ~improved & (self.tol is None)
+        # The point that shows infeasibility also shows which constraints are to blame.
+        telling = improved | (status == count(Status.INFEASIBLE))
+        best = step.point if step.left is None else select(improved, step.point, step.left)
+        if self.tol is None:
+            candidate, paused, room = self._propose(old, step, improved)
+        else:
+            candidate, paused, room = None, residual <= self.tol, self.tol / residual
         new = old._replace(
             point=step.point,
             residual=residual,
-            accuracy=_forcing(old.residual, residual, old.tol),
+            # Eisenstat and Walker's second choice
+            accuracy=jnp.fmin(jnp.maximum((residual / old.residual) ** 2, room / 10), _LOOSEST),
             memory=step.memory,
-            best=select(improved, step.point, old.best),
+            reach=reach,
+            best=select(telling, best, old.best),
             best_residual=jnp.where(improved, residual, old.best_residual),
             improved=improved,
+            candidate=candidate,
             steps=progress.step,
             stats=old.stats.plus(step.work),
-            status=_first_that_holds(*endings, (progress.step >= self.max_steps, Status.MAX_STEPS)),
-            paused=(residual <= old.tol) | levelled,
+            status=status,
+            paused=paused | (status != RUNNING),
         )
         kind = jnp.where(progress.live, count(step.kind), count(StepKind.NONE))
         return self._record(new, jnp.asarray(step.size, residual.dtype), kind)
 
     def judge(self, state: State) -> State:
-        """Put the best point exactly in dom q and on its kinks, and see if it is a solution."""
-        valid = state.status != count(Status.INVALID_PROBLEM)
-        best, residual, evals = self._settle(state, valid)
-        solved = residual <= state.tol
-        if self.tol is None:
-            suspect = valid & ~solved & is_trustworthy(best.x, residual, state.start)
-            solved = when(
-                suspect, lambda: is_within_rounding(self.problem, best, state.tol), solved
-            )
-        status = jnp.where(solved, count(Status.CONVERGED), state.status)
+        """See if the point that is due is a solution. No method can claim that by itself."""
+        due = state.paused
+        if state.candidate is None:
+            verdict = settle_within(self.problem, state.best, state.best_residual, self.tol, due)
+            best = select(due, verdict.point, state.best)
+        else:
+            point, before, gamma, _ = state.candidate
+            verdict = settle_and_test(self.problem, point, before, state.start.x, gamma, due)
+            best = select(verdict.solved, verdict.point, state.best)
         return state._replace(
             best=best,
-            best_residual=residual,
-            stats=state.stats.plus(Stats.of(f=evals)),
-            status=status,
+            best_residual=state.best_residual if self.tol is None else self.problem.residual(best),
+            stats=state.stats.plus(Stats.of(f=verdict.evals)),
+            status=jnp.where(verdict.solved, count(Status.CONVERGED), state.status),
             paused=jnp.array(False),
         )
 
-    @staticmethod
-    def outcome(state: State) -> Outcome:
-        return Outcome(state.best.x, state.status, state.best_residual, state.stats, state.history)
+    def outcome(self, state: State) -> Outcome:
+        best, stats = state.best, state.stats
+        valid = state.status != count(Status.INVALID_PROBLEM)
+        if self.tol is None and not self.method.stays_in_domain:
+            x = self.problem.q.project(best.x)
+            outside = valid & (state.status != count(Status.CONVERGED)) & jnp.any(x != best.x)
+            best = when(outside, lambda: self.problem.at(x), best)
+            stats = stats.plus(Stats.of(f=outside))
+        residuals = jnp.where(valid, self.problem.prox_step(best, 1.0).step, jnp.nan)
+        residual = careful_norm(residuals)
+        return Outcome(best.x, state.status, residuals, residual, stats, state.history)
+
+    def _propose(self, old: State, step: Step, improved: Array) -> tuple[Candidate, Array, Array]:
+        """The new candidate, whether it is worth judging, and its goal relative to its error."""
+        assert old.candidate is not None
+        point = step.point if step.left is None else step.left
+        gamma = jnp.broadcast_to(step.gamma, point.x.shape)
+        unscaled = self.problem.prox_step(point, gamma).step, point.x
+        residual, size = (largest(jnp.sqrt(gamma) * v) for v in unscaled)
+        error, goal = residual / positive_or_one(size), relative_tolerance(size) / 4
+        levelled = (error < epsilon(size) ** 0.5) & (error > old.candidate.error / 4)
+        dwindled = largest(point.x) <= DWINDLED * largest(old.start.x)
+        paused = (error <= goal) | levelled | dwindled | (old.improved & ~improved) | step.gave_up
+        return Candidate(point, old.point.x, gamma, error), paused, goal / error
 
     def _first_point(self) -> tuple[Point, Array]:
         problem = self.problem
         nearest = problem.q.project(self.x0)
         shifts = jnp.array(_START_SHIFTS, nearest.dtype)
         first = nearest if self.method.stays_in_domain else self.x0
+        if problem.is_affine:
+            return problem.at(first), count(1)
+        inward = positive_or_one(largest(nearest)) * problem.q.inward(nearest)
 
         def attempt(carry: tuple[Point, Array]) -> tuple[Point, Array]:
-            shifted = problem.q.project(problem.inside(nearest, shifts[carry[1]]))
+            shifted = problem.q.project(nearest + shifts[carry[1]] * inward)
             return problem.at(jnp.where(carry[1] == 0, first, shifted)), carry[1] + 1
 
         point, evals = lax.while_loop(
-            lambda carry: ~jnp.all(jnp.isfinite(carry[0].fx)) & (carry[1] < len(shifts)),
+            lambda carry: ~carry[0].is_finite & (carry[1] < len(shifts)),
             attempt,
-            (Point(first, jnp.full_like(first, jnp.nan)), count(0)),
+            (Point(first, jnp.full_like(first, jnp.inf)), count(0)),
         )
-        return point._replace(x=jnp.where(jnp.all(jnp.isfinite(point.fx)), point.x, nearest)), evals
-
-    def _settle(self, state: State, valid: Array) -> tuple[Point, Array, Array]:
-        problem, best = self.problem, state.best
-        landing = problem.prox_step(best, 1.0)
-        reach = state.tol + 64 * epsilon(best.x) * jnp.maximum(jnp.abs(best.x), 1)
-        held = ~landing.slope.free() & (jnp.abs(landing.step) <= reach)
-        x = jnp.where(held, landing.point, best.x)
-        x = jnp.where(held, x, problem.q.project(x))  # projecting alone may round a kink away
-        moved = valid & jnp.any(x != best.x)
-        settled = when(moved, lambda: problem.at(x), best)
-        residual = jnp.where(valid, careful_norm(problem.prox_step(settled, 1.0).step), jnp.nan)
-        # A bound on which f is undefined, or far worse, is not active however near it is.
-        worse = (state.best_residual > state.tol) & (residual > 100 * state.best_residual)
-        keep = (worse | ~jnp.isfinite(residual)) & jnp.all(problem.q.project(best.x) == best.x)
-        return *select(keep, (best, state.best_residual), (settled, residual)), count(moved)
-
-    def _empty_history(self) -> History | None:
-        if self.history_length is None:
-            return None
-        blank = jnp.full(self.history_length, jnp.nan, self.x0.dtype)
-        return History(blank, blank, jnp.zeros(self.history_length, jnp.int32))
+        return point._replace(x=jnp.where(point.is_finite, point.x, nearest)), evals
 
     def _record(self, state: State, size: Array, kind: Array) -> State:
         entry = History(state.residual, size, kind)
         if self.verbose:
-            jax.debug.callback(_print_row, state.steps, entry, state.stats.f_evals)
-        if state.history is None:
-            return state
-        history = jax.tree.map(lambda log, new: log.at[state.steps].set(new), state.history, entry)
-        return state._replace(history=history)
-
-
-def _forcing(before: Array, after: Array, tol: Array) -> Array:
-    """How well to solve the next Newton system: Eisenstat and Walker's second choice."""
-    return jnp.fmin(jnp.maximum((after / before) ** 2, 0.1 * tol / after), _LOOSEST)
+            print_row = functools.partial(record.print_row, self.problem.linear.describe())
+            jax.debug.callback(print_row, state.steps, entry, state.stats.f_evals)
+        return state._replace(history=record.with_entry(state.history, state.steps, entry))
 
 
 def _first_that_holds(*cases: tuple[Array, Any]) -> Array:
@@ -213,19 +249,6 @@ def _first_that_holds(*cases: tuple[Array, Any]) -> Array:
     return status
 
 
-def _holds_nan(data: PyTree) -> Array:
-    inexact = [leaf for leaf in jax.tree.leaves(data) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+def _holds_nan(parameters: PyTree) -> Array:
+    inexact = filter(is_float, jax.tree.leaves(parameters))
     return jnp.any(jnp.array([False, *(jnp.any(jnp.isnan(leaf)) for leaf in inexact)]))
-
-
-def _print_row(step: Array, entry: History, f_evals: Array) -> None:
-    if entry.kind == StepKind.NONE:
-        return
-    if step == 0:
-        print(f"{'step':>5}  {'kind':<9}  {'residual':>9}  {'step size':>9}  {'f evals':>7}")
-    kind = StepKind(int(entry.kind)).name.lower()
-    print(
-        f"{int(step):5}  {kind:<9}  {float(entry.residual):9.2e}  "
-        f"{float(entry.step_size):9.3g}  {int(f_evals):7}",
-        flush=True,
-    )

@@ -9,7 +9,8 @@ import numpy as np
 import scipy.linalg
 
 from jaxvi._arrays import PyTree, epsilon, probes
-from jaxvi._call.prepare import Options, prepare, read_args
+from jaxvi._call.checks import Options, read_args
+from jaxvi._call.prepare import prepare
 from jaxvi._solution import Solution
 from jaxvi.linear.dense import Dense
 

@@ -5,39 +5,49 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxvi._arrays import epsilon, finite_or_zero, probes
 from jaxvi.terms.product import BlockSlope
 
 Operator = Callable[[Array], Array]
+# Of the right-hand side and a relative accuracy, at which only an iterative solver stops.
+Solve = Callable[[Array, Array | float], Array]
 
 _PROBE_COUNT = 8
 _COLUMN_COUNT = 32
 
 
 class Jacobian(NamedTuple):
-    """∇f at a point, as a product with vectors; also as a matrix when that is small."""
+    """∇f at a point, as a product with vectors; also by its entries, if a solver found those."""
 
     apply: Operator
     point: Array
     matrix: Array | None = None
+    entries: Any = None  # of a sparse matrix: `coloring.Entries`
     transpose_of: "Jacobian | None" = None
+
+    @property
+    def is_explicit(self) -> bool:
+        return self.matrix is not None or self.entries is not None
 
     def transpose(self) -> "Jacobian":
         if self.transpose_of is not None:
             return self.transpose_of
         if self.matrix is not None:
-            return Jacobian(self.matrix.T.dot, self.point, self.matrix.T, self)
+            return Jacobian(self.matrix.T.dot, self.point, self.matrix.T, transpose_of=self)
         pull_back = jax.linear_transpose(self.apply, self.point)
-        return Jacobian(lambda v: pull_back(v)[0], self.point, None, self)
+        return Jacobian(lambda v: pull_back(v)[0], self.point, transpose_of=self)
 
     def row_norms(self, column_weights: Array) -> Array:
-        """The 2-norm of each row of ∇f·diag(column_weights), estimated if there is no matrix."""
+        """The 2-norm of each row of ∇f·diag(column_weights), estimated if it is not explicit."""
         if self.matrix is not None:
             squares = (self.matrix * column_weights[None]) ** 2
             # Written out, a short sum fuses with its neighbours; as a reduction it does not.
             return jnp.sqrt(sum(squares.T) if len(squares) <= 8 else jnp.sum(squares, 1))
+        if self.entries is not None:
+            return self.entries.row_norms(column_weights)
         directions = probes((_PROBE_COUNT, self.point.size), self.point.dtype)
         images = finite_or_zero(jax.vmap(self.apply)(directions * column_weights[None]))
         return jnp.sqrt(jnp.mean(images**2, 0))
@@ -56,7 +66,7 @@ class Jacobian(NamedTuple):
 class NewtonSystem(NamedTuple):
     """The matrix I − P + P (∇f + diag(shift)) / γ: the paper's (4.32) with its rows scaled.
 
-    γ is constant on each block that P couples, so the two commute.
+    P is the slope of the prox with step sizes 1/γ, so P/γ is symmetric.
     """
 
     jacobian: Jacobian
@@ -65,35 +75,52 @@ class NewtonSystem(NamedTuple):
     shift: Array
 
     def apply(self, v: Array) -> Array:
-        return self.combine(v, self.jacobian.apply(v))
+        return self.combine(v, finite_or_zero(self.jacobian.apply(v)))
 
     def combine(self, v: Array, image: Array) -> Array:
         """The product with v, given ∇f v."""
         return (v - self.slope.apply(v)) + self.slope.apply((image + self.shift * v) / self.gamma)
 
+    def diagonal_form(self) -> tuple[Array, Array]:
+        """For a diagonal P, the a and b with which the matrix is diag(a) + diag(b) ∇f."""
+        slope = self.slope.diagonal()
+        return (1 - slope) + slope * (self.shift / self.gamma), slope / self.gamma
 
-class Unknowns(NamedTuple):
-    """What a solver may ask about the problem, once, before any number is known.
+
+def rounding_shift(gamma: Array) -> Array:
+    """A shift just above rounding error, which lets a singular but consistent system through."""
+    return max(4 * epsilon(gamma), 1e-13) * gamma
+
+
+class Structure(NamedTuple):
+    """What a solver may ask about the problem, once, before any real number is known.
 
     The flat vector holds x's `primal_size` entries, then the multipliers. The functions take
-    the flat vector and a pytree like `parameters`.
+    the flat vector and a list of arrays like `parameters`.
     """
 
     vector: jax.ShapeDtypeStruct
     primal_size: int
-    parameters: Any
+    parameters: list[jax.ShapeDtypeStruct]
+    indices: Callable[..., np.ndarray | None]  # an integer parameter's value, unless traced
     f: Callable[[Array, Any], Array]
     constraint_part: Callable[[Array, Any], Array]  # what the constraints add to f
-    opaque_prox: Callable[[Array, Any], Array] | None  # the blocks whose slope is an operator
+    coupling: Callable[[Array, Any], Array] | None  # the blocks whose slope is an operator
+    is_separable: bool
     on_flat: Callable[[Callable[[Any], Any]], Operator]  # lifts a map of x's structure
 
 
 class LinearSolver:
     """Immutable settings for solving the Newton system."""
 
-    def prepare(self, unknowns: Unknowns) -> "LinearSolver":
+    is_exact = True  # False: it stops at the accuracy that it is asked for
+
+    def prepare(self, structure: Structure) -> "LinearSolver":
         """Check that the problem fits, and return the solver specialised to it."""
         return self
+
+    def describe(self) -> str:
+        return type(self).__name__
 
     def working_numbers(self, size: int) -> int:
         """Roughly how many numbers one instance holds during a step."""
@@ -102,34 +129,22 @@ class LinearSolver:
     def linearize(self, f: Operator, x: Array) -> Jacobian:
         return Jacobian(jax.linearize(f, x)[1], x)
 
-    def solve(self, system: NewtonSystem, rhs: Array, accuracy: Array | float) -> Array:
-        """A solution, or non-finite values. Only an iterative solver stops at `accuracy`."""
+    def factorise(self, system: NewtonSystem) -> Solve:
+        """Do the work that right-hand sides can share. A failure shows as non-finite solutions."""
         raise NotImplementedError
+
+    def solve(self, system: NewtonSystem, rhs: Array, accuracy: Array | float) -> Array:
+        """For a single right-hand side, which some solvers can do for less."""
+        return self.factorise(system)(rhs, accuracy)
 
     def solve_tame(self, system: NewtonSystem, rhs: Array, accuracy: float) -> Array:
         """As `solve`, for a system that is probably well conditioned."""
         return self.solve(system, rhs, accuracy)
 
     def memory(self, like: Array) -> Any:
-        """What `solve_next` starts from."""
+        """What `factorise_next` starts from."""
         return None
 
-    def solve_next(
-        self, system: NewtonSystem, rhs: Array, accuracy: Array, memory: Any
-    ) -> tuple[Array, Any]:
-        """Roughly solve the next of a sequence of systems, using what the last one left."""
-        return self.solve(system, rhs, accuracy), memory
-
-    def solve_fully(self, system: NewtonSystem, rhs: Array) -> Array:
-        """As `solve`, for a derivative: nothing downstream will correct an error."""
-        return self.solve(system, rhs, epsilon(rhs) ** 0.75)
-
-    def solve_transposed(self, system: NewtonSystem, rhs: Array) -> Array:
-        """`solve_fully` with the transposed matrix, through the Newton system of ∇fᵀ.
-
-        With s = P w / γ, the equation Mᵀw = b says w = b + γs − (∇fᵀ + shift)s. Multiplying
-        that by P / γ leaves a Newton system for s.
-        """
-        flipped = system._replace(jacobian=system.jacobian.transpose())
-        s = self.solve_fully(flipped, system.slope.apply(rhs / system.gamma))
-        return (rhs - flipped.jacobian.apply(s) - system.shift * s) + system.gamma * s
+    def factorise_next(self, system: NewtonSystem, rhs: Array, memory: Any) -> tuple[Solve, Any]:
+        """Factorise the next of a sequence of systems, well enough for a step like `rhs`."""
+        return self.factorise(system), memory

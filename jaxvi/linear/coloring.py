@@ -1,90 +1,20 @@
 """Sparse Jacobians from a few coloured products."""
 
-import importlib
-import sys
-import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.sparse import coo_array
+from scipy.sparse import csr_array
 
-from jaxvi._arrays import finite_or_zero
-from jaxvi.linear.base import Jacobian, Operator, Unknowns
+from jaxvi._arrays import epsilon, finite_or_zero, is_float, probes
+from jaxvi._fusion import QUICK_COMPILE
+from jaxvi.linear.base import Jacobian, Operator, Structure
 
-_SMALL_SIZE = 2048  # even a full pattern is affordable up to here
 _PRODUCTS_AT_ONCE = 32
-
-
-def require_asdex() -> Any:
-    # asdex 0.5 imports ClosedJaxpr from a private module that no longer has it in JAX 0.12, so
-    # the public class is lent to that module for the length of the import.
-    private = vars(sys.modules["jax._src.core"])
-    lent = "ClosedJaxpr" not in private
-    if lent:
-        private["ClosedJaxpr"] = importlib.import_module("jax.extend.core").ClosedJaxpr
-    try:
-        return importlib.import_module("asdex")
-    except ModuleNotFoundError as error:
-        raise ImportError(
-            'jaxvi.Sparse needs the "sparse" extra: pip install "jaxvi[sparse]", '
-            'or pip install ".[sparse]" in a clone.'
-        ) from error
-    finally:
-        if lent:
-            del private["ClosedJaxpr"]
-
-
-def pattern_from(rows: Any, columns: Any, shape: tuple[int, int]) -> coo_array:
-    """A pattern in row order, without duplicates."""
-    return coo_array((np.ones(len(rows), bool), (rows, columns)), shape=shape).tocsr().tocoo()
-
-
-def detect_pattern(fn: Callable[[Array, Any], Array], unknowns: Unknowns, name: str) -> coo_array:
-    """The entries of fn's Jacobian that can be nonzero, whatever x and the parameters are."""
-    asdex, size = require_asdex(), unknowns.vector.size
-    remedy = "Give Sparse(pattern=...), or use Krylov()."
-    if size > _SMALL_SIZE:
-        _refuse_full_pattern(fn, unknowns, name)
-    try:
-        with jax.core.eval_context():
-            examples = jax.tree.map(jnp.zeros_like, (unknowns.vector, unknowns.parameters))
-            found = asdex.jacobian_sparsity(fn, *examples)
-    except NotImplementedError as error:
-        raise ValueError(f"linear_solver: cannot detect {name}'s pattern. {remedy}") from error
-    return pattern_from(found.rows, found.cols, (size, size))
-
-
-def _refuse_full_pattern(fn: Callable[[Array, Any], Array], unknowns: Unknowns, name: str) -> None:
-    """Detection would exhaust memory on a full pattern, so look for one cheaply first."""
-    size = unknowns.vector.size
-    leaves = jax.tree.leaves(unknowns.parameters)
-    if any(jnp.issubdtype(leaf.dtype, jnp.integer) and leaf.size > 8 for leaf in leaves):
-        raise ValueError(
-            f"linear_solver: {name}'s pattern may depend on an integer array that is traced or "
-            "batched. Close over it as a constant, give Sparse(pattern=...), or use Krylov()."
-        )
-
-    @jax.jit
-    def reach(column: Array) -> Array:
-        ones = jax.tree.map(_filled, unknowns.parameters)
-        x = jnp.ones(size, unknowns.vector.dtype)
-        return jnp.sum(jnp.isnan(fn(x.at[column].set(jnp.nan), ones)) & ~jnp.isnan(fn(x, ones)))
-
-    with jax.core.eval_context():
-        reached = [int(reach(unknowns.primal_size * k // 7)) for k in (1, 3, 6)]
-    if min(reached) > size // 4:
-        raise ValueError(
-            f"linear_solver: the Jacobian of {name} is not sparse (one unknown reaches "
-            f"{min(reached):,} of {size:,} entries). Use Krylov(), which needs no pattern."
-        )
-
-
-def _filled(like: jax.ShapeDtypeStruct) -> Array:
-    return jnp.ones_like(like) if jnp.issubdtype(like.dtype, jnp.inexact) else jnp.zeros_like(like)
+_SAMPLED_ROWS = 2000
 
 
 class Coloring:
@@ -94,39 +24,126 @@ class Coloring:
     sum, would put every column in a group of its own, so it is found by a VJP instead.
     """
 
-    def __init__(self, pattern: coo_array) -> None:
-        size = pattern.shape[0]
-        row_lengths = np.bincount(pattern.row, minlength=size)
+    def __init__(self, pattern: csr_array) -> None:
+        pattern.sum_duplicates()
+        size, lengths = pattern.shape[0], np.diff(pattern.indptr)
+        self.pattern = pattern
+        self.rows, self.columns = np.repeat(np.arange(size), lengths), pattern.indices
         # Rows cost a VJP each, and the rest cost at least the longest of them in JVPs.
-        descending = np.append(np.sort(row_lengths)[::-1], 0)
-        cutoff = descending[np.argmin(descending + 4 * np.arange(size + 1))]
-        self.long_rows = np.flatnonzero(row_lengths > cutoff)
-        is_long = row_lengths[pattern.row] > cutoff
-        self.short = pattern.row[~is_long], pattern.col[~is_long]
-        self.long = np.searchsorted(self.long_rows, pattern.row[is_long]), pattern.col[is_long]
-        self.rows = np.concatenate([self.short[0], pattern.row[is_long]])
-        self.columns = np.concatenate([self.short[1], self.long[1]])
-        asdex = require_asdex()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", asdex.DenseColoringWarning)
-            self.colors, self.color_count = asdex.color_cols(
-                asdex.SparsityPattern.from_coo(*self.short, (size, size))
-            )
+        descending = np.append(np.sort(lengths)[::-1], 0)
+        cutoff = descending[np.argmin(descending + 2 * np.arange(size + 1))]
+        self.long_rows = np.flatnonzero(lengths > cutoff).astype(np.int32)
+        short = pattern[lengths <= cutoff] if len(self.long_rows) else pattern
+        periodic = _color_periodically(short)
+        self.is_periodic = periodic is not None and not len(self.long_rows)
+        self.colors = _color_greedily(short) if periodic is None else periodic
+        self.color_count = int(self.colors.max()) + 1
+        # Each entry's place in the products: a row for each colour, then one for each long row.
+        is_long = lengths[self.rows] > cutoff
+        long_places = (
+            self.color_count + np.searchsorted(self.long_rows, self.rows[is_long])
+        ) * size
+        self.places = self.colors[self.columns].astype(int) * size + self.rows
+        self.places[is_long] = long_places + self.columns[is_long]
+        self.column_of = np.zeros((self.color_count, size), np.int32)
+        self.column_of.ravel()[self.places[~is_long]] = self.columns[~is_long]
 
-    def entries(self, jacobian: Jacobian) -> Array:
-        """The Jacobian's values at (`rows`, `columns`)."""
+    @property
+    def product_count(self) -> int:
+        return self.color_count + len(self.long_rows)
+
+    def entries(self, jacobian: Jacobian) -> "Entries":
         dtype = jacobian.point.dtype
 
-        def products(apply: Operator, labels: np.ndarray, wanted: np.ndarray) -> Array:
-            return jax.lax.map(
-                lambda label: apply((labels.astype(np.int32) == label).astype(dtype)),
-                wanted.astype(np.int32),
-                batch_size=_PRODUCTS_AT_ONCE,
+        def products(apply: Operator, labels: Any, wanted: np.ndarray) -> Array:
+            def one(label: Array) -> Array:
+                return apply((labels == label).astype(dtype))
+
+            if len(wanted) <= 2 * _PRODUCTS_AT_ONCE:
+                return jax.vmap(one)(wanted)
+            whole = np.resize(wanted, -(-len(wanted) // _PRODUCTS_AT_ONCE) * _PRODUCTS_AT_ONCE)
+            return jax.lax.map(one, whole, batch_size=_PRODUCTS_AT_ONCE)[: len(wanted)]
+
+        values = products(jacobian.apply, self.colors, np.arange(self.color_count, dtype=np.int32))
+        if len(self.long_rows):
+            every_row = jnp.arange(jacobian.point.size, dtype=jnp.int32)
+            long = products(jacobian.transpose().apply, every_row, self.long_rows)
+            values = jnp.concatenate([values, long])
+        return Entries(finite_or_zero(values), self)
+
+    def linearize(self, f: Operator, x: Array) -> Jacobian:
+        jacobian = Jacobian(jax.linearize(f, x)[1], x)
+        return jacobian._replace(entries=self.entries(jacobian))
+
+    def explains(self, fn: Callable[[Array, Any], Array], structure: Structure) -> bool:
+        """Whether a real product with fn's Jacobian, on made-up data, is what the entries give."""
+        vector = structure.vector
+
+        def made_up(like: Any) -> Array:
+            return (
+                jnp.abs(probes(like.shape, like.dtype)) if is_float(like) else jnp.zeros_like(like)
             )
 
-        by_color = products(jacobian.apply, self.colors, np.arange(max(self.color_count, 1)))
-        parts = [by_color[self.colors[self.short[1]], self.short[0]]]
-        if len(self.long_rows):
-            every_row = np.arange(jacobian.point.size)
-            parts.append(products(jacobian.transpose().apply, every_row, self.long_rows)[self.long])
-        return finite_or_zero(jnp.concatenate(parts))
+        def sample() -> tuple[Array, Array, Array]:
+            parameters = [
+                made_up(like) if known is None else jnp.asarray(known)
+                for like, known in zip(structure.parameters, read, strict=True)
+            ]
+            v = probes(vector.shape, vector.dtype)
+            jacobian = self.linearize(lambda x: fn(x, parameters), made_up(vector))
+            return v, jacobian.entries.products, jacobian.apply(v)
+
+        read = [structure.indices(k, only_if_read=True) for k in range(len(structure.parameters))]
+        with jax.core.eval_context(), jax.debug_nans(False):
+            v, products, image = map(np.asarray, jax.jit(sample, compiler_options=QUICK_COMPILE)())
+        terms = products.ravel()[self.places] * v[self.columns]
+        total, scale = (np.bincount(self.rows, t, len(v)) for t in (terms, abs(terms)))
+        slack = epsilon(vector) ** 0.5 * (scale + np.mean(scale))
+        return not np.any(abs(total - image) > slack)
+
+
+class Entries(NamedTuple):
+    """A sparse Jacobian, as the products that hold its entries."""
+
+    products: Array
+    plan: Coloring
+
+    def row_norms(self, column_weights: Array) -> Array:
+        plan = self.plan
+        weights = column_weights.at[plan.column_of].get(mode="promise_in_bounds")
+        squares = jnp.sum((self.products[: plan.color_count] * weights) ** 2, 0)
+        if len(plan.long_rows):
+            long = jnp.sum((self.products[plan.color_count :] * column_weights[None]) ** 2, 1)
+            squares = squares.at[plan.long_rows].set(long)
+        return jnp.sqrt(squares)
+
+
+def _color_periodically(pattern: csr_array) -> np.ndarray | None:
+    """Bands and grids repeat, so counting round and round colours them at no cost."""
+    longest, size = max(np.diff(pattern.indptr).max(initial=0), 1), pattern.shape[1]
+    sample = pattern[:: max(1, pattern.shape[0] // _SAMPLED_ROWS)]
+    for period in range(longest, min(3 * longest + 4, 2 * _PRODUCTS_AT_ONCE)):
+        if _is_distinct(sample, period) and _is_distinct(pattern, period):
+            return np.arange(size, dtype=np.int32) % np.int32(min(period, size))
+    return None
+
+
+def _color_greedily(pattern: csr_array) -> np.ndarray:
+    """A colour for each column, such that no row has two of one colour."""
+    by_column, colors = pattern.tocsc(), np.zeros(pattern.shape[1], np.int32)
+    starts, rows = by_column.indptr.tolist(), by_column.indices.tolist()
+    taken = [0] * pattern.shape[0]  # for each row, a bit for each colour in it
+    for column in np.argsort(-np.diff(starts), kind="stable").tolist():
+        own, barred = rows[starts[column] : starts[column + 1]], 0
+        for row in own:
+            barred |= taken[row]
+        bit = ~barred & (barred + 1)
+        colors[column] = bit.bit_length() - 1
+        for row in own:
+            taken[row] |= bit
+    return colors
+
+
+def _is_distinct(pattern: csr_array, period: int) -> bool:
+    rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
+    return np.bincount(rows * period + pattern.indices % period, minlength=1).max() <= 1

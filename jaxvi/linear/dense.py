@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._arrays import epsilon, finite_or_zero, norm, when
-from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Unknowns
-from jaxvi.linear.blocks import on_block
-from jaxvi.linear.lu import lu_solve
+from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Solve, Structure
+from jaxvi.linear.blocks import BlockFactors, on_block
+from jaxvi.linear.lu import solver_for
 from jaxvi.linear.recurrences import gmres
-from jaxvi.linear.recycling import Kept, try_kept
+from jaxvi.linear.recycling import Kept, recycle
 
 MAX_SIZE = 16_384  # the matrix alone is then 2 GiB in float64
 _WHOLE_SIZE = 128  # up to here, picking out the free block costs more than it saves
@@ -27,15 +27,18 @@ class Dense(LinearSolver):
     that are not held on a bound or a kink.
     """
 
-    def prepare(self, unknowns: Unknowns) -> LinearSolver:
-        size = unknowns.vector.size
+    def prepare(self, structure: Structure) -> LinearSolver:
+        size = structure.vector.size
         if size > MAX_SIZE:
-            gibibytes = size**2 * unknowns.vector.dtype.itemsize / 2**30
+            gibibytes = size**2 * structure.vector.dtype.itemsize / 2**30
             raise ValueError(
                 f"linear_solver: Dense takes at most {MAX_SIZE:,} unknowns, and the matrix for "
                 f"{size:,} would fill {gibibytes:,.1f} GiB. Use jaxvi.Sparse() or jaxvi.Krylov()."
             )
         return self
+
+    def describe(self) -> str:
+        return "dense LU"
 
     def working_numbers(self, size: int) -> int:
         return super().working_numbers(size) + 6 * size**2
@@ -46,21 +49,23 @@ class Dense(LinearSolver):
         matrix = finite_or_zero(jax.jacfwd(f)(x))
         return Jacobian(matrix.dot, x, matrix)
 
+    def factorise(self, system: NewtonSystem) -> Solve:
+        if system.jacobian.matrix is None:
+            factors = _factor_free_block(system)
+            return lambda rhs, accuracy: factors.solve(system, rhs)
+        identity = jnp.eye(system.gamma.size, dtype=system.gamma.dtype)
+        solve = solver_for(jax.vmap(system.combine, 1, 1)(identity, system.jacobian.matrix))
+        return lambda rhs, accuracy: solve(rhs)
+
     def solve(self, system: NewtonSystem, rhs: Array, accuracy: Array | float) -> Array:
-        size = rhs.size
         if system.jacobian.matrix is not None:
-            identity = jnp.eye(size, dtype=rhs.dtype)
-            return lu_solve(jax.vmap(system.combine, 1, 1)(identity, system.jacobian.matrix), rhs)
+            return super().solve(system, rhs, accuracy)
         free = system.slope.free()
         held = jnp.where(free, 0, rhs)
-        remainder = rhs - finite_or_zero(system.apply(held))
+        remainder = jnp.where(free, rhs - system.apply(held), 0)
 
         def solve_block(chosen: Array) -> Array:
-            directions = jax.nn.one_hot(chosen, size, dtype=rhs.dtype)
-            images = finite_or_zero(jax.vmap(system.jacobian.apply)(directions))
-            columns = jax.vmap(system.combine)(directions, images)
-            block = columns if len(chosen) == size else columns[:, chosen]
-            return held.at[chosen].add(lu_solve(block.T, jnp.where(free, remainder, 0)[chosen]))
+            return held.at[chosen].add(solver_for(_block(system, chosen))(remainder[chosen]))
 
         return on_block(solve_block, free.astype(rhs.dtype), 0)
 
@@ -75,10 +80,24 @@ class Dense(LinearSolver):
     def memory(self, like: Array) -> Kept | None:
         return Kept.nothing(like) if like.size >= _LARGE_SIZE else None
 
-    def solve_next(
-        self, system: NewtonSystem, rhs: Array, accuracy: Array, memory: Kept | None
-    ) -> tuple[Array, Kept | None]:
+    def factorise_next(
+        self, system: NewtonSystem, rhs: Array, memory: Kept | None
+    ) -> tuple[Solve, Kept | None]:
         if memory is None or not system.slope.is_diagonal:
-            return self.solve(system, rhs, accuracy), memory
-        step, good, memory = try_kept(system, rhs, memory)
-        return when(~good, lambda: self.solve(system, rhs, accuracy), step), memory
+            return self.factorise(system), memory
+        return recycle(system, rhs, memory, _factor_free_block)
+
+
+def _block(system: NewtonSystem, chosen: Array) -> Array:
+    size = system.gamma.size
+    directions = jax.nn.one_hot(chosen, size, dtype=system.gamma.dtype)
+    columns = jax.vmap(system.apply)(directions)
+    return (columns if len(chosen) == size else columns[:, chosen]).T
+
+
+def _factor_free_block(system: NewtonSystem) -> BlockFactors:
+    return on_block(
+        lambda chosen: BlockFactors.of(_block(system, chosen), chosen, system.gamma),
+        system.slope.free().astype(system.gamma.dtype),
+        0,
+    )

@@ -8,12 +8,22 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import epsilon, finite_or_zero, norm, probes, select, when
-from jaxvi.linear.base import LinearSolver, NewtonSystem, Operator, Unknowns
+from jaxvi._arrays import (
+    careful_norm,
+    epsilon,
+    finite_or_zero,
+    norm,
+    positive_or_one,
+    probes,
+    select,
+    when,
+)
+from jaxvi.linear.base import LinearSolver, NewtonSystem, Operator, Solve, Structure
 from jaxvi.linear.recurrences import bicgstab, gmres
 
 _BASIS_ENTRIES = 2**23  # GMRES keeps about this many numbers, and at least 20 vectors
 _MAX_CYCLES = 200
+_BRIEF_PRODUCTS = 1500
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,38 +40,38 @@ class Krylov(LinearSolver):
 
     preconditioner: Callable[[Any], Any] | None = None
 
+    is_exact = False
+
     def __post_init__(self) -> None:
         if self.preconditioner is not None and not callable(self.preconditioner):
             raise TypeError(f"preconditioner must be a function, not {self.preconditioner!r}.")
 
-    def prepare(self, unknowns: Unknowns) -> LinearSolver:
+    def prepare(self, structure: Structure) -> LinearSolver:
         if self.preconditioner is None:
             return self
-        return Krylov(unknowns.on_flat(self.preconditioner))
+        return Krylov(structure.on_flat(self.preconditioner))
 
-    def solve(self, system: NewtonSystem, rhs: Array, accuracy: Array | float) -> Array:
-        # A unit right-hand side keeps the recurrences' inner products in range.
-        length = norm(rhs)
-        rhs = rhs / jnp.where(length > 0, length, 1)
-        goal = jnp.maximum(jnp.asarray(accuracy, rhs.dtype), 4 * epsilon(rhs))
-        guess, done = when(
-            _is_symmetric(system),
-            lambda: _conjugate_gradients(system, rhs, goal, self.preconditioner),
-            (rhs, jnp.array(False)),
-        )
-        return length * when(~done, lambda: self._solve_general(system, rhs, guess, goal), guess)
+    def describe(self) -> str:
+        return "Krylov iteration"
 
-    def solve_fully(self, system: NewtonSystem, rhs: Array) -> Array:
-        """NaN if the iteration fell short: a wrong derivative must not pass for a right one."""
-        x, unit = super().solve_fully(system, rhs), epsilon(rhs)
-        error = norm(rhs - finite_or_zero(system.apply(x)))
-        return jnp.where(error <= unit ** (1 / 3) * norm(rhs) + 100 * unit * norm(x), x, jnp.nan)
+    def factorise(self, system: NewtonSystem) -> Solve:
+        symmetric, most = _is_symmetric(system), min(4 * system.gamma.size + 20, 100_000)
+
+        def solve(rhs: Array, accuracy: Array | float) -> Array:
+            length, rhs, goal = _normalised(rhs, accuracy)
+            guess, done = when(
+                symmetric,
+                lambda: _conjugate_gradients(system, rhs, goal, self.preconditioner, most),
+                (rhs, jnp.array(False)),
+            )
+            return length * when(
+                ~done, lambda: self._solve_general(system, rhs, guess, goal), guess
+            )
+
+        return solve
 
     def _solve_general(self, system: NewtonSystem, rhs: Array, guess: Array, goal: Array) -> Array:
-        size, project = rhs.size, system.slope.apply
-
-        def apply(v: Array) -> Array:
-            return system.combine(v, finite_or_zero(system.jacobian.apply(v)))
+        size, project, apply = rhs.size, system.slope.apply, system.apply
 
         def precondition(v: Array) -> Array:
             if self.preconditioner is None:
@@ -90,6 +100,30 @@ class Krylov(LinearSolver):
         )[0].x
 
 
+def try_briefly(system: NewtonSystem) -> Callable[[Array, Array | float], tuple[Array, Array]]:
+    """A solver that stops after a bounded number of products, and says if it met the accuracy."""
+    symmetric = _is_symmetric(system)
+
+    def solve(rhs: Array, accuracy: Array | float) -> tuple[Array, Array]:
+        length, rhs, goal = _normalised(rhs, accuracy)
+        x = when(
+            symmetric,
+            lambda: _conjugate_gradients(system, rhs, goal, None, _BRIEF_PRODUCTS)[0],
+            rhs,
+        )
+        x = when(~symmetric, lambda: bicgstab(system.apply, rhs, goal, _BRIEF_PRODUCTS // 2), x)
+        return length * x, norm(rhs - system.apply(x)) <= 2 * goal + 64 * epsilon(x) * norm(x)
+
+    return solve
+
+
+def _normalised(rhs: Array, accuracy: Array | float) -> tuple[Array, Array, Array]:
+    """A unit right-hand side keeps the recurrences' inner products in range."""
+    length = careful_norm(rhs)
+    goal = jnp.maximum(jnp.asarray(accuracy, rhs.dtype), 4 * epsilon(rhs))
+    return length, rhs / positive_or_one(length), goal
+
+
 class _Guess(NamedTuple):
     x: Array
     remainder: Array
@@ -98,7 +132,9 @@ class _Guess(NamedTuple):
 
 def _is_symmetric(system: NewtonSystem) -> Array:
     point = system.jacobian.point
-    a, b = map(system.slope.apply, probes((2, point.size), point.dtype))
+    a, b = map(
+        system.slope.apply, probes((2, point.size), point.dtype) * lax.rsqrt(system.gamma)[None]
+    )
     forth, back = a * system.jacobian.apply(b), b * system.jacobian.apply(a)
     return jnp.abs(jnp.sum(forth - back)) <= epsilon(a) ** 0.6 * (norm(forth) + norm(back))
 
@@ -114,7 +150,7 @@ class _Recurrence(NamedTuple):
 
 
 def _conjugate_gradients(
-    system: NewtonSystem, rhs: Array, goal: Array, preconditioner: Operator | None
+    system: NewtonSystem, rhs: Array, goal: Array, preconditioner: Operator | None, most: int
 ) -> tuple[Array, Array]:
     """The solution, and whether the system proved positive definite.
 
@@ -150,6 +186,5 @@ def _conjugate_gradients(
     remainder = rhs - scaled_jacobian(rhs)
     search, energy, error = descend(remainder)
     start = _Recurrence(rhs, remainder, search, energy, error > goal, jnp.array(True), jnp.int32(0))
-    limit = min(4 * rhs.size + 20, 100_000)
-    end = lax.while_loop(lambda state: state.going & (state.steps < limit), step, start)
+    end = lax.while_loop(lambda state: state.going & (state.steps < most), step, start)
     return end.x, end.definite

@@ -1,8 +1,12 @@
-"""LU solves that stay quick and safe under `vmap`.
+"""Dense LU that stays quick and safe under `vmap`.
 
 On a CPU, two batched LAPACK calls running at once can deadlock jaxlib's thread pool. So
-LAPACK is only ever given one matrix here, however the solve is transformed.
+LAPACK is only ever given one matrix here, however the solve is transformed. On a GPU, jaxlib
+batches only square matrices, so nothing is appended to them.
 """
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,41 +17,75 @@ from jax.custom_batching import custom_vmap
 ELIMINATION_SIZE = 10
 
 
-def lu_solve(matrix: Array, rhs: Array) -> Array:
-    """Solve matrix @ x = rhs. A singular matrix gives huge or non-finite values."""
-    return _solve(matrix, rhs[:, None])[:, 0]
+class Factors(NamedTuple):
+    lu: Array
+    order: Array  # of the rows
+
+    def solve(self, rhs: Array) -> Array:
+        """A singular matrix gives huge or non-finite values."""
+        return _substitute(self.lu, rhs.at[self.order].get(mode="promise_in_bounds")[:, None])[:, 0]
 
 
-def _library_solve(matrix: Array, columns: Array) -> Array:
-    # Factorising the right-hand sides along with the matrix pivots and forward-solves them.
-    size = len(matrix)
-    factors, _, _ = lax.linalg.lu(jnp.concatenate([matrix, columns], 1))
-    return lax.linalg.triangular_solve(factors[:, :size], factors[:, size:], left_side=True)
+def factor(matrix: Array) -> Factors:
+    return Factors(*_factor(matrix))
 
 
-_solve = custom_vmap(_library_solve)
+def solver_for(matrix: Array) -> Callable[[Array], Array]:
+    if len(matrix) <= ELIMINATION_SIZE:
+        return lambda rhs: _solve_tiny(matrix, rhs)
+    return factor(matrix).solve
 
 
-@_solve.def_vmap
-def _solve_batch(
-    batch: int, batched: list[bool], matrix: Array, columns: Array
-) -> tuple[Array, bool]:
-    size = matrix.shape[-1]
-    if not batched[0]:
-        wide = _solve(matrix, jnp.moveaxis(columns, 0, 1).reshape(size, -1))
-        return jnp.moveaxis(wide.reshape(size, batch, -1), 1, 0), True
-    columns = jnp.broadcast_to(columns, (batch, *columns.shape[-2:]))
-    if size <= ELIMINATION_SIZE:
-        return _eliminate(matrix, columns), True
+def _in_turn_on_a_cpu(
+    library: Callable[..., Any], safe: Callable[..., Any], *stacked: Array
+) -> Any:
     return lax.platform_dependent(
-        matrix,
-        columns,
-        cpu=lambda *systems: lax.map(lambda system: _solve(*system), systems),
-        default=jax.vmap(_library_solve),
-    ), True
+        *stacked,
+        cpu=lambda *stacked: lax.map(lambda one: safe(*one), stacked),
+        default=jax.vmap(library),
+    )
 
 
-def _eliminate(matrices: Array, columns: Array) -> Array:
+def _library_factor(matrix: Array) -> tuple[Array, Array]:
+    factors, _, order = lax.linalg.lu(matrix)
+    return factors, order
+
+
+def _library_substitute(lu: Array, columns: Array) -> Array:
+    forward = lax.linalg.triangular_solve(
+        lu, columns, left_side=True, lower=True, unit_diagonal=True
+    )
+    return lax.linalg.triangular_solve(lu, forward, left_side=True)
+
+
+_factor = custom_vmap(_library_factor)
+_substitute = custom_vmap(_library_substitute)
+
+
+@_factor.def_vmap
+def _factor_batch(size: int, batched: list[bool], matrices: Array) -> tuple[Any, Any]:
+    return _in_turn_on_a_cpu(_library_factor, _factor, matrices), (True, True)
+
+
+@_substitute.def_vmap
+def _substitute_batch(size: int, batched: list[bool], lu: Array, columns: Array) -> tuple[Any, Any]:
+    rows = lu.shape[-1]
+    if not batched[0]:
+        wide = _substitute(lu, jnp.moveaxis(columns, 0, 1).reshape(rows, -1))
+        return jnp.moveaxis(wide.reshape(rows, size, -1), 1, 0), True
+    columns = jnp.broadcast_to(columns, (size, *columns.shape[-2:]))
+    return _in_turn_on_a_cpu(_library_substitute, _substitute, lu, columns), True
+
+
+@custom_vmap
+def _solve_tiny(matrix: Array, rhs: Array) -> Array:
+    # Factorising the right-hand side along with the matrix pivots and forward-solves it.
+    factors, _, _ = lax.linalg.lu(jnp.concatenate([matrix, rhs[:, None]], 1))
+    return lax.linalg.triangular_solve(factors[:, :-1], factors[:, -1:], left_side=True)[:, 0]
+
+
+@_solve_tiny.def_vmap
+def _eliminate(batch: int, batched: list[bool], matrices: Array, rhs: Array) -> tuple[Array, bool]:
     """Gauss-Jordan elimination with partial pivoting, with the batch on the fastest axis."""
     size = matrices.shape[-1]
     row_index = jnp.arange(size, dtype=jnp.int32)[:, None, None]
@@ -61,6 +99,8 @@ def _eliminate(matrices: Array, columns: Array) -> Array:
         cleared = rows - lax.dynamic_index_in_dim(rows, k, 1) * pivot_row
         return jnp.where(row_index == k, pivot_row, cleared)
 
+    matrices = jnp.broadcast_to(matrices, (batch, size, size))
+    columns = jnp.broadcast_to(rhs, (batch, size))[..., None]
     rows = jnp.moveaxis(jnp.concatenate([matrices, columns], 2), 0, 2)
     rows = lax.fori_loop(jnp.int32(0), jnp.int32(size), clear_column, rows)
-    return jnp.moveaxis(rows[:, size:], 2, 0)
+    return rows[:, size].T, True

@@ -1,25 +1,27 @@
 """A cheap first try at a large dense Newton system, from a Jacobian kept between steps.
 
-Smoothing leaves every coordinate slightly free, so the free block is the whole matrix. But
+Path following leaves every coordinate slightly free, so the free block is the whole matrix. But
 most coordinates are barely free, ∇f often barely changes, and a Newton step need not be
 exact. So this factorises the clearly free block of an earlier Jacobian, in float32. The
 result is checked against the true system before it is used.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxvi._arrays import finite_or_zero, norm, probes, when
-from jaxvi.linear.base import Jacobian, NewtonSystem
-from jaxvi.linear.blocks import on_block
-from jaxvi.linear.lu import lu_solve
+from jaxvi._arrays import finite_or_zero, max_over_batch, norm, probes, when
+from jaxvi.linear.base import Jacobian, NewtonSystem, Solve
+from jaxvi.linear.blocks import BlockFactors, on_block
+from jaxvi.linear.lu import Factors
 
 _MOST_DRIFT = 1e-3  # of ∇f, relative to the kept one
-_BARELY_FREE = 1e-3  # an entry of P
-_MOST_ERROR = 0.05  # the relative residual of a step that is accepted
+_BARELY_FREE = 1e-3  # the weight of ∇f in a row of the Newton matrix
+_MOST_ERROR = 0.05  # the relative residual of a solution that is accepted
+_MOST_PASSES = 3
 
 
 class Kept(NamedTuple):
@@ -31,20 +33,37 @@ class Kept(NamedTuple):
         return cls(jnp.zeros((like.size, like.size), jnp.float32), jnp.full_like(like, jnp.nan))
 
 
-def try_kept(system: NewtonSystem, rhs: Array, kept: Kept) -> tuple[Array, Array, Kept]:
-    """A step, whether it is good enough, and the Jacobian to keep. P must be diagonal."""
-    slope = system.slope.diagonal()
+def recycle(
+    system: NewtonSystem, rhs: Array, kept: Kept, exactly: Callable[[NewtonSystem], BlockFactors]
+) -> tuple[Solve, Kept]:
+    """A solver that is good enough for `rhs`, and the Jacobian to keep. P must be diagonal."""
+    diagonal, row_factor = system.diagonal_form()
+    freedom = 1 - diagonal
     signature = system.jacobian.apply(probes(rhs.shape, rhs.dtype))
     current = norm(signature - kept.signature) <= _MOST_DRIFT * norm(signature)
     # With this many free, an exact step would need nearly every column anyway.
-    renew = ~current & (4 * jnp.sum(slope > 0) > 3 * rhs.size)
+    renew = ~current & (4 * jnp.sum(row_factor > 0) > 3 * rhs.size)
     kept = when(renew, lambda: Kept(_all_columns(system.jacobian), signature), kept)
 
-    def attempt() -> tuple[Array, Array]:
-        step = _solve_clearly_free(system, rhs, kept.columns)
-        return step, norm(rhs - system.apply(step)) <= _MOST_ERROR * norm(rhs)
+    def factor_block(chosen: Array) -> BlockFactors:
+        block = kept.columns if len(chosen) == rhs.size else kept.columns[chosen][:, chosen]
+        scale, own = (v[chosen].astype(block.dtype) for v in (row_factor, diagonal))
+        return BlockFactors.of((block * scale[None] + jnp.diag(own)).T, chosen, rhs)
 
-    return *when(current | renew, attempt, (rhs, jnp.array(False))), kept
+    def attempt(carry: tuple[BlockFactors, Array, Array]) -> tuple[BlockFactors, Array, Array]:
+        _, exact, _ = carry
+        factors = lax.cond(
+            exact, lambda: exactly(system), lambda: on_block(factor_block, freedom, _BARELY_FREE)
+        )
+        error = lambda: _refined(system, factors, rhs, _MOST_ERROR)[1]  # noqa: E731
+        short = ~exact & ~(when(~exact, error, norm(rhs)) <= _MOST_ERROR * norm(rhs))
+        return factors, jnp.array(True), max_over_batch(short)
+
+    indices = jnp.zeros(rhs.size, jnp.int32)
+    nothing = BlockFactors(Factors(jnp.zeros(kept.columns.shape, rhs.dtype), indices), indices)
+    first = nothing, max_over_batch(~current & ~renew), jnp.array(True)
+    factors = lax.while_loop(lambda carry: carry[2], attempt, first)[0]
+    return lambda rhs, accuracy: _refined(system, factors, rhs, accuracy)[0], kept
 
 
 def _all_columns(jacobian: Jacobian) -> Array:
@@ -52,17 +71,20 @@ def _all_columns(jacobian: Jacobian) -> Array:
     return finite_or_zero(jax.vmap(jacobian.apply)(identity)).astype(jnp.float32)
 
 
-def _solve_clearly_free(system: NewtonSystem, rhs: Array, columns: Array) -> Array:
-    slope = system.slope.diagonal()
-    diagonal = (1 - slope + slope * system.shift / system.gamma).astype(columns.dtype)
-    row_factor = (slope / system.gamma).astype(columns.dtype)
+def _refined(
+    system: NewtonSystem, factors: BlockFactors, rhs: Array, accuracy: Array | float
+) -> tuple[Array, Array]:
+    """A solution by iterative refinement, and its error."""
 
-    def solve(chosen: Array) -> Array:
-        held = rhs.at[chosen].set(0)
-        remainder = (rhs - system.apply(held))[chosen]
-        block = columns if len(chosen) == len(rhs) else columns[chosen][:, chosen]
-        block = block * row_factor[chosen][None] + jnp.diag(diagonal[chosen])
-        solution = lu_solve(block.T, remainder.astype(block.dtype))
-        return held.at[chosen].set(solution.astype(rhs.dtype))
+    def refine(carry: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+        x = carry[0] + factors.solve(system, carry[1])
+        return x, rhs - system.apply(x), carry[2] + 1
 
-    return on_block(solve, slope, _BARELY_FREE)
+    goal = jnp.minimum(accuracy, _MOST_ERROR) * norm(rhs)
+    x, remainder, _ = lax.while_loop(
+        lambda carry: (norm(carry[1]) > goal) & (carry[2] < _MOST_PASSES),
+        refine,
+        (jnp.zeros_like(rhs), rhs, 0),
+    )
+    # A barely free entry is tiny, so what is left in its row is large beside it.
+    return x + remainder.at[factors.indices].set(0, mode="drop"), norm(remainder)

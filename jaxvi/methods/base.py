@@ -9,12 +9,13 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import count, epsilon, norm, select
+from jaxvi._arrays import count, epsilon, largest, norm, select
 from jaxvi._solution import Stats, Status, StepKind
 from jaxvi.linear.base import Jacobian, NewtonSystem
 from jaxvi.methods.problem import Point, Problem
 
 RUNNING = -1  # the status of an iteration that has not ended
+NEEDS_RESCUE = -2  # that of one which a method's first stage could not finish
 
 
 class Progress(NamedTuple):
@@ -24,6 +25,7 @@ class Progress(NamedTuple):
     residual: Array  # the natural residual at the current point
     accuracy: Array  # how well an iterative solver should solve the Newton system
     start: Point
+    reach: Array  # the size of x, as far as the start tells
     live: Array  # false if the instance has ended, and only steps because its batch does
 
 
@@ -32,10 +34,13 @@ class Step(NamedTuple):
 
     point: Point
     work: Stats
+    gamma: Array  # the scale in which the loop should measure the new point
     size: Array | float = 1.0
     kind: Array | StepKind = StepKind.NEWTON
     memory: Any = None
     status: Array | int = RUNNING
+    left: Point | None = None  # where it had got to, if `point` may be a new start
+    gave_up: Array | bool = False  # whether it is
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -66,6 +71,10 @@ class Method:
     def step(self, problem: Problem, point: Point, memory: Any, progress: Progress) -> Step:
         raise NotImplementedError
 
+    def first_stage(self) -> "Method | None":
+        """A smaller program that takes the same first steps, and ends where they would change."""
+        return None
+
     def choose_gamma(self, jacobian: Jacobian) -> Array:
         """The fixed γ, or the paper's ‖∇f‖₁/√n (1 if that is 0)."""
         x = jacobian.point
@@ -75,14 +84,28 @@ class Method:
         return jnp.where(gamma > 0, gamma, 1)
 
 
+class NewtonDirection(NamedTuple):
+    step: Array  # Δx of (4.32)
+    merit: Array  # ‖u_γ(x)‖
+    gamma: Array
+    jacobian: Jacobian
+
+
 def newton_direction(
-    problem: Problem, point: Point, jacobian: Jacobian, gamma: Array, accuracy: Array
-) -> tuple[Array, Array]:
-    """Δx of (4.32), and ‖u_γ(x)‖."""
+    method: Method, problem: Problem, point: Point, progress: Progress, gamma: Array | None = None
+) -> NewtonDirection:
+    """What each of the paper's algorithms begins a step with."""
+    jacobian = problem.jacobian(point.x)
+    gamma = method.choose_gamma(jacobian) if gamma is None else gamma
     landing = problem.prox_step(point, gamma)
     gammas = jnp.broadcast_to(gamma, point.x.shape)
     system = NewtonSystem(jacobian, landing.slope, gammas, jnp.zeros_like(gammas))
-    return problem.linear.solve(system, landing.step, accuracy), norm(landing.step)
+    step = problem.linear.solve(system, landing.step, progress.accuracy)
+    return NewtonDirection(step, norm(landing.step), gamma, jacobian)
+
+
+def has_run_away(x: Array, reach: Array) -> Array:
+    return largest(x) > epsilon(x) ** -1.5 * reach
 
 
 class Search(NamedTuple):

@@ -44,9 +44,7 @@ class HybridNewton(Method):
         return jnp.zeros((), start.x.dtype)
 
     def step(self, problem: Problem, point: Point, memory: Array, progress: Progress) -> Step:
-        jacobian = problem.jacobian(point.x)
-        gamma = self.choose_gamma(jacobian)
-        direction, merit = newton_direction(problem, point, jacobian, gamma, progress.accuracy)
+        direction, merit, gamma, jacobian = newton_direction(self, problem, point, progress)
         weight = jnp.hypot(1, gamma)  # r_γ = weight·‖u_γ‖, (5.35)
         record = jnp.where(progress.step == 1, weight * merit, memory)
 
@@ -67,6 +65,7 @@ class HybridNewton(Method):
         return Step(
             new,
             Stats.of(newton=1, splitting=~search.found, f=search.trials + evals),
+            gamma,
             size=jnp.where(search.found, search.size, 1),
             kind=jnp.where(search.found, count(StepKind.NEWTON), count(StepKind.SPLITTING)),
             memory=jnp.where(search.found, weight * search.merit, record),
@@ -96,11 +95,10 @@ class NewtonDouglasRachford(Method):
     def step(self, problem: Problem, point: Point, memory: None, progress: Progress) -> Step:
         gamma = self.choose_gamma(problem.jacobian(point.x))
         middle, evals = DouglasRachford().advance(problem, point, gamma)
-        jacobian = problem.jacobian(middle.x)
-        direction, merit = newton_direction(problem, middle, jacobian, gamma, progress.accuracy)
+        direction, merit, _, _ = newton_direction(self, problem, middle, progress, gamma)
         mixed = self.give_back * problem.residual(point, gamma) + (1 - self.give_back) * merit
         search = search_line(
             problem, middle, direction, gamma, lambda size: (1 - self.decrease * size) * mixed
         )
         work = Stats.of(newton=1, splitting=1, f=evals + search.trials)
-        return Step(search.point, work, search.size)
+        return Step(search.point, work, gamma, search.size)

@@ -19,10 +19,8 @@ class Newton(Method):
     default_max_steps = 100
 
     def step(self, problem: Problem, point: Point, memory: None, progress: Progress) -> Step:
-        jacobian = problem.jacobian(point.x)
-        gamma = self.choose_gamma(jacobian)
-        direction, _ = newton_direction(problem, point, jacobian, gamma, progress.accuracy)
-        return Step(problem.at(point.x + direction), Stats.of(newton=1, f=1))
+        direction, _, gamma, _ = newton_direction(self, problem, point, progress)
+        return Step(problem.at(point.x + direction), Stats.of(newton=1, f=1), gamma)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -44,12 +42,10 @@ class LineSearchNewton(Method):
         self.require("slack", below=math.inf)
 
     def step(self, problem: Problem, point: Point, memory: None, progress: Progress) -> Step:
-        jacobian = problem.jacobian(point.x)
-        gamma = self.choose_gamma(jacobian)
-        direction, merit = newton_direction(problem, point, jacobian, gamma, progress.accuracy)
+        direction, merit, gamma, _ = newton_direction(self, problem, point, progress)
         ceiling = 1 + self.slack / progress.step.astype(merit.dtype)
         search = search_line(
             problem, point, direction, gamma, lambda size: (ceiling - self.decrease * size) * merit
         )
         work = Stats.of(newton=1, f=search.trials)
-        return Step(search.point, work, search.size, status=search.failure())
+        return Step(search.point, work, gamma, search.size, status=search.failure())

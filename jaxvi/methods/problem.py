@@ -5,24 +5,33 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import epsilon, largest, norm
+from jaxvi._arrays import epsilon, largest, norm, positive_or_one, tiny
 from jaxvi.linear.base import Jacobian, LinearSolver, Operator
 from jaxvi.terms.product import FlatLanding, Product
-
-_RUNAWAY = 1e14  # times the size of the start
 
 
 class Point(NamedTuple):
     x: Array
     fx: Array
 
+    @property
+    def is_finite(self) -> Array:
+        return jnp.all(jnp.isfinite(self.fx))
+
 
 class Problem(NamedTuple):
-    """0 ∈ f(x) + ∂q(x), with the solver for its Newton systems."""
+    """0 ∈ f(x) + ∂q(x), with the solver for its Newton systems.
+
+    x ends with the multipliers of any constraints, and f is then the KKT map.
+    """
 
     f: Operator
     q: Product
     linear: LinearSolver
+    primal_size: int
+    is_affine: bool
+    has_affine_constraints: bool
+    fixed_jacobian: Jacobian | None = None
 
     def at(self, x: Array) -> Point:
         return Point(x, self.f(x))
@@ -39,16 +48,23 @@ class Problem(NamedTuple):
         """‖u_γ(x)‖; with γ = 1, the natural residual."""
         return norm(self.prox_step(point, gamma).step)
 
-    def inside(self, x: Array, distance: Array | float) -> Array:
-        return x + distance * jnp.maximum(jnp.abs(x), 1) * self.q.inward(x)
-
-    def smooth_point(self, x: Array) -> Array:
-        """Where to differentiate f: just off the edge of dom q, where √x has no slope."""
-        return self.inside(x, epsilon(x) ** 0.8)
-
     def jacobian(self, x: Array) -> Jacobian:
-        return self.linear.linearize(self.f, self.smooth_point(x))
+        """∇f a rounding error off the edge of dom q, where √x has no slope."""
+        if self.fixed_jacobian is not None:
+            return self.fixed_jacobian
+        size = jnp.where(x == 0, positive_or_one(largest(x)), jnp.abs(x))
+        return self.linear.linearize(self.f, x + epsilon(x) ** 0.8 * size * self.q.inward(x))
 
+    def beside(self, x: Array) -> Array:
+        """Where to differentiate f when it must be right in any units: barely off that edge."""
+        distance = jnp.where(x == 0, tiny(x) ** 0.4, 2 * epsilon(x) * jnp.abs(x))
+        return x + distance * self.q.inward(x)
 
-def has_run_away(x: Array, start: Array) -> Array:
-    return largest(x) > _RUNAWAY * (1 + largest(start))
+    def exact_jacobian(self, x: Array) -> Jacobian:
+        return self.fixed_jacobian or self.linear.linearize(self.f, self.beside(x))
+
+    def with_fixed_jacobian(self, like: Array) -> "Problem":
+        """An affine f is differentiated once, outside the loop."""
+        if not self.is_affine:
+            return self
+        return self._replace(fixed_jacobian=self.linear.linearize(self.f, jnp.zeros_like(like)))

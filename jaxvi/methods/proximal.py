@@ -3,9 +3,17 @@
 import dataclasses
 import math
 
+import jax.numpy as jnp
+
+from jaxvi._solution import Stats, StepKind
 from jaxvi.methods.base import Method, Progress, Step
+from jaxvi.methods.phases.base import Here
+from jaxvi.methods.phases.proximal import ProximalPhase
+from jaxvi.methods.phases.search import search
 from jaxvi.methods.problem import Point, Problem
-from jaxvi.methods.relaxed import Relaxation, Strategy, relaxed_step
+from jaxvi.methods.scaling import equilibrate
+
+_PATIENCE = 80
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -29,14 +37,21 @@ class ProximalNewton(Method):
         super().__post_init__()
         self.require("damping", below=math.inf)
 
-    @property
-    def _strategy(self) -> Strategy:
-        return Strategy(damping=self.damping, retries=math.inf, patience=80)
+    def init(self, problem: Problem, start: Point) -> ProximalPhase:
+        return ProximalPhase.begin(start, self.damping)
 
-    def init(self, problem: Problem, start: Point) -> Relaxation:
-        return Relaxation.at(start, self._strategy)
-
-    def step(self, problem: Problem, point: Point, memory: Relaxation, progress: Progress) -> Step:
-        return relaxed_step(
-            problem, point, memory, progress, self._strategy, gamma=self.gamma, smooths=False
-        )[0]
+    def step(
+        self, problem: Problem, point: Point, memory: ProximalPhase, progress: Progress
+    ) -> Step:
+        jacobian, scale = problem.jacobian(point.x), jnp.full_like(point.x, self.gamma or 1)
+        if self.gamma is None:
+            scale = equilibrate(jacobian, problem.q, 3, scale)
+        here = Here(problem, point, jacobian, scale, progress)
+        relaxed = memory.relax(here)
+        landing = relaxed.land(here)
+        system, merit = relaxed.system(here, landing.slope), here.length(landing.step)
+        direction = problem.linear.solve(system, landing.step, progress.accuracy)
+        found = search(here, direction, relaxed, merit, merit, 10)
+        move, new = memory.conclude(here, found, _PATIENCE)
+        work = Stats.of(newton=1, splitting=new.has_recentred(memory), f=move.trials)
+        return Step(move.point, work, scale, move.size, StepKind.PROXIMAL, new, move.status)

@@ -3,11 +3,12 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import count
+from jaxvi._arrays import count, positive_or_one
 from jaxvi.linear.base import Jacobian
 from jaxvi.terms.product import Product
 
 _ESTIMATE_SPREAD = 8.0
+_BALANCING_SWEEPS = 4
 _EVEN_SPREAD = 2.0  # further sweeps would change little
 
 
@@ -23,14 +24,33 @@ def equilibrate(jacobian: Jacobian, q: Product, sweeps: Array | int, units: Arra
         rows = jacobian.row_norms(previous) / previous
         known = (rows > 0) & jnp.isfinite(rows)
         known_count = jnp.maximum(jnp.sum(known.astype(rows.dtype)), 1)
-        if jacobian.matrix is None:
+        if not jacobian.is_explicit:
             # These are estimates, and a small difference between them is only noise.
             typical = jnp.exp(jnp.sum(jnp.log(jnp.where(known, rows, 1))) / known_count)
             known &= (rows > typical * _ESTIMATE_SPREAD) | (rows < typical / _ESTIMATE_SPREAD)
         else:
             typical = jnp.sum(jnp.where(known, rows, 0)) / known_count
-        rows = jnp.where(known, rows, jnp.where(typical > 0, typical, 1))
+        rows = jnp.where(known, rows, positive_or_one(typical))
         even = jnp.max(rows) <= _EVEN_SPREAD * jnp.min(rows)
         return lax.rsqrt(q.pool(rows)), jnp.where(even, 0, remaining - 1)
 
     return lax.while_loop(lambda carry: carry[1] > 0, sweep, (units, count(sweeps)))[0] ** -2
+
+
+def balance(jacobian: Jacobian, q: Product) -> tuple[Array, Array]:
+    """A scale γ as above, and units for x, that hold even if f's units are not tied to x's.
+
+    That takes scaling rows and columns apart (Sinkhorn and Knopp), and so a dense matrix.
+    """
+    ones = jnp.ones_like(jacobian.point)
+    if jacobian.matrix is None:
+        gamma = equilibrate(jacobian, q, _BALANCING_SWEEPS, ones)
+        return gamma, lax.rsqrt(gamma)
+    sizes = jnp.abs(jacobian.matrix)
+
+    def sweep(_: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows = positive_or_one(jnp.max(sizes * scales[1][None], 1))
+        return rows, 1 / positive_or_one(jnp.max(sizes / rows[:, None], 0))
+
+    rows, units = lax.fori_loop(0, _BALANCING_SWEEPS, sweep, (ones, ones))
+    return q.pool(rows / units), units

@@ -30,8 +30,9 @@ class Splitting(Method):
         raise NotImplementedError
 
     def step(self, problem: Problem, point: Point, memory: None, progress: Progress) -> Step:
-        new, evals = self.advance(problem, point, self.choose_gamma(problem.jacobian(point.x)))
-        return Step(new, Stats.of(splitting=1, f=evals), kind=StepKind.SPLITTING)
+        gamma = self.choose_gamma(problem.jacobian(point.x))
+        new, evals = self.advance(problem, point, gamma)
+        return Step(new, Stats.of(splitting=1, f=evals), gamma, kind=StepKind.SPLITTING)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

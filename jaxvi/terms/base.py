@@ -17,11 +17,11 @@ Parameter = Any  # an array or a number; an axis or None when the term is used a
 
 
 class Slope(NamedTuple):
-    """P, a symmetric element of the B-derivative of a prox, held by its structure.
+    """P, an element of the B-derivative of a prox, held by its structure. P·diag(t) is symmetric.
 
-    P v = diagonal * v + Σ weight * vector * ⟨vector, v⟩, with the inner product on the last
-    axis. A term that knows no such structure gives `operator` instead, and a `diagonal`
-    that is zero exactly where P's row is.
+    P v = diagonal * v + Σ left * ⟨right, v⟩, with the inner product on the last axis. A term
+    that knows no such structure gives `operator` instead, and a `diagonal` that is zero
+    exactly where P's row is.
     """
 
     diagonal: Array
@@ -32,15 +32,15 @@ class Slope(NamedTuple):
         if self.operator is not None:
             return self.operator(v)
         result = self.diagonal * v
-        for weight, vector in self.rank_one:
-            result += weight * vector * jnp.sum(vector * v, -1, keepdims=True)
+        for left, right in self.rank_one:
+            result += left * jnp.sum(right * v, -1, keepdims=True)
         return result
 
     def free(self) -> Array:
         """Where the prox moves with its argument."""
         free = self.diagonal != 0
-        for weight, vector in self.rank_one:
-            free |= weight * vector != 0
+        for left, _ in self.rank_one:
+            free |= left != 0
         return free
 
 
@@ -50,6 +50,25 @@ class Landing(NamedTuple):
     point: Array  # exactly on any bound or kink that it reaches
     step: Array  # point - x, without cancellation: the paper's u
     slope: Slope
+
+
+class Polyline(NamedTuple):
+    """The graph of each ∂qᵢ: up to `base` at `lower`, along its segments, and up at `upper`.
+
+    The segments lie on one more axis. Each begins at x = `start`, and gains `rise` over `run`.
+    """
+
+    lower: Array
+    upper: Array
+    base: Array
+    start: Array
+    run: Array
+    rise: Array
+
+    @classmethod
+    def flat(cls, like: Array, lower: Parameter, upper: Parameter) -> "Polyline":
+        none = jnp.zeros((*like.shape, 0), like.dtype)
+        return cls(*(jnp.full_like(like, value) for value in (lower, upper, 0)), none, none, none)
 
 
 class Term:
@@ -65,7 +84,7 @@ class Term:
         self.check_shape(z.shape, "z")
         self.check_values()
         steps = jnp.broadcast_to(jnp.asarray(t, z.dtype), z.shape)
-        return self.astype(z.dtype).land(jnp.zeros_like(z), z, steps).point
+        return self.fitted(z).land(jnp.zeros_like(z), z, steps).point
 
     def land(self, x: Array, v: Array, t: Array, smoothing: Array | None = None) -> Landing:
         """The prox of t·q at x + v, with its kinks rounded over a width `smoothing`.
@@ -79,6 +98,18 @@ class Term:
         """The nearest point of dom q."""
         return x
 
+    def polyline(self, x: Array) -> Polyline | None:
+        """The graph of ∂q within the affine hull of dom q, if it is a polyline in each entry."""
+        return None
+
+    def land_on_hull(self, x: Array, v: Array, t: Array) -> Landing:
+        """`land` for what a `polyline` leaves of q: the indicator of that hull."""
+        raise NotImplementedError
+
+    def used(self, values: Array) -> Array:
+        """f's values, with 0 for entries that the term leaves out of the problem."""
+        return values
+
     def inward(self, x: Array) -> Array:
         """A direction off the edge of dom q, and off 0, where f is often not smooth."""
         return (x == 0).astype(x.dtype)
@@ -88,6 +119,10 @@ class Term:
         if self.separable:
             return values
         return jnp.broadcast_to(jnp.mean(values, -1, keepdims=True), values.shape)
+
+    def coupling(self, x: Array) -> Array | None:
+        """If the slope is an operator: any function whose Jacobian has that operator's pattern."""
+        return None
 
     def requirements(self, xp: Any) -> dict[str, Any]:
         """Each rule for the parameters, with where it holds; `xp` is `numpy` or `jax.numpy`."""
@@ -101,8 +136,8 @@ class Term:
         name = type(self).__name__
         if not self.separable and not shape:
             raise ValueError(f"q: {name} acts on the last axis, but {against} is a scalar.")
-        target = self.parameter_shape(shape)
-        for field, value in vars(self).items():
+        for field, target in self.field_shapes(shape).items():
+            value = getattr(self, field)
             if not _is_numeric(value):
                 raise TypeError(
                     f"q: {name}'s {field} must be a number or an array, not {value!r}. Use inf "
@@ -113,6 +148,9 @@ class Term:
                     f"q: {name}'s {field} has shape {np.shape(value)}, which does not "
                     f"broadcast to {target}, as {against} of shape {shape} requires."
                 )
+
+    def field_shapes(self, shape: Shape) -> dict[str, Shape]:
+        return dict.fromkeys(vars(self), self.parameter_shape(shape))
 
     def check_values(self) -> None:
         """Raise if the parameters are known now and break a rule."""
@@ -127,6 +165,14 @@ class Term:
 
     def astype(self, dtype: Any) -> Self:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), self)
+
+    def fitted(self, x: Any) -> Self:
+        """This term with arrays of x's dtype and of full rank, so that no rank is promoted."""
+        term = self.astype(x.dtype)
+        for field, shape in term.field_shapes(x.shape).items():
+            value = getattr(term, field)
+            vars(term)[field] = value.reshape((1,) * (len(shape) - value.ndim) + value.shape)
+        return term
 
     def __post_init__(self) -> None:
         for field, value in vars(self).items():

@@ -14,7 +14,8 @@ from jaxvi.terms.kinks import polar, ramp, stretch
 class SecondOrderCone(Term):
     """The indicator of ‖x[1:]‖₂ ≤ mu·x[0] and x[0] ≥ 0, on the last axis.
 
-    At a solution f lies in the dual cone and is orthogonal to x.
+    At a solution f lies in the dual cone and is orthogonal to x. With f a velocity, that is
+    a relaxation of friction in which a sliding contact lifts off; `coulomb` is the exact law.
 
     >>> print(jaxvi.SecondOrderCone().prox([0.0, 2.0, 0.0], 1.0))
     [1. 1. 0.]
@@ -49,7 +50,10 @@ class SecondOrderCone(Term):
         normal = jnp.concatenate([-mu, direction], -1)
         slope = Slope(
             jnp.broadcast_to(across, z.shape),
-            (((along_slope - across) / square, edge), ((depth_slope - across) / square, normal)),
+            (
+                ((along_slope - across) / square * edge, edge),
+                ((depth_slope - across) / square * normal, normal),
+            ),
         )
         return jnp.concatenate([new_head, across * tail], -1), slope
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi.terms.base import Landing, Parameter, Slope, Term, term_class
+from jaxvi.terms.base import Landing, Parameter, Polyline, Slope, Term, term_class
 from jaxvi.terms.kinks import clamp, ramp
 
 
@@ -22,6 +22,12 @@ class Zero(Term):
 
     def land(self, x: Array, v: Array, t: Array, smoothing: Array | None = None) -> Landing:
         return Landing(x + v, v, Slope(jnp.ones_like(v)))
+
+    def polyline(self, x: Array) -> Polyline:
+        return Polyline.flat(x, -inf, inf)
+
+    def land_on_hull(self, x: Array, v: Array, t: Array) -> Landing:
+        return self.land(x, v, t)
 
 
 @term_class
@@ -40,6 +46,12 @@ class NonNegative(Term):
     def project(self, x: Array) -> Array:
         return jnp.maximum(x, 0)
 
+    def polyline(self, x: Array) -> Polyline:
+        return Polyline.flat(x, 0, inf)
+
+    def land_on_hull(self, x: Array, v: Array, t: Array) -> Landing:
+        return Zero().land(x, v, t)
+
 
 class Bounded(Term):
     """A separable term whose domain is an interval."""
@@ -53,6 +65,15 @@ class Bounded(Term):
     def inward(self, x: Array) -> Array:
         lower, upper = self.bounds()
         return jnp.where(x <= lower, 1, jnp.where(x >= upper, -1, super().inward(x)))
+
+    def polyline(self, x: Array) -> Polyline:
+        return Polyline.flat(x, *self.bounds())
+
+    def land_on_hull(self, x: Array, v: Array, t: Array) -> Landing:
+        lower, upper = self.bounds()
+        moves = jnp.broadcast_to(lower < upper, x.shape)
+        step = jnp.where(moves, v, lower - x)
+        return Landing(x + step, step, Slope(moves.astype(x.dtype)))
 
     def confine(self, x: Array, free: Landing, smoothing: Array | None) -> Landing:
         """Clip to the interval the landing of the same term without its bounds."""
@@ -122,6 +143,11 @@ class L1(Bounded):
             step = jnp.where(smoothing > 0, v - pull, step)
             slope = jnp.where(smoothing > 0, 1 - pull_slope, slope)
         return self.confine(x, Landing(point, step, Slope(slope)), smoothing)
+
+    def polyline(self, x: Array) -> Polyline:
+        weight, center = jnp.full_like(x, self.weight), jnp.full_like(x, self.center)[..., None]
+        kink = {"start": center, "run": jnp.zeros_like(center), "rise": 2 * weight[..., None]}
+        return super().polyline(x)._replace(base=-weight, **kink)
 
     def requirements(self, xp: Any) -> dict[str, Any]:
         return {

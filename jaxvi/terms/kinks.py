@@ -5,7 +5,7 @@ the derivative NaN at 0.
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 
 def rounding(distance: Array, past: Array, smoothing: Array) -> tuple[Array, Array]:
@@ -44,11 +44,12 @@ def clamp(v: Array, lower: Array, upper: Array, smoothing: Array | None) -> tupl
 
 def polar(z: Array) -> tuple[Array, Array]:
     """Length and direction along the last axis. The direction of 0 is the first axis."""
-    square = jnp.sum(z * z, -1, keepdims=True)
-    zero = square == 0
-    length = jnp.sqrt(jnp.where(zero, 1, square))
-    first_axis = (jnp.arange(z.shape[-1]) == 0).astype(z.dtype)
-    return jnp.where(zero, 0, length), jnp.where(zero, first_axis, z / length)
+    peak = lax.stop_gradient(jnp.max(jnp.abs(z), -1, keepdims=True))
+    zero = peak == 0
+    z = z / jnp.where(zero, 1, peak)  # or its squares could overflow or vanish
+    length = jnp.sqrt(jnp.where(zero, 1, jnp.sum(z * z, -1, keepdims=True)))
+    first_axis = (lax.broadcasted_iota(jnp.int32, z.shape, z.ndim - 1) == 0).astype(z.dtype)
+    return peak * length, jnp.where(zero, first_axis, z / length)
 
 
 def stretch(image: Array, length: Array, limit: Array, smoothing: Array | None) -> Array:

@@ -15,7 +15,8 @@ def _ball_projection(z: Array, radius: Array, smoothing: Array | None) -> tuple[
     smoothing = None if smoothing is None else smoothing[..., :1]
     image, along = clamp(length, -radius, radius, smoothing)
     across = stretch(image, length, along, smoothing)
-    return across * z, Slope(jnp.broadcast_to(across, z.shape), ((along - across, direction),))
+    slope = Slope(jnp.broadcast_to(across, z.shape), (((along - across) * direction, direction),))
+    return jnp.where(along == 0, image * direction, across * z), slope
 
 
 @term_class
@@ -54,9 +55,9 @@ class GroupL2(Term):
     def land(self, x: Array, v: Array, t: Array, smoothing: Array | None = None) -> Landing:
         # Moreau's decomposition: the prox removes the projection on the dual ball.
         pull, dual = _ball_projection(x + v, t[..., :1] * self.weight[..., None], smoothing)
-        ((weight, direction),) = dual.rank_one
-        slope = Slope(1 - dual.diagonal, ((-weight, direction),))
-        stuck = (slope.diagonal == 0) & (weight == 0)
+        ((left, right),) = dual.rank_one
+        slope = Slope(1 - dual.diagonal, ((-left, right),))
+        stuck = ~jnp.any(slope.free(), -1, keepdims=True)
         return Landing(
             jnp.where(stuck, 0, slope.diagonal * (x + v)), jnp.where(stuck, -x, v - pull), slope
         )

@@ -5,9 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxvi.terms.base import Landing, Parameter, Shape, Slope, term_class
+from jaxvi._arrays import positive_or_one
+from jaxvi.terms.base import Landing, Parameter, Polyline, Shape, Slope, term_class
 from jaxvi.terms.intervals import Bounded
 from jaxvi.terms.kinks import rounding
 
@@ -57,12 +58,13 @@ class Polygonal(Bounded):
         overshoot = jax.vmap(beyond, in_axes=-1, out_axes=-1)(xi, eta)
         passed = jnp.sum(overshoot > 0, -1, keepdims=True, dtype=jnp.int32)
         # Before the first breakpoint and past the last, both ends are the same point.
-        ends = jnp.clip(passed - jnp.array([1, 0], jnp.int32), 0, shape[-1] - 1)
+        ends = jnp.clip(jnp.concatenate([passed - 1, passed], -1), 0, shape[-1] - 1)
         xi_a, xi_b = jnp.unstack(jnp.take_along_axis(xi, ends, -1, mode="clip"), axis=-1)
         eta_a, eta_b = jnp.unstack(jnp.take_along_axis(eta, ends, -1, mode="clip"), axis=-1)
         slope = _segment_slope(xi_a, xi_b, t * (eta_b - eta_a))
-        step = (1 - slope) * (xi_a - x) + slope * (v - t * eta_a)
-        point = jnp.where(slope == 1, x + step, xi_a + slope * beyond(xi_a, eta_a))
+        xi_c, eta_c = _anchor(jnp.where(x == 0, slope * v, x), xi_a, xi_b, eta_a, eta_b)
+        step = (1 - slope) * (xi_c - x) + slope * (v - t * eta_c)
+        point = jnp.where(slope == 0, xi_a, jnp.clip(x + step, xi_a, xi_b))
         if smoothing is not None:
             slopes = _segment_slope(xi[..., :-1], xi[..., 1:], t[..., None] * jnp.diff(eta))
             bends = jnp.diff(slopes, prepend=0, append=0)
@@ -70,6 +72,13 @@ class Polygonal(Bounded):
             step += jnp.sum(bends * lift, -1)
             slope = jnp.clip(slope + jnp.sum(bends * tilt, -1), 0, 1)
         return Landing(point, step, Slope(slope))
+
+    def polyline(self, x: Array) -> Polyline:
+        shape = self.parameter_shape(x.shape)
+        xi, eta = jnp.broadcast_to(self.xi, shape), jnp.broadcast_to(self.eta, shape)
+        # A fused multiply-add can make the difference of equal products slightly negative.
+        run, rise = jnp.maximum(jnp.diff(xi), 0), jnp.maximum(jnp.diff(eta), 0)
+        return Polyline(xi[..., 0], xi[..., -1], eta[..., 0], xi[..., :-1], run, rise)
 
     def parameter_shape(self, shape: Shape) -> Shape:
         return (*shape, np.shape(self.xi)[-1])
@@ -98,6 +107,33 @@ def _segment_slope(left: Array, right: Array, rise: Array) -> Array:
     """P on a segment. It is read off the segment landed on, never from x as in (6.49)."""
     sloped, run = right > left, right - left
     return jnp.where(sloped, run / jnp.where(sloped, run + rise, 1), 0)
+
+
+def _anchor(x: Array, xi_a: Array, xi_b: Array, eta_a: Array, eta_b: Array) -> tuple[Array, Array]:
+    """The point of a segment from which to measure x: the nearest of its ends and ξ = 0.
+
+    Measured from a far end, a small x and its subgradient would be lost to cancellation.
+    """
+    second = jnp.abs(x - xi_b) < jnp.abs(x - xi_a)
+    xi, eta = jnp.where(second, xi_b, xi_a), jnp.where(second, eta_b, eta_a)
+    central = (xi_a < 0) & (xi_b > 0) & (jnp.abs(x) < jnp.abs(x - xi))
+    run, info = positive_or_one(xi_b - xi_a), jnp.finfo(x.dtype)
+    power_of_two = lax.stop_gradient(lax.reduce_precision(run, info.nexp, 0))
+    cross = _difference_of_products(eta_a, xi_b / power_of_two, eta_b, xi_a / power_of_two)
+    return jnp.where(central, 0, xi), jnp.where(central, cross / (run / power_of_two), eta)
+
+
+def _difference_of_products(a: Array, b: Array, c: Array, d: Array) -> Array:
+    """ab − cd, from halves whose products are exact (Dekker)."""
+
+    def halves(value: Array) -> tuple[Array, Array]:
+        info = jnp.finfo(value.dtype)
+        high = lax.stop_gradient(lax.reduce_precision(value, info.nexp, (info.nmant - 1) // 2))
+        return high, value - high
+
+    (a, a_low), (b, b_low), (c, c_low), (d, d_low) = map(halves, (a, b, c, d))
+    middle = (a * b_low - c * d_low) + (a_low * b - c_low * d)
+    return (a * b - c * d) + middle + (a_low * b_low - c_low * d_low)
 
 
 def _is_rows(value: Any) -> bool:

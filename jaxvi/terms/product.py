@@ -2,14 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxvi.terms.base import Shape, Slope, Term
+from jaxvi.terms.base import Landing, Shape, Slope, Term
 from jaxvi.terms.intervals import L1, Box, NonNegative, Zero
 
 _ENTRYWISE = Zero, NonNegative, Box, L1  # each is a special case of the later ones
@@ -30,7 +30,7 @@ class Layout(NamedTuple):
 
     def split(self, flat: Array) -> list[Array]:
         spans = zip(itertools.pairwise(self.offsets), self.shapes, strict=True)
-        return [flat[start:stop].reshape(shape) for (start, stop), shape in spans]
+        return [lax.slice(flat, (start,), (stop,)).reshape(shape) for (start, stop), shape in spans]
 
     def join(self, blocks: Sequence[Array]) -> Array:
         return jnp.concatenate([block.ravel() for block in blocks])
@@ -65,6 +65,11 @@ class FlatLanding(NamedTuple):
     step: Array
     slope: BlockSlope
 
+    @classmethod
+    def join(cls, layout: Layout, blocks: Iterable[Landing]) -> "FlatLanding":
+        points, steps, slopes = zip(*blocks, strict=True)
+        return cls(layout.join(points), layout.join(steps), BlockSlope(layout, slopes))
+
 
 class Product(NamedTuple):
     """The methods of `Term`, on flat vectors."""
@@ -90,9 +95,7 @@ class Product(NamedTuple):
     def land(self, x: Array, v: Array, t: Array, smoothing: Array | None = None) -> FlatLanding:
         flat = [x, v, jnp.broadcast_to(t, x.shape)] + ([] if smoothing is None else [smoothing])
         blocks = zip(self.terms, *map(self.layout.split, flat), strict=True)
-        points, steps, slopes = zip(*(term.land(*parts) for term, *parts in blocks), strict=True)
-        join = self.layout.join
-        return FlatLanding(join(points), join(steps), BlockSlope(self.layout, slopes))
+        return FlatLanding.join(self.layout, (term.land(*parts) for term, *parts in blocks))
 
     def project(self, x: Array) -> Array:
         return self._blockwise(lambda term, block: term.project(block), x)
@@ -102,6 +105,13 @@ class Product(NamedTuple):
 
     def pool(self, values: Array) -> Array:
         return self._blockwise(lambda term, block: term.pool(block), values)
+
+    def used(self, values: Array) -> Array:
+        return self._blockwise(lambda term, block: term.used(block), values)
+
+    def is_separable(self, like: Array) -> Array:
+        """Where the term acts on each entry alone."""
+        return self._blockwise(lambda term, block: jnp.full(block.shape, term.separable), like)
 
     def is_valid(self) -> Array:
         rules = jax.tree.leaves([term.requirements(jnp) for term in self.terms])

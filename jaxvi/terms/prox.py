@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import finite_or_zero, probes
+from jaxvi._arrays import finite_or_zero, probes, tiny
 from jaxvi.terms.base import Landing, Shape, Slope, Term, coupled_landing, term_class
 
 
@@ -37,7 +37,7 @@ class Prox(Term):
             return self.fn(z, t.ravel()[0])
 
         # JAX's derivative of a norm is NaN at 0, so derivatives are taken just beside it.
-        offset = float(jnp.finfo(x.dtype).tiny) ** 0.25 * (x + v == 0).astype(x.dtype)
+        offset = tiny(x) ** 0.25 * (x + v == 0).astype(x.dtype)
         beside, linear = jax.linearize(fn, x + v + offset)
         point = lax.stop_gradient(fn(x + v)) + (beside - lax.stop_gradient(beside))
 
@@ -49,11 +49,17 @@ class Prox(Term):
 
     def project(self, x: Array) -> Array:
         # The projection on dom q is the prox's limit as t falls to 0.
-        nearest = self.fn(x, jnp.asarray(float(jnp.finfo(x.dtype).tiny) ** 0.5, x.dtype))
+        nearest = self.fn(x, jnp.asarray(tiny(x) ** 0.5, x.dtype))
         return jnp.where(jnp.isfinite(nearest), nearest, x)
 
     def pool(self, values: Array) -> Array:
         return jnp.full_like(values, jnp.mean(values))
+
+    def coupling(self, x: Array) -> Array:
+        return self.fn(x, jnp.ones((), x.dtype))
+
+    def field_shapes(self, shape: Shape) -> dict[str, Shape]:
+        return {}
 
     def check_shape(self, shape: Shape, against: str) -> None:
         """Only tracing `fn` can tell; the solver does that once."""

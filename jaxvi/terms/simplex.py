@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import epsilon
-from jaxvi.terms.base import Landing, Parameter, Slope, Term, coupled_landing, term_class
+from jaxvi._arrays import epsilon, positive_or_one
+from jaxvi.terms.base import Landing, Parameter, Polyline, Shape, Slope, Term, term_class
 from jaxvi.terms.kinks import ramp
 
 _MAX_LEVEL_STEPS = 100
@@ -17,54 +17,108 @@ _MAX_LEVEL_STEPS = 100
 class Simplex(Term):
     """The indicator of x ≥ 0, Σx = total, on the last axis: mixed strategies, or path flows.
 
-    At a solution f is equal on the entries in use, and no smaller on the others.
+    At a solution f is equal on the entries in use, and no smaller on the others. Entries
+    where `mask` is false are 0 whatever f is there, which gives simplices of different lengths.
 
     >>> print(jaxvi.Simplex().prox([1.0, 0.5, -1.0], 1.0))
     [0.75 0.25 0.  ]
+    >>> print(jaxvi.Simplex(mask=[False, True, True]).prox([1.0, 0.5, 0.0], 1.0))
+    [0.   0.75 0.25]
     """
 
     total: Parameter = 1.0
+    mask: Parameter = None
     separable = False
 
     def land(self, x: Array, v: Array, t: Array, smoothing: Array | None = None) -> Landing:
-        # The projection ignores a common shift, and a large one would swamp x.
-        v = v - lax.stop_gradient(jnp.max(v, -1, keepdims=True))
-        return coupled_landing(x, v, *self._projection(x + v, smoothing))
+        """max(x + v − t·level, 0), at the level where that sums to the total."""
+        allowed, total = self._allowed(x), self.total[..., None]
+        # The projection ignores a common force, and a large one would swamp x.
+        force = self.used(v) / t
+        v = t * (force - lax.stop_gradient(_greatest(force, allowed)))
+
+        def at_level(level: Array, x: Array, v: Array, t: Array, width: Any) -> tuple[Array, Array]:
+            moved = v - t * level
+            value, slope = ramp(x + moved, width)
+            step = jnp.where(x + moved <= 0, -x, moved) + (value - ramp(x + moved, None)[0])
+            return jnp.where(allowed, step, -x), jnp.where(allowed, slope, 0)
+
+        shortfall = total - _sum(x)
+        lowest = _greatest((x + v - total) / t, allowed)
+        level = _find_level(at_level, *lax.stop_gradient((lowest, shortfall, (x, v, t, smoothing))))
+        # One more Newton step, in the open, carries the level's derivatives.
+        step, slope = _close_gap(*at_level(level, x, v, t, smoothing), t, shortfall)
+        return Landing(jnp.where(x + step < 0, 0, x + step), step, slope)
 
     def project(self, x: Array) -> Array:
-        return self._projection(x, None)[0]
+        # Sharing out a rounding error would bury an entry that is tiny but matters.
+        total, kept = self.total[..., None], self.used(jnp.maximum(x, 0))
+        rounding = 4 * epsilon(x) * total
+        inside = (_sum(jnp.abs(kept - x)) <= rounding) & (jnp.abs(_sum(kept) - total) <= rounding)
+        nearest = self.land(jnp.zeros_like(x), x, jnp.ones_like(x)).point
+        near = (_sum(jnp.abs(nearest - x)) <= x.shape[-1] * rounding) & (_sum(kept) > 0)
+        rescaled = kept * (total / positive_or_one(_sum(kept)))
+        return jnp.where(inside, kept, jnp.where(near, rescaled, nearest))
 
-    def _projection(self, z: Array, smoothing: Array | None) -> tuple[Array, Slope]:
-        """max(z - level, 0), at the level where that sums to the total."""
-        total = self.total[..., None]
-        z = z - lax.stop_gradient(jnp.max(z, -1, keepdims=True))
-        level = _find_level(*lax.stop_gradient((z, total, smoothing)))
-        # One more Newton step, in the open, carries the level's derivatives.
-        values, slopes = ramp(z - level, smoothing)
-        used = _sum(slopes)
-        share = 1 / jnp.where(used > 0, used, 1)
-        point = values - slopes * share * (_sum(values) - total)
-        return jnp.where(point < 0, 0, point), Slope(slopes, ((-share, slopes),))
+    def pool(self, values: Array) -> Array:
+        """This prox takes a step size for each entry."""
+        return values
+
+    def polyline(self, x: Array) -> Polyline:
+        return Polyline.flat(x, 0, jnp.where(self._movable(x), inf, 0))
+
+    def land_on_hull(self, x: Array, v: Array, t: Array) -> Landing:
+        moves = self._movable(x)
+        step, slope = _close_gap(
+            jnp.where(moves, v, -x), moves.astype(x.dtype), t, self.total[..., None] - _sum(x)
+        )
+        return Landing(x + step, step, slope)
+
+    def used(self, values: Array) -> Array:
+        return values if self.mask is None else jnp.where(self._allowed(values), values, 0)
+
+    def field_shapes(self, shape: Shape) -> dict[str, Shape]:
+        return {"total": shape[:-1]} | ({} if self.mask is None else {"mask": shape})
 
     def requirements(self, xp: Any) -> dict[str, Any]:
-        return {"total must be finite and not negative": (self.total >= 0) & (self.total < inf)}
+        rules = {"total must be finite and not negative": (self.total >= 0) & (self.total < inf)}
+        if self.mask is not None:
+            some = xp.any(xp.atleast_1d(self.mask) != 0, -1)
+            rules["mask must leave an entry wherever total is positive"] = some | (self.total == 0)
+        return rules
+
+    def _allowed(self, like: Array) -> Array:
+        return jnp.broadcast_to(True if self.mask is None else self.mask != 0, like.shape)
+
+    def _movable(self, like: Array) -> Array:
+        return self._allowed(like) & (self.total[..., None] > 0)
 
 
 def _sum(values: Array) -> Array:
     return jnp.sum(values, -1, keepdims=True)
 
 
-def _find_level(z: Array, total: Array, smoothing: Array | None) -> Array:
+def _greatest(values: Array, allowed: Array) -> Array:
+    greatest = jnp.max(jnp.where(allowed, values, -inf), -1, keepdims=True)
+    return jnp.where(greatest == -inf, 0, greatest)
+
+
+def _close_gap(step: Array, slopes: Array, t: Array, shortfall: Array) -> tuple[Array, Slope]:
+    """Move the level, to first order, so that the step sums to `shortfall`."""
+    shares = slopes * t / positive_or_one(_sum(slopes * t))
+    return step - shares * (_sum(step) - shortfall), Slope(slopes, ((-shares, slopes),))
+
+
+def _find_level(at_level: Any, lowest: Array, shortfall: Array, arrays: Any) -> Array:
     """Newton's method from below. The sum is convex in the level, so it never overshoots."""
+    t = arrays[2]
 
     def refine(carry: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
         level, _, steps = carry
-        values, slopes = ramp(z - level, smoothing)
-        used = _sum(slopes)
-        rise = (_sum(values) - total) / jnp.where(used > 0, used, 1)
-        return level + rise, jnp.any(rise > 4 * epsilon(z) * jnp.abs(level)), steps + 1
+        step, slopes = at_level(level, *arrays)
+        rise = (_sum(step) - shortfall) / positive_or_one(_sum(slopes * t))
+        return level + rise, jnp.any(rise > 4 * epsilon(t) * jnp.abs(level)), steps + 1
 
-    start = jnp.zeros_like(z[..., :1]) - total
     return lax.while_loop(
-        lambda carry: carry[1] & (carry[2] < _MAX_LEVEL_STEPS), refine, (start, jnp.array(True), 0)
+        lambda carry: carry[1] & (carry[2] < _MAX_LEVEL_STEPS), refine, (lowest, jnp.array(True), 0)
     )[0]

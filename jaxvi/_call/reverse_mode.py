@@ -1,0 +1,40 @@
+"""Forward derivatives for a function that has only reverse ones, such as one with `odeint`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jaxvi._arrays import PyTree, is_float
+
+
+def forward_differentiable(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """The same function. Its JVP forms the dense Jacobian, a row at a time, and multiplies."""
+    wrapped = jax.custom_jvp(fn)
+
+    def jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[PyTree, PyTree]:
+        leaves, structure = jax.tree.flatten(primals)
+        moving = {
+            index: tangent
+            for index, tangent in enumerate(jax.tree.leaves(tangents))
+            if not isinstance(tangent, SymbolicZero) and is_float(leaves[index])
+        }
+
+        def of_moving(moved: dict[int, Array]) -> PyTree:
+            return fn(
+                *jax.tree.unflatten(structure, [moved.get(*item) for item in enumerate(leaves)])
+            )
+
+        def product(value: Array, blocks: dict[int, Array]) -> Array:
+            terms = (jnp.tensordot(blocks[k], change, change.ndim) for k, change in moving.items())
+            return sum((term.astype(value.dtype) for term in terms), jnp.zeros_like(value))
+
+        values = wrapped(*primals)
+        jacobian = jax.jacrev(of_moving)({index: leaves[index] for index in moving})
+        return values, jax.tree.map(product, values, jacobian)
+
+    wrapped.defjvp(jvp, symbolic_zeros=True)
+    return wrapped

@@ -1,0 +1,100 @@
+"""How large the terms are that each entry of f was computed from: a running error analysis.
+
+Rounding x, and each operation on the way from x to f(x), changes fᵢ by at most about
+ε·sizeᵢ. For f = Ax − b the size is near |A||x|. It also sees the 1 in exp(x) − 1.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import jaxprs_in_params
+
+from jaxvi import _jaxprs
+from jaxvi._arrays import epsilon, finite_or_zero, is_float, probes, tiny
+from jaxvi.linear.base import Operator
+
+_SUMS = frozenset(("add", "add_any", "cumsum", "reduce_sum", "scatter-add"))
+_CHOICES = frozenset(("scatter", "select_n"))
+_EXACT = frozenset("abs ceil clamp floor max min neg round sign stop_gradient".split())  # noqa: SIM905
+_CAN_UNDERFLOW = frozenset("div erfc exp exp2 integer_pow logistic mul pow square".split())  # noqa: SIM905
+
+
+class _Sized(NamedTuple):
+    value: Any
+    size: Array | None = None  # None for data, which count as exact
+
+
+def term_sizes(f: Operator, x: Array, x_size: Array) -> Array:
+    (result,) = _jaxprs.walk(jax.make_jaxpr(f)(x), [_Sized(x, x_size)], _Sized, _rule)
+    return jnp.zeros_like(x) if result.size is None else result.size
+
+
+def _rule(eqn: Any, operands: list[_Sized]) -> list[_Sized]:
+    name, values = eqn.primitive.name, [operand.value for operand in operands]
+    sizes = {k: operand.size for k, operand in enumerate(operands) if operand.size is not None}
+    results = _jaxprs.evaluate(eqn, values)
+    if not sizes or not any(is_float(var.aval) for var in eqn.outvars):
+        return list(map(_Sized, results))
+
+    def carry(at: list[Any], errors: dict[int, Array]) -> list[Array]:
+        """The change in each real result, to first order."""
+
+        def moved(changed: dict[int, Array]) -> list[Array]:
+            outputs = _jaxprs.evaluate(eqn, [changed.get(k, v) for k, v in enumerate(at)])
+            return [output for output in outputs if is_float(output)]
+
+        errors = {k: error.astype(at[k].dtype) for k, error in errors.items()}
+        changes = jax.jvp(moved, ({k: at[k] for k in errors},), (errors,))[1]
+        return [finite_or_zero(jnp.abs(change)) for change in changes]
+
+    exact = name in _jaxprs.MOVES | _CHOICES | _EXACT
+    entrywise = _is_entrywise(eqn)
+    if name in _jaxprs.MOVES | _CHOICES | _SUMS:
+        carried = carry(values, sizes)
+    elif name in _jaxprs.PRODUCTS:
+        carried = carry([jnp.abs(v) if is_float(v) else v for v in values], sizes)
+    elif entrywise:
+        carried = [sum(carry(values, {k: size})[0] for k, size in sizes.items())]
+    else:  # with unknown signs inside, a few trials must do
+        trials = {k: probes((3, *size.shape), size.dtype) * size[None] for k, size in sizes.items()}
+        carried = [jnp.max(change, 0) for change in jax.vmap(lambda e: carry(values, e))(trials)]
+
+    remaining, sized = iter(carried), []
+    for result in results:
+        size = next(remaining) if is_float(result) else None
+        if size is not None and not exact:
+            size += _own_error(name, result, operands) if entrywise else jnp.abs(result)
+        sized.append(_Sized(result, None if size is None else finite_or_zero(size)))
+    return sized
+
+
+def _is_entrywise(eqn: Any) -> bool:
+    if eqn.primitive.multiple_results or any(jaxprs_in_params(eqn.params)):
+        return False
+    shape = eqn.outvars[0].aval.shape
+    mixes = eqn.primitive.name in ("fft", "triangular_solve", "cholesky")
+    return not mixes and all(
+        v.aval.ndim == 0
+        or (
+            v.aval.ndim == len(shape)
+            and all(a in (1, b) for a, b in zip(v.aval.shape, shape, strict=True))
+        )
+        for v in eqn.invars
+    )
+
+
+def _own_error(name: str, result: Array, operands: list[_Sized]) -> Array:
+    """An operation rounds unless its operands are exact, or it is a function's value at 0."""
+    error, inexact = jnp.abs(result), False
+    for operand in operands:
+        inexact |= False if operand.size is None else operand.size > 0
+    if len(operands) == 1:
+        inexact &= operands[0].value != 0
+    if name in _CAN_UNDERFLOW:
+        vanished = result == 0
+        for operand in operands:
+            vanished &= operand.value != 0
+        error = jnp.where(vanished, tiny(error) / epsilon(error) ** 2, error)
+    return jnp.where(inexact, error, 0)

@@ -1,0 +1,143 @@
+"""Assembling a sparse Newton matrix on the host, and choosing its factorisation."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from jaxvi.linear.coloring import Coloring
+from jaxvi.linear.direct import PivotedLU, SymmetricLDL
+from jaxvi.linear.host import HostSolve
+from jaxvi.linear.multigrid import Multigrid, is_elliptic
+
+MULTIGRID_SIZE = 20_000  # below this a factorisation is about as quick, and surer
+_LONGEST_FILLED_BLOCK = 16
+
+
+class EntrywiseWorkspace:
+    """For a diagonal P: the matrix diag(a) + diag(b) ∇f, solved in the similar form with √b on
+    both sides of ∇f. That is symmetric if ∇f is, and a held entry drops out of it."""
+
+    def __init__(self, plan: Coloring, transposed: bool, iterates: bool) -> None:
+        size = plan.pattern.shape[0]
+        numbered = csr_array((plan.places + 2, plan.columns, plan.pattern.indptr), (size, size))
+        numbered = numbered.T.tocsr() if transposed else numbered
+        whole = plan.pattern + plan.pattern.T + scipy.sparse.eye_array(size, dtype=bool)
+        self._pattern = numbered.maximum(whole.astype(int))
+        self._pattern.sort_indices()
+        self._places = self._pattern.data - 2  # −1 for an entry that only makes it symmetric
+        self._added = np.flatnonzero(self._places < 0)
+        self._rows = np.repeat(np.arange(size, dtype=np.int32), np.diff(self._pattern.indptr))
+        self._diagonal = np.flatnonzero(self._rows == self._pattern.indices)
+        self._mirror = self._matrix(np.arange(self._pattern.nnz)).T.tocsr().data
+        self._signs = np.ones(size)
+        self._lu, self._multigrid = PivotedLU(), Multigrid() if iterates else None
+
+    def factorise(self, products: np.ndarray, a: np.ndarray, b: np.ndarray) -> HostSolve:
+        values = products[self._places]
+        values[self._added] = 0
+        jacobian, roots = self._matrix(values), np.sqrt(np.maximum(b, 0))
+        scaled = self._matrix(values * roots[self._rows] * roots[self._pattern.indices])
+        scaled.data[self._diagonal] += a
+        free, signs = roots > 0, self._find_signs(scaled.data)
+        iterate = None
+        if self._multigrid is not None and is_elliptic(jacobian):
+            symmetric = signs is not None and bool((signs > 0).all())
+            iterate = self._multigrid.factorise(jacobian, scaled, roots, symmetric)
+        ldl = functools.cache(lambda: self._ldl.factorise(scaled, signs))
+        lu = functools.cache(lambda: self._lu.factorise(scaled, free))
+
+        def solve(rhs: np.ndarray, accuracy: float) -> np.ndarray:
+            held = np.where(free, 0, rhs / a)
+            reduced = np.where(free, rhs / roots - roots * (jacobian @ held), 0)
+            if not reduced.any():
+                return held
+            found = None if iterate is None else iterate(reduced, accuracy)
+            if found is None and iterate is not None:
+                self._multigrid = None  # it does not suit this problem after all
+            if found is None and signs is not None:
+                found = ldl()(reduced)
+            return held + roots * (lu()(reduced) if found is None else found)
+
+        return solve
+
+    @functools.cached_property
+    def _ldl(self) -> SymmetricLDL:
+        return SymmetricLDL(self._pattern)
+
+    def _matrix(self, values: np.ndarray) -> csr_array:
+        return csr_array((values, *self._indices), self._pattern.shape)
+
+    @functools.cached_property
+    def _indices(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._pattern.indices.astype(np.int32), self._pattern.indptr.astype(np.int32)
+
+    def _find_signs(self, values: np.ndarray) -> np.ndarray | None:
+        """Signs for the rows that make the matrix symmetric, as those of a KKT system do."""
+        mirrored, rows, columns = values[self._mirror], self._rows, self._pattern.indices
+        slack = 1e-6 * abs(values) + 1e-14
+
+        def fit(signs: np.ndarray) -> bool:
+            return bool((abs(values - mirrored * signs[rows] * signs[columns]) <= slack).all())
+
+        if fit(self._signs):
+            return self._signs
+        if (abs(abs(values) - abs(mirrored)) > slack).any():
+            return None
+        # Node i stands for a plus in row i, and node n + i for a minus.
+        size, linked = len(self._signs), abs(values) > slack
+        flip = size * (values * mirrored < 0)[linked]
+        tails, heads = rows[linked], columns[linked]
+        edges = np.r_[tails, tails + size], np.r_[heads + flip, heads + size - flip]
+        graph = csr_array((np.ones(2 * len(tails)), edges), (2 * size, 2 * size))
+        _, labels = connected_components(graph, directed=False)
+        self._signs = np.where(labels[:size] <= labels[size:], 1.0, -1.0)
+        return self._signs if fit(self._signs) else None
+
+
+class Indices(NamedTuple):
+    rows: np.ndarray
+    columns: np.ndarray
+
+
+class CoupledWorkspace:
+    """For any P: `plain` entries, plus rank-one parts L Rᵀ whose factors share a pattern."""
+
+    def __init__(self, plan: Coloring, transposed: bool, plain: Indices, parts: Indices) -> None:
+        self._jacobian = (plan.columns, plan.rows) if transposed else (plan.rows, plan.columns)
+        self._places, self._plain = plan.places, plain
+        # A rank-one part fills its whole block, so a long one borders the matrix instead.
+        self._parts, self._short = parts, np.bincount(parts.columns) <= _LONGEST_FILLED_BLOCK
+        self._lu, self._seen = PivotedLU(), 0
+
+    def factorise(self, *arrays: np.ndarray) -> HostSolve:
+        products, plain_values, left_values, right_values, gamma, shift, free = arrays
+        size, short, diagonal = len(gamma), self._short, scipy.sparse.diags_array
+        jacobian = csr_array((products[self._places], self._jacobian), (size, size))
+        left, right = (
+            csr_array((values, self._parts), (size, len(short)))
+            for values in (left_values, right_values)
+        )
+        slope = csr_array((plain_values, self._plain), (size, size))
+        slope += left[:, short] @ right[:, short].T
+        identity = scipy.sparse.eye_array(size, format="csr")
+        scaled = diagonal(1 / gamma) @ (jacobian + diagonal(shift))
+        border = [[(identity - slope) + slope @ scaled, left[:, ~short]]]
+        border += [
+            [right[:, ~short].T @ (scaled - identity), -scipy.sparse.eye_array((~short).sum())]
+        ]
+        matrix = scipy.sparse.block_array(border, format="csr")
+        if matrix.nnz > self._seen:  # an order for a thinner pattern may fill this one in
+            self._lu, self._seen = PivotedLU(), matrix.nnz
+        unknown = np.concatenate([free != 0, np.ones((~short).sum(), bool)])
+        solve_free = self._lu.factorise(matrix, unknown)
+
+        def solve(rhs: np.ndarray, accuracy: float) -> np.ndarray:
+            rhs = np.concatenate([rhs, np.zeros(len(unknown) - size)])
+            held = np.where(unknown, 0, rhs)
+            return (held + solve_free(np.where(unknown, rhs - matrix @ held, 0)))[:size]
+
+        return solve

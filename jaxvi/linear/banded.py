@@ -1,0 +1,144 @@
+"""LU with partial pivoting for a band, on the device."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from jaxvi._fusion import as_one_kernel
+from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Solve
+from jaxvi.linear.coloring import Coloring
+
+_NARROW = 8  # a reordering could gain too little
+
+
+class Band(NamedTuple):
+    """The diagonals that a pattern fills once its unknowns are put in `order`."""
+
+    below: int
+    above: int
+    order: np.ndarray | None  # None for the given order
+
+    @property
+    def width(self) -> int:
+        return self.below + 1 + self.above
+
+    @classmethod
+    def around(cls, pattern: csr_array) -> "Band":
+        """The narrower of the given order and the reverse Cuthill-McKee order."""
+        rows, columns = pattern.nonzero()
+
+        def measure(offsets: np.ndarray, order: np.ndarray | None) -> "Band":
+            return cls(-int(offsets.min(initial=-1)), int(offsets.max(initial=1)), order)
+
+        given = measure(columns - rows, None)
+        if given.width <= _NARROW:
+            return given
+        order = reverse_cuthill_mckee((pattern + pattern.T).tocsr(), symmetric_mode=True)
+        place = np.argsort(order)
+        reordered = measure(place[columns] - place[rows], order.astype(np.int32))
+        return reordered if reordered.width < 0.75 * given.width else given
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Banded(LinearSolver):
+    """For a term that acts on each entry alone, whose P keeps the band."""
+
+    coloring: Coloring
+    band: Band
+
+    def describe(self) -> str:
+        reordered = "" if self.band.order is None else " after reordering"
+        return f"banded LU, {self.band.width} diagonals{reordered}"
+
+    def working_numbers(self, size: int) -> int:
+        return super().working_numbers(size) + 4 * self.band.width * size
+
+    def linearize(self, f: Operator, x: Array) -> Jacobian:
+        return self.coloring.linearize(f, x)
+
+    def factorise(self, system: NewtonSystem) -> Solve:
+        order, original = self.band.order, system.jacobian.transpose_of
+        below = self.band.below if original is None else self.band.above
+
+        def ordered(v: Array, order: np.ndarray | None = order) -> Array:
+            return v if order is None else v.at[order].get(mode="promise_in_bounds")
+
+        products = (original or system.jacobian).entries.products.ravel()
+        places = self._places(below, transposed=original is not None)
+        rows = products.at[places].get(mode="fill", fill_value=0)
+        diagonal, row_factor = (ordered(v)[:, None] for v in system.diagonal_form())
+        on_diagonal = np.arange(self.band.width)[None] == below
+        rows = row_factor * rows + jnp.where(on_diagonal, diagonal, 0)
+        factors = _quickly(lambda rows: _factor(rows, below))(rows)
+        back = None if order is None else np.argsort(order).astype(np.int32)
+        return lambda rhs, accuracy: ordered(_quickly(_substitute)(factors, ordered(rhs)), back)
+
+    def _places(self, below: int, transposed: bool) -> np.ndarray:
+        """Where each entry of the band lies among the products; past their end if it is 0."""
+        plan, order = self.coloring, self.band.order
+        size = plan.pattern.shape[0]
+        place = np.arange(size) if order is None else np.argsort(order)
+        rows, columns = (plan.columns, plan.rows) if transposed else (plan.rows, plan.columns)
+        places = np.full((size, self.band.width), plan.product_count * size, np.int32)
+        places[place[rows], place[columns] - place[rows] + below] = plan.places
+        return places
+
+
+def _quickly(sweep: Callable[..., Any]) -> Callable[..., Any]:
+    """A CPU runs each instance's sweep as one kernel; an accelerator runs them side by side."""
+    return sequential_vmap(as_one_kernel(sweep)) if jax.default_backend() == "cpu" else sweep
+
+
+class _Factors(NamedTuple):
+    upper: Array  # row k of U, from its diagonal on
+    multiples: Array  # of that row, taken from the rows below it
+    pivots: Array  # which of the waiting rows became row k
+
+
+def _factor(rows: Array, below: int) -> _Factors:
+    """rows[i] holds the matrix's row i from column i − below on."""
+
+    def eliminate(waiting: Array, row: Array) -> tuple[Array, _Factors]:
+        waiting = jnp.concatenate([waiting, row[None]])
+        pivot = lax.argmax(jnp.abs(waiting[:, 0]), 0, jnp.int32)
+        chosen, others = _exchange(waiting, pivot)
+        multiples = others[:, 0] / chosen[0]
+        cleared = others[:, 1:] - multiples[:, None] * chosen[None, 1:]
+        return jnp.pad(cleared, ((0, 0), (0, 1))), _Factors(chosen, multiples, pivot)
+
+    row, column = np.indices((below, rows.shape[1]), np.int32)
+    first = rows[row, (column + below - row) % rows.shape[1]]
+    return lax.scan(eliminate, first, jnp.pad(rows[below:], ((0, below), (0, 0))))[1]
+
+
+def _substitute(factors: _Factors, rhs: Array) -> Array:
+    below, width = factors.multiples.shape[1], factors.upper.shape[1]
+
+    def forward(waiting: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        multiples, pivot, entry = row
+        chosen, others = _exchange(jnp.append(waiting, entry), pivot)
+        return others - multiples * chosen, chosen
+
+    def backward(known: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        upper, entry = row
+        x = (entry - jnp.sum(upper[1:] * known)) / upper[0]
+        return jnp.append(x, known[:-1]), x
+
+    rest = jnp.pad(rhs[below:], (0, below))
+    _, cleared = lax.scan(forward, rhs[:below], (factors.multiples, factors.pivots, rest))
+    nothing = jnp.zeros(width - 1, rhs.dtype)
+    return lax.scan(backward, nothing, (factors.upper, cleared), reverse=True)[1]
+
+
+def _exchange(rows: Array, pivot: Array) -> tuple[Array, Array]:
+    """The pivot's row, and the others with the first in its place."""
+    moved = lax.broadcasted_iota(jnp.int32, rows[1:].shape, 0) + 1 == pivot
+    return lax.dynamic_index_in_dim(rows, pivot, 0, False), jnp.where(moved, rows[:1], rows[1:])

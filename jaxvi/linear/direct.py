@@ -1,0 +1,111 @@
+"""Sparse factorisations on the host, each of which analyses its pattern once."""
+
+from collections.abc import Callable
+
+import numpy as np
+import qdldl
+import scipy.sparse.linalg
+from scipy.sparse import csc_array, csr_array
+
+_PIVOT_FLOOR = 1e-9  # for a matrix whose rows have norms near 1
+_GOOD_RESIDUAL = 1e-13
+_FAIR_RESIDUAL = 1e-7
+_MOST_REFINEMENTS = 8
+
+
+class PivotedLU:
+    """SuperLU on the rows and columns that are `free`."""
+
+    def __init__(self) -> None:
+        self._orders: dict[bool, np.ndarray] = {}
+
+    def factorise(self, matrix: csr_array, free: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Solves for the free entries, and returns the others as they are. NaN if singular."""
+        on_diagonal = _suits_diagonal_pivots(matrix)
+        if on_diagonal not in self._orders:
+            self._orders[on_diagonal] = _fill_reducing_order(matrix, on_diagonal)
+        order = self._orders[on_diagonal]
+        order = order[free[order]]
+        try:
+            factors = _splu(matrix[order][:, order].tocsc(), "NATURAL", on_diagonal)
+        except RuntimeError:  # exactly singular
+            return lambda rhs: np.full_like(rhs, np.nan)
+
+        def solve(rhs: np.ndarray) -> np.ndarray:
+            solution = rhs.copy()
+            solution[order] = factors.solve(rhs[order])
+            return solution
+
+        return solve
+
+
+def _splu(matrix: csc_array, ordering: str, on_diagonal: bool) -> scipy.sparse.linalg.SuperLU:
+    return scipy.sparse.linalg.splu(
+        matrix, ordering, diag_pivot_thresh=0.01, options={"SymmetricMode": on_diagonal}
+    )
+
+
+def _suits_diagonal_pivots(matrix: csr_array) -> bool:
+    """Minimum degree on A + Aᵀ fills least, but only while pivots stay on the diagonal, and it
+    is quadratic in the length of a long column."""
+    peaks = abs(matrix).max(0).toarray().ravel()
+    longest = max(np.diff(matrix.indptr).max(), np.bincount(matrix.indices, minlength=1).max())
+    return bool(longest < 200 and (abs(matrix.diagonal()) >= 0.1 * peaks).all())
+
+
+def _fill_reducing_order(matrix: csr_array, on_diagonal: bool) -> np.ndarray:
+    """SciPy gives an ordering only with factors, so this factorises a harmless matrix roughly."""
+    size = matrix.shape[0]
+    harmless = csr_array((np.full(matrix.nnz, 1e-9), matrix.indices, matrix.indptr), matrix.shape)
+    factors = scipy.sparse.linalg.spilu(
+        (harmless + scipy.sparse.eye_array(size)).tocsc(),
+        permc_spec="MMD_AT_PLUS_A" if on_diagonal else "COLAMD",
+        options={"SymmetricMode": on_diagonal},
+    )
+    return np.argsort(factors.perm_c)
+
+
+class SymmetricLDL:
+    """QDLDL, for matrices of one symmetric pattern that has its whole diagonal.
+
+    It does not pivot. That is safe for a quasi-definite matrix, such as that of a monotone KKT
+    system, once its diagonal is kept off 0. Refinement then removes that change.
+    """
+
+    def __init__(self, pattern: csr_array) -> None:
+        rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
+        self._lower = np.flatnonzero(pattern.indices <= rows)  # by rows: the upper half by columns
+        pointers = np.searchsorted(rows[self._lower], np.arange(pattern.shape[0] + 1))
+        self._upper = scipy.sparse.csc_matrix(
+            (np.ones(len(self._lower)), pattern.indices[self._lower], pointers), pattern.shape
+        )
+        self._solver: qdldl.Solver | None = None
+
+    def factorise(
+        self, matrix: csr_array, signs: np.ndarray
+    ) -> Callable[[np.ndarray], np.ndarray | None]:
+        """For a `matrix` that is symmetric once its rows have `signs`. None if it fell short."""
+        upper = self._upper
+        upper.data = matrix.data[self._lower] * np.repeat(signs, np.diff(upper.indptr))
+        upper.data[upper.indptr[1:] - 1] += _PIVOT_FLOOR * signs
+        try:
+            if self._solver is None:
+                self._solver = qdldl.Solver(upper, upper=True)
+            else:
+                self._solver.update(upper, upper=True)
+        except (RuntimeError, ValueError):  # a zero pivot
+            return lambda rhs: None
+        solver = self._solver
+
+        def solve(rhs: np.ndarray) -> np.ndarray | None:
+            solution, remainder, error = np.zeros_like(rhs), rhs, 1.0
+            for _ in range(_MOST_REFINEMENTS):
+                better = solution + solver.solve(signs * remainder)
+                remainder = rhs - matrix @ better
+                before, error = error, abs(remainder).max() / abs(rhs).max()
+                solution = better if error < before else solution
+                if not _GOOD_RESIDUAL < error < before / 4:
+                    break
+            return solution if min(error, before) <= _FAIR_RESIDUAL else None
+
+        return solve

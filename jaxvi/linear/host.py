@@ -1,0 +1,65 @@
+"""Calling a host library from a compiled solve, and keeping its factors between calls."""
+
+import threading
+from collections.abc import Callable, Sequence
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+HostSolve = Callable[[np.ndarray, float], np.ndarray]
+
+
+class Workspace(Protocol):
+    """Whatever a library can reuse between matrices of one pattern."""
+
+    def factorise(self, *arrays: np.ndarray) -> HostSolve: ...
+
+
+class Host:
+    """Solves systems that are given by a few arrays, and factorises only when those change.
+
+    A callback must be pure, so each call brings the whole system, and factors are only a cache.
+    """
+
+    def __init__(self, new_workspace: Callable[[], Workspace]) -> None:
+        self._new_workspace = new_workspace
+        self._idle: list[tuple[Workspace, Sequence[np.ndarray], HostSolve]] = []
+        self._lock = threading.Lock()
+
+    def solve(self, arrays: Sequence[Array], rhs: Array, accuracy: Array | float) -> Array:
+        # As bits, since the callback's thread may not share this one's float64 setting.
+        dtype = rhs.dtype
+        numbers = [*arrays, rhs, jnp.asarray(accuracy, dtype)[None]]
+        bits = [lax.bitcast_convert_type(array.ravel(), jnp.uint32) for array in numbers]
+
+        def callback(*bits: Array) -> np.ndarray:
+            *system, rhs, accuracy = (np.ascontiguousarray(b).ravel().view(dtype) for b in bits)
+            with np.errstate(all="ignore"):
+                solution = self._solve(system, rhs.astype(float), float(accuracy[0]))
+                return solution.astype(dtype).view(np.uint32).reshape(bits[-2].shape)
+
+        like = jax.ShapeDtypeStruct(bits[-2].shape, jnp.uint32)
+        solution = jax.pure_callback(callback, like, *bits, vmap_method="sequential")
+        return lax.bitcast_convert_type(solution, dtype)
+
+    def _solve(self, system: list[np.ndarray], rhs: np.ndarray, accuracy: float) -> np.ndarray:
+        """Failure gives NaN, since raising would lose the whole batch."""
+        if accuracy == np.inf or not rhs.any():  # an instance that has ended asks for nothing
+            return np.zeros_like(rhs)
+        with self._lock:
+            same = [all(map(np.array_equal, system[::-1], kept[::-1])) for _, kept, _ in self._idle]
+            idle = self._idle.pop(int(np.argmax(same))) if self._idle else None
+        if idle is None or not any(same):
+            if not all(np.isfinite(array).all() for array in (*system, rhs)):
+                self._idle.extend([idle] if idle else [])
+                return np.full_like(rhs, np.nan)
+            workspace, idle = self._new_workspace() if idle is None else idle[0], None
+            system = [array.copy() for array in system]
+            idle = workspace, system, workspace.factorise(*(np.asarray(a, float) for a in system))
+        try:
+            return idle[2](rhs, accuracy)
+        finally:
+            self._idle.append(idle)

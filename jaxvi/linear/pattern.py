@@ -1,0 +1,271 @@
+"""Where a Jacobian can be nonzero, read from the program of its products with a vector.
+
+That program is linear in the vector, so few operations matter. Each array in it gets a boolean
+matrix with a row for each entry and a column for each unknown. An operation without a rule
+is taken to mix everything, so the pattern may be too large but is not too small.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import scipy.sparse
+from jax import Array, lax
+from scipy.sparse import csr_array
+
+from jaxvi import _jaxprs
+from jaxvi._arrays import is_float
+from jaxvi.linear.base import Structure
+
+_ENTRYWISE = frozenset(
+    """add add_any conj convert_element_type div mul neg real reduce_precision select_n
+    sharding_constraint sub""".split()  # noqa: SIM905
+)
+_MOST_SWEEPS = 8  # of a loop's body, before its pattern is taken to be full
+_MOST_TAPS = 125  # of a convolution's kernel
+
+
+class NotSparseError(ValueError):
+    """The pattern has too many entries to be of use."""
+
+
+class _Node(NamedTuple):
+    """What is known of an array."""
+
+    reach: csr_array | None = None  # None if it does not depend on the vector
+    value: Callable[[], Any] = lambda: None  # None unless it is a constant
+
+
+def detect_pattern(fn: Callable[[Array, Any], Array], structure: Structure, most: int) -> csr_array:
+    """The entries of fn's Jacobian that can be nonzero, whatever x and the real parameters are."""
+
+    def product(v: Array, x: Array, parameters: Any) -> Array:
+        return jax.jvp(lambda x: fn(x, parameters), (x,), (v,))[1]
+
+    size = structure.vector.size
+    with jax.core.eval_context():
+        program = jax.make_jaxpr(product)(structure.vector, structure.vector, structure.parameters)
+        inputs = [_Node(scipy.sparse.eye_array(size, dtype=bool, format="csr")), _Node()]
+        inputs += [
+            _Node(value=functools.partial(structure.indices, k))
+            for k in range(len(structure.parameters))
+        ]
+        (result,) = _Reader(size, most).read(program, inputs)
+    return csr_array((size, size), dtype=bool) if result.reach is None else result.reach
+
+
+def pattern_from(rows: Any, columns: Any, shape: tuple[int, int]) -> csr_array:
+    return csr_array((np.ones(len(rows), bool), (rows, columns)), shape=shape)
+
+
+class _Reader:
+    def __init__(self, unknowns: int, most: int) -> None:
+        self.unknowns, self.most, self.obstacle = unknowns, most, ""
+
+    def read(self, program: Any, inputs: Sequence[_Node]) -> list[_Node]:
+        return _jaxprs.walk(program, inputs, _constant, self._rule)
+
+    def _rule(self, eqn: Any, operands: list[_Node]) -> list[_Node]:
+        if all(node.reach is None for node in operands):
+            return _lazily(eqn, operands)
+        name, reaches = eqn.primitive.name, None
+        if name in _ENTRYWISE:
+            reaches = [self._entrywise(eqn, operands)]
+        elif name in _jaxprs.MOVES:
+            reaches = self._move(eqn, operands)
+        elif rule := getattr(self, "_" + name.replace("-", "_"), None):
+            reaches = rule(eqn, operands)
+        if reaches is None:
+            self.obstacle = self.obstacle or f"`{name}` may mix all of its entries"
+            mixed = self._union(
+                [self._merge(n.reach, 0, 1) for n in operands if n.reach is not None]
+            )
+            reaches = [self._take(mixed, np.zeros(_shape(v), int)) for v in eqn.outvars]
+        return [_Node(reach) for reach in reaches]
+
+    def _take(self, reach: csr_array, rows: np.ndarray) -> csr_array:
+        """Those rows of `reach`; an empty one for −1."""
+        rows = np.ravel(rows)
+        if len(rows) == reach.shape[0] and np.array_equal(rows, np.arange(len(rows))):
+            return reach
+        pointers = np.append(reach.indptr, reach.indptr[-1])
+        rows = np.where(rows < 0, reach.shape[0], rows)
+        if np.diff(pointers)[rows].sum() > self.most:
+            raise NotSparseError(self.obstacle or "many unknowns reach many entries")
+        shape = reach.shape[0] + 1, self.unknowns
+        return csr_array((reach.data, reach.indices, pointers), shape=shape)[rows]
+
+    def _merge(self, reach: csr_array, targets: Any, count: int) -> csr_array:
+        """The union of the rows with each target; −1 drops a row."""
+        targets = np.broadcast_to(np.ravel(targets), reach.shape[:1])
+        kept = np.flatnonzero(targets >= 0)
+        return pattern_from(targets[kept], kept, (count, reach.shape[0])) @ reach
+
+    def _union(self, reaches: Sequence[csr_array | None]) -> Any:
+        known = [reach for reach in reaches if reach is not None]
+        return functools.reduce(lambda a, b: a + b, known) if known else None
+
+    def _along(self, reach: csr_array, shape: Sequence[int], axes: Sequence[int]) -> Any:
+        """The union along `axes`, and its row for each entry, with those axes of length 1."""
+        rows = _numbered([1 if axis in axes else length for axis, length in enumerate(shape)])
+        return self._merge(reach, np.broadcast_to(rows, shape), rows.size), rows
+
+    def _entrywise(self, eqn: Any, operands: list[_Node]) -> csr_array:
+        shape = _shape(eqn.outvars[0])
+        return self._union([
+            self._take(node.reach, np.broadcast_to(_numbered(_shape(var)), shape))
+            for node, var in zip(operands, eqn.invars, strict=True)
+            if node.reach is not None
+        ])  # fmt: skip
+
+    def _move(self, eqn: Any, operands: list[_Node]) -> list[csr_array] | None:
+        """Run the operation on the entries' numbers, counted from 1."""
+        arguments, stack, count = [], [], 0
+        for node, var in zip(operands, eqn.invars, strict=True):
+            if node.reach is not None:
+                arguments.append(_numbered(_shape(var)) + (count + 1))
+                stack.append(node.reach)
+                count += node.reach.shape[0]
+            elif is_float(var.aval):
+                arguments.append(np.zeros(_shape(var), np.int32))
+            else:
+                arguments.append(self._index(node))
+        if any(argument is None for argument in arguments):
+            return None
+        reach = stack[0] if len(stack) == 1 else scipy.sparse.vstack(stack, format="csr")
+        return [self._take(reach, np.asarray(moved) - 1) for moved in _moved(eqn, arguments)]
+
+    def _index(self, node: _Node) -> Any:
+        value = node.value()
+        if value is None:
+            self.obstacle = "it indexes with an integer array that is traced, batched or computed"
+        return value
+
+    def _reduce_sum(self, eqn: Any, operands: list[_Node]) -> list[csr_array]:
+        return [self._along(operands[0].reach, _shape(eqn.invars[0]), eqn.params["axes"])[0]]
+
+    def _cumsum(self, eqn: Any, operands: list[_Node]) -> list[csr_array]:
+        shape = _shape(eqn.invars[0])
+        reach, rows = self._along(operands[0].reach, shape, [eqn.params["axis"]])
+        return [self._take(reach, np.broadcast_to(rows, shape))]
+
+    def _dot_general(self, eqn: Any, operands: list[_Node]) -> list[csr_array]:
+        summed, batch = eqn.params["dimension_numbers"]
+        side = int(operands[0].reach is None)
+        shape, result = _shape(eqn.invars[side]), _shape(eqn.outvars[0])
+        reach, rows = self._along(operands[side].reach, shape, summed[side])
+        own = [axis for axis in range(len(shape)) if axis not in (*summed[side], *batch[side])]
+        rows = rows.transpose(*batch[side], *own, *summed[side])
+        lengths = list(rows.shape[: len(batch[side]) + len(own)])
+        place = len(batch[side]) if side else len(lengths)
+        lengths[place:place] = [1] * (len(result) - len(lengths))
+        return [self._take(reach, np.broadcast_to(rows.reshape(lengths), result))]
+
+    def _scatter_add(self, eqn: Any, operands: list[_Node]) -> list[csr_array] | None:
+        operand, indices, updates = operands
+        if updates.reach is None:
+            return [operand.reach]
+        if (where := self._index(indices)) is None:
+            return None
+        numbers = _numbered(_shape(eqn.invars[0]))
+        targets = np.asarray(_jaxprs.scatter_targets(eqn, numbers, where))
+        return [self._union([operand.reach, self._merge(updates.reach, targets, numbers.size)])]
+
+    _scatter = _scatter_sub = _scatter_add
+
+    def _bcoo_dot_general(self, eqn: Any, operands: list[_Node]) -> list[csr_array] | None:
+        data, *indices, dense = operands
+        (summed, other), batch = eqn.params["dimension_numbers"]
+        shape = eqn.params["lhs_spinfo"].shape
+        plain = len(shape) == 2 and len(summed) == 1 and len(_shape(eqn.invars[0])) == 1
+        where = list(map(self._index, indices))
+        if not plain or batch[0] or any(index is None for index in where):
+            return None
+        if len(where) == 1:
+            coordinates = np.asarray(where[0]).T
+        else:
+            rows = np.searchsorted(where[1], np.arange(len(where[0])), "right") - 1
+            coordinates = np.stack([rows, where[0]])
+        stored = np.flatnonzero((shape > coordinates.T).all(1))  # padding is out of range
+        inner, outer = coordinates[summed[0], stored], coordinates[1 - summed[0], stored]
+        results = _numbered(_shape(eqn.outvars[0]))
+        if data.reach is not None:
+            reach, sources = data.reach, np.repeat(stored, math.prod(results.shape[1:]))
+        else:
+            numbers = np.moveaxis(_numbered(_shape(eqn.invars[-1])), other[0], 0)
+            reach, sources = dense.reach, numbers[inner]
+        return [self._merge(self._take(reach, sources), results[outer], results.size)]
+
+    _bcsr_dot_general = _bcoo_dot_general
+
+    def _conv_general_dilated(self, eqn: Any, operands: list[_Node]) -> list[csr_array] | None:
+        """Convolve the entries' numbers with one tap of the kernel at a time."""
+        signal, kernel = map(_shape, eqn.invars)
+        outputs = eqn.params["dimension_numbers"].rhs_spec[0]
+        taps = _numbered([1 if axis == outputs else length for axis, length in enumerate(kernel)])
+        if operands[0].reach is None or taps.size > _MOST_TAPS or math.prod(signal) >= 2**24:
+            return None
+        numbers, reaches = np.float32(_numbered(signal) + 1), []
+        exactly = {"preferred_element_type": None, "precision": (lax.Precision.HIGHEST,) * 2}
+        for tap in range(taps.size):
+            one = np.broadcast_to(taps == tap, kernel).astype(np.float32)
+            (moved,) = _jaxprs.evaluate(eqn, [numbers, one], **exactly)
+            reaches.append(self._take(operands[0].reach, np.rint(moved).astype(int) - 1))
+        return [self._union(reaches)]
+
+    def _cond(self, eqn: Any, operands: list[_Node]) -> list[csr_array]:
+        branches = [self.read(branch, operands[1:]) for branch in eqn.params["branches"]]
+        return [
+            self._union([node.reach for node in nodes]) for nodes in zip(*branches, strict=True)
+        ]
+
+    def _while(self, eqn: Any, operands: list[_Node]) -> list[csr_array] | None:
+        first, count = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
+        constants = operands[first : first + count]
+        carry = [node.reach for node in operands[first + count :]]
+        for _ in range(_MOST_SWEEPS):
+            results = self.read(eqn.params["body_jaxpr"], [*constants, *map(_Node, carry)])
+            wider = [self._union([a, b.reach]) for a, b in zip(carry, results, strict=True)]
+            if list(map(_count, wider)) == list(map(_count, carry)):
+                return wider
+            carry = wider
+        return None
+
+
+def _constant(value: Any) -> _Node:
+    return _Node(value=lambda: None if isinstance(value, jax.core.Tracer) else value)
+
+
+def _lazily(eqn: Any, operands: list[_Node]) -> list[_Node]:
+    """Only what an index is made of ever gets evaluated."""
+
+    @functools.cache
+    def results() -> list[Any]:
+        values = []
+        for node in operands:
+            values.append(node.value())
+            if values[-1] is None:
+                return [None] * len(eqn.outvars)
+        return _jaxprs.evaluate_on_host(eqn, values)
+
+    return [_Node(value=lambda k=k: results()[k]) for k in range(len(eqn.outvars))]  # type: ignore[misc]
+
+
+def _moved(eqn: Any, arguments: list[Any]) -> list[Any]:
+    changes = {"fill_value": 0} if eqn.primitive.name == "gather" else {}
+    return _jaxprs.evaluate_on_host(eqn, arguments, **changes)
+
+
+def _numbered(shape: Sequence[int]) -> np.ndarray:
+    return np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
+
+
+def _shape(var: Any) -> tuple[int, ...]:
+    return var.aval.shape
+
+
+def _count(reach: csr_array | None) -> int:
+    return 0 if reach is None else reach.nnz

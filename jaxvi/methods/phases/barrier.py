@@ -1,0 +1,94 @@
+"""A polyline as complementary pairs, for an interior-point method.
+
+A bound is one pair: the distance from it, and the force that it exerts. A segment adds a force
+between 0 and its rise, which makes two pairs: that force against how far x is short of the
+segment, and the rest of the rise against how far x is past it. Newton's method on
+slack · force = target eliminates them all into a diagonal.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._arrays import epsilon, positive_or_one
+from jaxvi.terms.base import Polyline
+
+
+class Pairs(NamedTuple):
+    """Axis 0 is the side, below or above. Axis 1 has the bound, then each segment."""
+
+    slack: Array
+    force: Array
+
+    def moved(self, change: "Pairs", size: Array) -> "Pairs":
+        return Pairs(self.slack + size * change.slack, self.force + size * change.force)
+
+    def steepest_fall(self, change: "Pairs") -> Array:
+        """The reciprocal of the step size at which a slack or a force reaches 0."""
+        return jnp.max(jnp.maximum(-change.slack / self.slack, -change.force / self.force))
+
+
+class Barrier:
+    """The pairs of one block of x. Those of an infinite bound or a flat segment stay at 1."""
+
+    def __init__(self, polyline: Polyline) -> None:
+        self._lower, self._upper, self._base = polyline[:3]
+        self._start, run, rise = (jnp.moveaxis(part, -1, 0) for part in polyline[3:])
+        moves = self._lower < self._upper
+        bounded = jnp.isfinite(jnp.stack([self._lower, self._upper])) & moves[None]
+        self._rises = (rise > 0) & moves[None]
+        self._run, self._rise = run, positive_or_one(rise)
+        self.live = jnp.concatenate([bounded[:, None], jnp.stack([self._rises] * 2)], 1)
+
+    def centred(self, x: Array, gap: Array, width: Array) -> Pairs:
+        """Pairs for an interior x, each with the product `gap`."""
+        bounds = jnp.maximum(jnp.stack([x - self._lower, self._upper - x]), epsilon(x) * width)
+        offset = x[None] - self._start - self._run / 2
+        blur = 2 * gap / self._rise + self._run / 4
+        root = jnp.hypot(offset, blur)
+        less = self._rise / 2 * blur / (root + blur) * (1 + blur / (root + jnp.abs(offset)))
+        shares = jnp.stack([less, self._rise - less])
+        shares = jnp.where(offset[None] < 0, shares, shares[::-1])
+        slack = jnp.concatenate([bounds[:, None], gap / shares], 1)
+        return Pairs(jnp.where(self.live, slack, 1), jnp.where(self.live, gap / slack, 1))
+
+    def products(self, pairs: Pairs) -> Array:
+        return jnp.where(self.live, pairs.slack * pairs.force, 0)
+
+    def force(self, pairs: Pairs) -> Array:
+        """The subgradient that the pairs stand for."""
+        force = jnp.where(self.live, pairs.force, 0)
+        return self._base + (force[1, 0] - force[0, 0]) + jnp.sum(force[0, 1:], 0)
+
+    def mismatch(self, pairs: Pairs, x: Array) -> Array:
+        """For each segment, how far x is from where its slacks and force would put it."""
+        along = self._start + self._run / self._rise * pairs.force[0, 1:]
+        return jnp.where(
+            self._rises, x[None] - along + (pairs.slack[0, 1:] - pairs.slack[1, 1:]), 0
+        )
+
+    def linearised(self, pairs: Pairs, x: Array, target: Array) -> tuple[Array, Array]:
+        """The subgradient after a Newton step with Δx = 0, and its slope in Δx."""
+        still = self.change(pairs, x, target, jnp.zeros_like(x))
+        bounds = jnp.where(self.live[:, 0], pairs.force[:, 0] / pairs.slack[:, 0], 0)
+        stiffness = bounds[0] + bounds[1] + jnp.sum(self._stiffness(pairs), 0)
+        return self.force(pairs.moved(still, jnp.ones((), x.dtype))), stiffness
+
+    def change(self, pairs: Pairs, x: Array, target: Array, step: Array) -> Pairs:
+        """The Newton step of the pairs that goes with x's `step`."""
+        slack, force = pairs
+        wanted = target - slack * force
+        bound_slack = jnp.stack([step, -step])
+        bound_force = (wanted[:, 0] - force[:, 0] * bound_slack) / slack[:, 0]
+        alone = wanted[:, 1:] / force[:, 1:]
+        gain = self._stiffness(pairs) * (step[None] + self.mismatch(pairs, x) + alone[0] - alone[1])
+        segment_force = jnp.stack([gain, -gain])
+        segment_slack = alone - slack[:, 1:] / force[:, 1:] * segment_force
+        parts = (bound_slack, segment_slack), (bound_force, segment_force)
+        joined = (jnp.concatenate([bound[:, None], segment], 1) for bound, segment in parts)
+        return Pairs(*(jnp.where(self.live, part, 0) for part in joined))
+
+    def _stiffness(self, pairs: Pairs) -> Array:
+        give = pairs.slack[:, 1:] / pairs.force[:, 1:]
+        return jnp.where(self._rises, 1 / (self._run / self._rise + give[0] + give[1]), 0)

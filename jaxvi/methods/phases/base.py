@@ -1,0 +1,85 @@
+"""What the phases share: the place where a step begins, and the relaxed problem that it solves."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._arrays import count, norm, tiny
+from jaxvi._solution import Status
+from jaxvi.linear.base import Jacobian, NewtonSystem
+from jaxvi.methods.base import RUNNING, Progress, has_run_away
+from jaxvi.methods.problem import Point, Problem
+from jaxvi.terms.product import BlockSlope, FlatLanding
+
+_PROGRESS = 0.7  # a measure must fall by this factor to count as progress
+_FAR = 1e4  # times the reach
+
+
+class Here(NamedTuple):
+    """Where a step begins."""
+
+    problem: Problem
+    point: Point
+    jacobian: Jacobian
+    scale: Array  # d, which equilibrates ∇f
+    progress: Progress
+
+    def length(self, v: Array) -> Array:
+        """The size of a change in x, in the units that d gives."""
+        return norm(jnp.sqrt(self.scale / v.size) * v)
+
+    def relative(self, length: Array) -> Array:
+        return length / jnp.maximum(self.length(self.point.x), tiny(length))
+
+
+class Relaxation(NamedTuple):
+    """The model 0 ∈ force + (∇f + diag(stiffness)) Δx + ∂q(x + Δx), and γ for its prox."""
+
+    force: Array
+    stiffness: Array
+    gamma: Array
+
+    def land(self, here: Here) -> FlatLanding:
+        return here.problem.prox_step(here.point._replace(fx=self.force), self.gamma)
+
+    def system(self, here: Here, slope: BlockSlope) -> NewtonSystem:
+        return NewtonSystem(here.jacobian, slope, self.gamma, self.stiffness)
+
+
+class Move(NamedTuple):
+    """Where a phase went, and in `status` why it gives up, if it does."""
+
+    point: Point
+    size: Array
+    trials: Array
+    status: Array
+
+    @classmethod
+    def none(cls, point: Point) -> "Move":
+        return cls(point, jnp.zeros((), point.x.dtype), count(0), count(RUNNING))
+
+
+class Patience(NamedTuple):
+    """Counts the steps since any of a few measures last fell."""
+
+    marks: Array
+    idle: Array
+
+    @classmethod
+    def fresh(cls, like: Array) -> "Patience":
+        return cls(jnp.full(2, jnp.inf, like.dtype), count(0))
+
+    def note(self, first: Array, second: Array) -> "Patience":
+        measures = jnp.stack([first, second])
+        better = measures < _PROGRESS * self.marks
+        idle = jnp.where(jnp.any(better), 0, self.idle + 1)
+        return Patience(jnp.where(better, measures, self.marks), idle)
+
+
+def ending(here: Here, x: Array, exhausted: Array, blocked: Array) -> Array:
+    """The status of a phase that is at x. `blocked` says that its last trial was not finite."""
+    reach = here.progress.reach
+    reason = jnp.where(blocked, count(Status.NONFINITE), count(Status.STALLED))
+    reason = jnp.where(jnp.max(jnp.abs(x)) > _FAR * reach, count(Status.DIVERGED), reason)
+    return jnp.where(exhausted | has_run_away(x, reach), reason, RUNNING)

@@ -1,0 +1,29 @@
+"""Evidence that the constraints cannot be met within dom q."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._arrays import epsilon, positive_or_one, tiny
+from jaxvi.methods.phases.base import Here
+
+
+def shows_infeasibility(here: Here, trial: Array) -> Array:
+    """Farkas's test, on the constraints as linearised at x, with the multipliers of `trial`.
+
+    Weighted by those, the constraints are violated at x. This asks if they stay violated at
+    every point of dom q that is not thousands of times farther off than x and the violation.
+    For affine or convex constraints, no such point is then feasible.
+    """
+    problem, (x, fx), scale = here.problem, here.point, here.scale
+    is_primal = jnp.arange(x.size) < problem.primal_size
+    weights = jnp.where(is_primal, 0, problem.q.project(trial))
+    weights /= positive_or_one(here.length(weights))
+    violation = -jnp.mean(weights * fx)
+    gradient = jnp.where(is_primal, here.jacobian.apply(weights), 0)
+    size = here.length(jnp.where(is_primal, x, fx / scale))
+    # The least of that sum plus a weak quadratic, which stands for the distance allowed.
+    softness = (size / epsilon(x) ** 0.4) ** 2 / positive_or_one(violation)
+    step = problem.q.land(x, -softness * gradient / scale, tiny(x) ** 0.5 / scale).step
+    step = jnp.where(is_primal, step, 0)
+    least = violation + jnp.mean(gradient * step) + here.length(step) ** 2 / (2 * softness)
+    return least > epsilon(x) ** 0.6 * size + violation / 100

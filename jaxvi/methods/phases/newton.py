@@ -1,0 +1,74 @@
+"""The paper's Newton step, projected on dom q, with a non-monotone line search.
+
+Near a solution it converges superlinearly. It gives up as soon as it stops doing well.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._arrays import count, epsilon
+from jaxvi.methods.phases.base import Here, Move, Patience, Relaxation, ending
+from jaxvi.methods.phases.search import Found
+from jaxvi.methods.problem import Point
+
+_MOST_SHIFT = 1e-9
+_MOST_DRIFT = 8  # steps outwards that do not shorten
+_MOST_APPROACHES = 40  # of a bound on which f is not finite
+
+
+class NewtonPhase(NamedTuple):
+    allowed: Array  # idle steps
+    patience: Patience
+    last_merit: Array
+    last_length: Array
+    drift: Array
+    approaches: Array
+    most_shift: Array
+
+    @classmethod
+    def begin(cls, start: Point, allowed: Array | int) -> "NewtonPhase":
+        zero = jnp.zeros((), start.x.dtype)
+        # On a fine grid a free boundary has far to travel, and the residual falls slowly meanwhile.
+        allowed = count(allowed) * max(1, round(math.log10(start.x.size) - 2))
+        patience = Patience.fresh(start.x)
+        return cls(allowed, patience, zero, zero + jnp.inf, count(0), count(0), zero + _MOST_SHIFT)
+
+    @property
+    def margin(self) -> Array:
+        """A solution may lie many powers of ten nearer to a bound than the start does."""
+        return jnp.where(self.approaches < 2, 0.1, 1e-3).astype(self.last_merit.dtype)
+
+    def relax(self, here: Here, merit: Array) -> Relaxation:
+        """The shift is as large as it can be without leaving more than rounding error.
+
+        Where solutions are not isolated, that keeps a short step from sliding along them.
+        """
+        unit = epsilon(merit)
+        shift = jnp.fmax(jnp.fmin(64 * unit / here.relative(merit), self.most_shift), 4 * unit)
+        return Relaxation(here.point.fx, shift * here.scale, here.scale)
+
+    def conclude(
+        self, here: Here, relaxed: Relaxation, merit: Array, found: Found
+    ) -> tuple[Move, "NewtonPhase"]:
+        x, moved = found.point.x, found.point.x - here.point.x
+        length = here.length(moved)
+        # Where f fades, each step cuts the residual but the root it points to never comes nearer.
+        outwards = (here.length(x) > here.length(here.point.x)) & (length > 0.9 * self.last_length)
+        left = here.length(relaxed.stiffness / here.scale * moved)  # by the shift
+        approaching = found.kept_off & (self.approaches < _MOST_APPROACHES)
+        patience = self.patience.note(here.progress.residual, jnp.maximum(found.merit, left))
+        new = self._replace(
+            patience=patience._replace(idle=jnp.where(approaching, 0, patience.idle)),
+            last_merit=merit,
+            last_length=length,
+            drift=jnp.where(outwards, self.drift + 1, 0),
+            approaches=self.approaches + count(found.kept_off),
+            most_shift=jnp.where(left > merit / 100, self.most_shift / 1000, self.most_shift),
+        )
+        exhausted = ~found.found | (new.patience.idle >= self.allowed)
+        exhausted |= new.drift >= _MOST_DRIFT * self.allowed // 2
+        status = ending(here, x, exhausted, ~jnp.isfinite(found.merit))
+        return Move(found.point, found.size, found.trials, status), new

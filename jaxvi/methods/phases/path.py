@@ -1,0 +1,183 @@
+"""Following the central path with Mehrotra's predictor and corrector.
+
+On the path, every complementary pair has the same product μ. A monotone problem has such a path,
+and it ends at a solution if there is one. Terms whose ∂q is a polyline keep their pairs strictly
+positive (`barrier`). The others have their prox smoothed over √μ, which gives the same path.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from tune import T
+
+from jaxvi._arrays import count, epsilon, finite_or_zero, largest, positive_or_one, select
+from jaxvi.linear.base import Solve, rounding_shift
+from jaxvi.methods.base import backtrack
+from jaxvi.methods.phases.barrier import Barrier, Pairs
+from jaxvi.methods.phases.base import Here, Move, Patience, Relaxation, ending
+from jaxvi.methods.problem import Point, Problem
+from jaxvi.terms.product import FlatLanding
+
+_TO_BOUNDARY = 0.995
+_PATIENCE = 20
+_SHORTEST = 1e-4
+
+
+class PathPhase(NamedTuple):
+    point: Point
+    pairs: list[Pairs | None]  # for each block of x
+    gap: Array  # μ
+    patience: Patience
+    ripe_gap: Array  # below this, Newton's method may try to finish
+
+    @classmethod
+    def begin(cls, problem: Problem, point: Point, scale: Array, gap: Array) -> "PathPhase":
+        """At an interior point. `inside` gives one."""
+        blocks = _Blocks(problem, point.x)
+        pairs = [
+            barrier and barrier.centred(x, gap, width)
+            for _, barrier, x, width in blocks.zip(point.x, jnp.sqrt(gap / scale))
+        ]
+        return cls(point, pairs, gap, Patience.fresh(gap), T("ripe", 1e-2) * gap)
+
+    def relax(self, here: Here, targets: list[Any] | None = None) -> Relaxation:
+        """The model in which each pair's product goes to its target; by default, to 0."""
+        blocks, parts = _Blocks(here.problem, here.point.x), []
+        for (_, barrier, x), pairs, target in zip(
+            blocks.zip(here.point.x), self.pairs, targets or [0] * len(self.pairs), strict=True
+        ):
+            parts.append(barrier.linearised(pairs, x, target) if barrier else (0 * x, 0 * x))
+        force, stiffness = map(blocks.layout.join, zip(*parts, strict=True))
+        shift = T("shift", 1.0) * rounding_shift(here.scale)
+        return Relaxation(here.point.fx + force, stiffness + shift, here.scale + stiffness)
+
+    def land(self, here: Here, relaxed: Relaxation) -> FlatLanding:
+        return _land(here, here.point.x, relaxed, jnp.sqrt(self.gap))
+
+    def advance(
+        self, here: Here, predictor: Array, solve: Solve
+    ) -> tuple[Move, "PathPhase", Array, Array]:
+        """Correct the predictor and step. Also gives that direction, and whether to try to finish."""
+        problem, x = here.problem, here.point.x
+        blocks, width = _Blocks(problem, x), jnp.sqrt(self.gap)
+        residual = self._residual(here)
+
+        predicted = self._changes(blocks, x, [0] * len(self.pairs), predictor)
+        reach = jnp.minimum(1, self._longest(predicted))
+        centring = jnp.minimum(blocks.gap(self._moved(predicted, reach)) / self.gap, 1) ** 3
+        if blocks.smoothed or not problem.is_affine:
+            # Here the model is not exact, so μ must not outrun the residual.
+            centring = jnp.clip(T("lag", 1.0) * residual**2 / self.gap, centring, 1)
+        if blocks.smoothed:
+            centring = jnp.maximum(centring, T("smin", 0.04))
+        goal = centring * self.gap
+        second = jnp.where(reach < T("reach", 0.0), reach, 1)
+        targets = [change and goal - second * change.slack * change.force for change in predicted]
+        relaxed, narrowing = self.relax(here, targets), jnp.sqrt(goal) - width
+        rhs, drift = jax.jvp(lambda w: _land(here, x, relaxed, w).step, (width,), (narrowing,))
+        direction = solve(rhs + drift if blocks.smoothed else rhs, here.progress.accuracy)
+        changes = self._changes(blocks, x, targets, direction)
+        longest = jnp.minimum(1, _TO_BOUNDARY * self._longest(changes))
+
+        def at(share: Array, point: Point) -> PathPhase:
+            pairs = self._moved(changes, share * longest)
+            smooth = (width + share * longest * narrowing) ** 2
+            gap = jnp.where(blocks.pair_count > 0, blocks.gap(pairs), smooth)
+            return self._replace(point=point, pairs=pairs, gap=gap)
+
+        def trial(share: Array) -> tuple[Point, Array]:
+            point = problem.at(problem.q.project(x + share * longest * direction))
+            if problem.is_affine and not blocks.smoothed:
+                return point, jnp.where(point.is_finite, 0, jnp.nan).astype(x.dtype)
+            new = at(share, point)
+            return point, new._residual(here) - T("nb", 1.0) * jnp.sqrt(new.gap)
+
+        shortest = jnp.where(here.progress.live, _SHORTEST, jnp.inf)
+        search = backtrack(here.point, trial, lambda share: residual, shortest)
+        new = select(search.found, at(search.size, search.point), self)
+        new = new._replace(patience=self.patience.note(residual, new.gap))
+        spent = here.relative(jnp.sqrt(new.gap)) < epsilon(x)
+        exhausted = ~search.found | (new.patience.idle >= _PATIENCE) | spent
+        near = here.relative(jnp.sqrt(new.gap)) < T("near", 1e-2)
+        ripe = (new.gap < self.ripe_gap) & near & (new.gap < T("fast", 0.1) * self.gap)
+        new = new._replace(ripe_gap=jnp.where(ripe, T("again", 1e-3) * new.gap, self.ripe_gap))
+        status = ending(here, search.point.x, exhausted, ~jnp.isfinite(search.merit))
+        return (
+            Move(search.point, search.size * longest, search.trials, status),
+            new,
+            direction,
+            ripe,
+        )
+
+    def _residual(self, here: Here) -> Array:
+        """How far the forces are from balance, as a length."""
+        blocks = _Blocks(here.problem, self.point.x)
+        forces = [
+            barrier.force(pairs) if barrier else 0 * x
+            for (_, barrier, x), pairs in zip(blocks.zip(self.point.x), self.pairs, strict=True)
+        ]
+        relaxed = Relaxation(self.point.fx + blocks.layout.join(forces), here.scale, here.scale)
+        return here.length(_land(here, self.point.x, relaxed, jnp.sqrt(self.gap)).step)
+
+    def _changes(self, blocks: "_Blocks", x: Array, targets: list[Any], step: Array) -> list[Any]:
+        return [
+            barrier and barrier.change(pairs, x, target, step)
+            for (_, barrier, x, step), pairs, target in zip(
+                blocks.zip(x, step), self.pairs, targets, strict=True
+            )
+        ]
+
+    def _moved(self, changes: list[Any], size: Array) -> list[Any]:
+        return [p and p.moved(change, size) for p, change in zip(self.pairs, changes, strict=True)]
+
+    def _longest(self, changes: list[Any]) -> Array:
+        """The step size at which the first slack or force reaches 0."""
+        falls = [
+            p.steepest_fall(change) for p, change in zip(self.pairs, changes, strict=True) if p
+        ]
+        return 1 / jnp.max(jnp.stack([jnp.full_like(self.gap, 0.5), *falls]))
+
+
+def inside(problem: Problem, point: Point, scale: Array, energy: Array) -> tuple[Array, Array]:
+    """An interior point near this one, and a first μ that is large beside its residual."""
+    landing = problem.prox_step(point, scale)
+    scaled = jnp.sqrt(scale) * landing.step
+    gap = jnp.maximum(T("wmax", 1.0) * largest(scaled) ** 2, T("wrms", 10.0) * jnp.mean(scaled**2))
+    gap = positive_or_one(jnp.maximum(gap, T("wen", 1.0) * finite_or_zero(energy)))
+    pressed = point._replace(fx=jnp.where(landing.slope.free(), 0, point.fx))
+    step = problem.prox_step(pressed, scale, jnp.sqrt(gap / scale)).step
+    return problem.q.project(point.x + step), gap
+
+
+class _Blocks:
+    """The blocks of x, each with its term and, if that has a polyline, its barrier."""
+
+    def __init__(self, problem: Problem, like: Array) -> None:
+        self.layout, self.terms = problem.q
+        polylines = [
+            t.polyline(x) for t, x in zip(self.terms, self.layout.split(like), strict=True)
+        ]
+        self.barriers = [polyline and Barrier(polyline) for polyline in polylines]
+        self.smoothed = any(barrier is None for barrier in self.barriers)
+        self.pair_count = sum((count(jnp.sum(b.live)) for b in self.barriers if b), count(0))
+        self._zero = jnp.zeros((), like.dtype)
+
+    def zip(self, *vectors: Array) -> Iterator[tuple[Any, ...]]:
+        return zip(self.terms, self.barriers, *map(self.layout.split, vectors), strict=True)
+
+    def gap(self, pairs: list[Any]) -> Array:
+        sums = [jnp.sum(b.products(p)) for b, p in zip(self.barriers, pairs, strict=True) if b]
+        return sum(sums, self._zero) / jnp.maximum(self.pair_count, 1).astype(self._zero.dtype)
+
+
+def _land(here: Here, x: Array, relaxed: Relaxation, width: Array) -> FlatLanding:
+    """The prox step for what the barriers leave of q."""
+    blocks, t = _Blocks(here.problem, x), 1 / relaxed.gamma
+    landings = (
+        term.land_on_hull(x, v, t) if barrier else term.land(x, v, t, width * jnp.sqrt(t))
+        for term, barrier, x, v, t in blocks.zip(x, -t * relaxed.force, t)
+    )
+    return FlatLanding.join(blocks.layout, landings)

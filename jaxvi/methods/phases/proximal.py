@@ -1,0 +1,62 @@
+"""The proximal-point method, with Newton steps inside.
+
+It solves 0 ∈ f(x) + μ d (x − c) + ∂q(x) roughly, then moves the centre c to x and shrinks the
+damping μ. For monotone f that converges (Rockafellar), and no matrix is singular. For other f,
+a large μ makes the subproblem monotone, and the centres can climb out of a dip in the residual.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._arrays import count, select
+from jaxvi.linear.base import rounding_shift
+from jaxvi.methods.phases.base import Here, Move, Patience, Relaxation, ending
+from jaxvi.methods.phases.search import Found
+from jaxvi.methods.problem import Point
+
+_RETREAT = 5.0  # how much μ grows after a subproblem fails
+_MOST_INNER_STEPS = 10
+
+
+class ProximalPhase(NamedTuple):
+    centre: Point
+    damping: Array
+    inner_steps: Array
+    patience: Patience
+
+    @classmethod
+    def begin(cls, start: Point, damping: Array | float) -> "ProximalPhase":
+        return cls(start, jnp.asarray(damping, start.x.dtype), count(0), Patience.fresh(start.x))
+
+    def relax(self, here: Here) -> Relaxation:
+        pull = self.damping * here.scale
+        force = here.point.fx + pull * (here.point.x - self.centre.x)
+        return Relaxation(force, pull + rounding_shift(here.scale), self._factor * here.scale)
+
+    def conclude(self, here: Here, found: Found, allowed: int) -> tuple[Move, "ProximalPhase"]:
+        """Move the centre and relax μ once the subproblem is nearly solved; else retreat."""
+        steps = self.inner_steps + 1
+        pull = self.damping * here.length(found.point.x - self.centre.x)
+        solved = found.found & (self._factor * found.merit <= pull / 2)
+        retreat = ~solved & (~found.found | (steps >= _MOST_INNER_STEPS))
+        relief = jnp.where(steps <= 3, 0.2, jnp.where(steps <= 6, 0.55, 1))
+        damping = self.damping * jnp.where(solved, relief, jnp.where(retreat, _RETREAT, 1))
+        new = ProximalPhase(
+            centre=select(solved, found.point, self.centre),
+            damping=damping,
+            inner_steps=jnp.where(solved | retreat, 0, steps),
+            patience=self.patience.note(here.progress.residual, damping),
+        )
+        point = select(retreat, self.centre, found.point)
+        status = ending(here, point.x, new.patience.idle >= allowed, ~jnp.isfinite(found.merit))
+        return Move(point, found.size, found.trials, status), new
+
+    def has_recentred(self, before: "ProximalPhase") -> Array:
+        return (self.inner_steps == 0) & (self.damping <= before.damping)
+
+    @property
+    def _factor(self) -> Array:
+        """γ/d: the geometric mean of the subproblem's least and greatest slope."""
+        return jnp.sqrt(self.damping) + self.damping

@@ -1,0 +1,86 @@
+"""The line search of the Newton and proximal phases, along the projection on dom q."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvi._arrays import count, epsilon, select
+from jaxvi.methods.phases.base import Here, Relaxation
+from jaxvi.methods.problem import Point
+
+_ARMIJO = 1e-4
+_FLAT = 0.02  # of the slope where the step began
+_WILD = 100.0  # times the merit to beat
+_MOST_TRIALS = 40
+
+
+class Found(NamedTuple):
+    """The last trial. If it failed, `point` is where the search began."""
+
+    point: Point
+    merit: Array
+    size: Array
+    found: Array
+    trials: Array
+    kept_off: Array  # whether it stopped short of a bound on which f is not finite
+    tame_failures: Array
+
+
+def search(
+    here: Here,
+    direction: Array,
+    relaxed: Relaxation,
+    merit: Array,
+    reference: Array,
+    most_failures: Array | int,
+    margin: Array | float = 0.1,
+) -> Found:
+    """Halve the step until the relaxed problem's residual is safely below `reference`.
+
+    A first trial where f is not finite is drawn back by only `margin`, since a bound is the
+    likely cause. Trials that overshoot wildly, or reach where f is flat, are not counted among
+    the failures: they say that the step is too long, and not that its direction is poor.
+    """
+    problem, origin = here.problem, here.point
+    rounding = 16 * epsilon(merit) * here.length(origin.x)
+    slope = None if problem.is_affine else here.jacobian.apply(direction)
+
+    def attempt(last: Found) -> Found:
+        keep_off = (last.trials == 1) & ~last.point.is_finite
+        size = jnp.where(keep_off, last.size, last.size / 2)
+        x = problem.q.project(origin.x + size * direction)
+        point = problem.at(jnp.where(keep_off, x + margin * (origin.x - x), x))
+        force = point.fx + (relaxed.force - origin.fx) + relaxed.stiffness * (point.x - origin.x)
+        new = here.length(problem.prox_step(point._replace(fx=force), relaxed.gamma).step)
+        flat = jnp.array(False) if slope is None else _has_gone_flat(here, point, direction, slope)
+        found = ~flat & (new <= jnp.maximum(reference - _ARMIJO * size * merit, rounding))
+        tame = problem.is_affine | (~flat & (new <= _WILD * reference))
+        return Found(
+            point, new, size, found, last.trials + 1, keep_off, last.tame_failures + count(tame)
+        )
+
+    most_trials = jnp.where(jnp.all(jnp.isfinite(direction)), _MOST_TRIALS, 1)
+    no, two = jnp.array(False), jnp.asarray(2, merit.dtype)
+    end = lax.while_loop(
+        lambda last: (
+            here.progress.live
+            & ~last.found
+            & (last.tame_failures < most_failures)
+            & (last.trials < most_trials)
+        ),
+        attempt,
+        Found(origin, two, two, no, count(0), no, count(0)),
+    )
+    point, size = select(end.found, (end.point, end.size), (origin, jnp.zeros_like(two)))
+    return end._replace(point=point, size=size)
+
+
+def _has_gone_flat(here: Here, point: Point, direction: Array, slope: Array) -> Array:
+    """Whether an entry of f has faded along with its slope: a small residual, but no root."""
+    _, new_slope = jax.jvp(here.problem.f, (point.x,), (direction,))
+    before = jnp.abs(here.point.fx)
+    faded = (jnp.abs(point.fx) < before) & (jnp.abs(new_slope) < _FLAT * jnp.abs(slope))
+    aimed_at = (jnp.abs(slope) > before / 2) & (jnp.abs(new_slope) < _FLAT * before)
+    return jnp.any(faded & aimed_at & (here.problem.q.inward(point.x) == 0))
