@@ -3,7 +3,12 @@
 from jaxvi import problems
 from jaxvi._batch.solve_batch import solve_batch
 from jaxvi._call.solve import solve
-from jaxvi._modelling.games import check_nash, nash
+from jaxvi._modelling.coulomb import coulomb
+from jaxvi._modelling.fit import fit
+from jaxvi._modelling.follow import follow
+from jaxvi._modelling.games import nash
+from jaxvi._modelling.nash_check import check_nash
+from jaxvi._modelling.solve_all import solve_all
 from jaxvi._solution import Solution, Status, StepKind
 from jaxvi.linear.dense import Dense
 from jaxvi.linear.krylov import Krylov
@@ -51,8 +56,12 @@ __all__ = [
     "StepKind",
     "Zero",
     "check_nash",
+    "coulomb",
+    "fit",
+    "follow",
     "nash",
     "problems",
     "solve",
+    "solve_all",
     "solve_batch",
 ]

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxvi._modelling.follow import Branch
 from jaxvi._solution import Solution, Status, StepKind
-from jaxvi.terms.base import Term
-from jaxvi.terms.polygonal import Polygonal
+from jaxvi.terms.base import Polyline, Term
 
 try:
     import matplotlib.pyplot as plt
@@ -25,7 +25,7 @@ except ImportError as error:
         "in a clone."
     ) from error
 
-__all__ = ["batch", "convergence", "subdifferential"]
+__all__ = ["batch", "branch", "convergence", "subdifferential"]
 
 _MOST_MARKERS = 80
 
@@ -52,11 +52,13 @@ def convergence(solutions: Solution | Mapping[str, Solution], *, ax: Axes | None
         marker = "o" if len(residual) <= _MOST_MARKERS else ""
         (line,) = ax.semilogy(residual, marker=marker, markersize=4, label=label)
         restarts = np.flatnonzero(kind == StepKind.RESTART)
-        ax.scatter(restarts, residual[restarts], marker="x", s=80, color=line.get_color())
+        if len(restarts):
+            ax.scatter(restarts, residual[restarts], marker="x", s=80, color=line.get_color())
     ax.set(xlabel="step", ylabel="natural residual")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    if any(histories):
-        ax.legend(frameon=False)
+    if any(StepKind.RESTART in np.asarray(history.kind) for history in histories.values()):
+        ax.scatter([], [], marker="x", color="black", label="restart")
+    _legend(ax)
     return ax
 
 
@@ -90,12 +92,7 @@ def subdifferential(
         lambda p: jnp.broadcast_to(p, q.parameter_shape(x.shape)).reshape(x.size, -1)[index],
         q.astype(x.dtype),
     )
-    if isinstance(entry, Polygonal):
-        width = float(jnp.ptp(entry.xi)) or 1.0
-        height = float(jnp.ptp(entry.eta)) + abs(force - float(entry.eta.mean())) or 1.0
-    else:
-        width = max(abs(here), 1.0)
-        height = 2 * max(abs(force), float(getattr(entry, "weight", x[None] * 0).max())) or 1.0
+    width, height = _window(entry.polyline(x.ravel()[:1]), here, force)
 
     # Minty: as z runs over the line, (prox(z), (z - prox(z))/t) runs over the whole graph.
     t = width / height
@@ -105,7 +102,47 @@ def subdifferential(
     ax.plot(points, (z - points) / t, label=rf"graph of $\partial q_{{{index}}}$")
     ax.plot(here, force, "o", label=rf"$(x_{{{index}}}, -f_{{{index}}}(x))$")
     ax.set(xlabel=f"$x_{{{index}}}$", ylabel="subgradient")
-    ax.legend(frameon=False, loc="lower right")
+    _legend(ax)
+    return ax
+
+
+def _window(graph: Polyline, here: float, force: float) -> tuple[float, float]:
+    """Lengths along both axes that show the solution and the graph's corners."""
+    corners = np.r_[graph.lower, graph.upper, graph.start[0], (graph.start + graph.run)[0]]
+    distances = np.abs(corners[np.isfinite(corners)] - here)
+    # A bound that is far off would squeeze out the kinks near x.
+    near = distances[distances <= 10 * max(abs(here), np.median(distances))] if len(distances) else []
+    if graph.run.size == 1:
+        near = distances[distances <= abs(here)]
+    levels = float(graph.base[0]) + np.r_[0, np.cumsum(graph.rise[0])]
+    # Where the graph is flat at 0, f is only rounding error, and says nothing of the scale.
+    pressed = np.any(distances == 0)
+    height = max(np.abs(levels).max(), abs(force) if pressed else 0)
+    return float(np.max(near, initial=0) or abs(here) or 1), float(2 * height or 1)
+
+
+def branch(branch: Branch, *, index: int = 0, ax: Axes | None = None) -> Axes:
+    """One entry of x against t, along a branch, with its folds marked.
+
+    Args:
+        branch: The result of `follow`.
+        index: Of the entry, in the flattened x.
+    """
+    if not isinstance(branch, Branch) or not len(branch.t):
+        raise ValueError("branch needs a result of follow that has at least one point.")
+    x = np.hstack([leaf.reshape(len(branch.t), -1) for leaf in jax.tree.leaves(branch.x)])
+    if not -x.shape[1] <= index < x.shape[1]:
+        raise ValueError(f"index is {index}, but x has {x.shape[1]} entries.")
+    ax = _axes(ax)
+    ax.plot(branch.t, x[:, index], label=f"$x_{{{index}}}$")
+    marks = {"fold": ("o", branch.folds), "ended early": ("s", [] if branch.converged else [-1])}
+    for label, (marker, places) in marks.items():
+        if len(places):
+            shown = label not in ax.get_legend_handles_labels()[1]
+            style = {"color": "black", "markerfacecolor": "white", "label": label if shown else None}
+            ax.plot(branch.t[places], x[places, index], marker, **style)
+    ax.set(xlabel="$t$", ylabel="solution")
+    _legend(ax)
     return ax
 
 
@@ -131,11 +168,17 @@ def batch(solutions: Solution, *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="steps", ylabel="instances", ylim=(0.5, None))
     ax.set_title(f"worst residual {np.max(np.asarray(solutions.residual)):.1e}", fontsize="medium")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.legend(frameon=False)
+    _legend(ax)
     return ax
 
 
+def _legend(ax: Axes) -> None:
+    """Beside the axes, where it can cover nothing."""
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
+
+
 def _axes(given: Axes | None) -> Axes:
-    ax = plt.subplots(figsize=(5.5, 3.5), layout="constrained")[1] if given is None else given
+    ax = plt.subplots(figsize=(6.5, 3.5), layout="constrained")[1] if given is None else given
     ax.spines[["top", "right"]].set_visible(False)
     return ax

@@ -46,7 +46,7 @@ def run_in_chunks(
         results = run_slice(batch.transform(lambda leaf: leaf[first : first + width]))
         return jax.tree.map(lambda x: (np.asarray(x) if one_cpu else x)[start - first :], results)
 
-    with _progress_bar(size, progress) as advance:
+    with progress_bar(size, progress, " instances") as advance:
         if width == size:
             results = run_slice(batch)
             advance(size)
@@ -127,11 +127,11 @@ def _mapper(threads: int) -> Iterator[Callable[..., Iterator[Any]]]:
 
 
 @contextlib.contextmanager
-def _progress_bar(total: int, shown: bool) -> Iterator[Callable[[int], Any]]:
+def progress_bar(total: int, shown: bool, unit: str) -> Iterator[Callable[[int], Any]]:
     if not shown:
         yield lambda done: None
         return
     from tqdm import tqdm
 
-    with tqdm(total=total, unit=" instances") as bar:
+    with tqdm(total=total, unit=unit) as bar:
         yield bar.update

@@ -42,7 +42,10 @@ def prepare(
     max_steps = checks.check_options(options)
 
     leaves, structure = jax.tree.flatten(statement)
-    flags = jax.tree.leaves(_flags(statement, False)._replace(q=q_flags, args=arg_flags))
+    # What f shares with q, as `coulomb`'s friction coefficient, is batched with it.
+    with_q = {id(leaf) for leaf, flag in zip(*map(jax.tree.leaves, (q, q_flags)), strict=True) if flag}
+    f_flags = jax.tree.map(lambda leaf: id(leaf) in with_q, f)
+    flags = jax.tree.leaves(_flags(statement, False)._replace(f=f_flags, q=q_flags, args=arg_flags))
     places = [k for k, leaf in enumerate(leaves) if flags[k] or _is_parameter(leaf)]
     types = [abstract(leaves[k], flags[k]) for k in places]
     dtype = checks.working_dtype(jax.tree.leaves(start[0]))

@@ -42,15 +42,19 @@ class Jacobian(NamedTuple):
 
     def row_norms(self, column_weights: Array) -> Array:
         """The 2-norm of each row of ∇f·diag(column_weights), estimated if it is not explicit."""
+        return jnp.sqrt(self.row_sums(column_weights, jnp.square))
+
+    def row_sums(self, column_weights: Array, measure: Operator = jnp.abs) -> Array:
+        """Σⱼ measure(∇fᵢⱼ·column_weightsⱼ), likewise."""
         if self.matrix is not None:
-            squares = (self.matrix * column_weights[None]) ** 2
+            terms = measure(self.matrix * column_weights[None])
             # Written out, a short sum fuses with its neighbours; as a reduction it does not.
-            return jnp.sqrt(sum(squares.T) if len(squares) <= 8 else jnp.sum(squares, 1))
+            return sum(terms.T) if len(terms) <= 8 else jnp.sum(terms, 1)
         if self.entries is not None:
-            return self.entries.row_norms(column_weights)
+            return self.entries.row_sums(column_weights, measure)
         directions = probes((_PROBE_COUNT, self.point.size), self.point.dtype)
         images = finite_or_zero(jax.vmap(self.apply)(directions * column_weights[None]))
-        return jnp.sqrt(jnp.mean(images**2, 0))
+        return jnp.mean(measure(images), 0)
 
     def one_norm(self) -> Array:
         """‖∇f‖₁. Without a matrix, only the columns that mirror the largest rows are summed."""

@@ -16,7 +16,7 @@ from jaxvi.linear.pattern import NotSparseError, detect_pattern
 from jaxvi.linear.sparse import OnHost
 
 _TOO_SMALL_TO_LOOK = 128
-_HOST_SIZE = 300  # below this, a dense LU costs no more than a trip to the host
+_HOST_SIZE = 250  # below this, a dense LU costs no more than a trip to the host
 _ALWAYS_DENSE = 3000  # if there is no pattern, or if the host is another device
 _MOST_PER_ROW = 100
 _WIDEST_BAND = 64

@@ -108,14 +108,14 @@ class Entries(NamedTuple):
     products: Array
     plan: Coloring
 
-    def row_norms(self, column_weights: Array) -> Array:
+    def row_sums(self, column_weights: Array, measure: Operator) -> Array:
         plan = self.plan
         weights = column_weights.at[plan.column_of].get(mode="promise_in_bounds")
-        squares = jnp.sum((self.products[: plan.color_count] * weights) ** 2, 0)
-        if len(plan.long_rows):
-            long = jnp.sum((self.products[plan.color_count :] * column_weights[None]) ** 2, 1)
-            squares = squares.at[plan.long_rows].set(long)
-        return jnp.sqrt(squares)
+        sums = jnp.sum(measure(self.products[: plan.color_count] * weights), 0)
+        if not len(plan.long_rows):
+            return sums
+        long = measure(self.products[plan.color_count :] * column_weights[None])
+        return sums.at[plan.long_rows].set(jnp.sum(long, 1))
 
 
 def _color_periodically(pattern: csr_array) -> np.ndarray | None:

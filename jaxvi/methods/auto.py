@@ -40,6 +40,7 @@ _ATTEMPTS = (
     _Attempt(_PROXIMAL, shrink=0.03, scatter=0.3),
 )
 _FIRST_PATIENCE, _LATER_PATIENCE, _PROXIMAL_PATIENCE = 2, 12, 30
+_WIDEN = -3
 _NEARLY_SOLVED = 1e-5  # a relative residual
 _MOST_ROUNDED = 3  # attempts that end within rounding error: the tolerance is out of reach
 
@@ -61,6 +62,7 @@ class _Tally(NamedTuple):
     blocked: Array
     rounded: Array
     infeasible: Array
+    widenings: Array
 
 
 class _Memory(NamedTuple):
@@ -100,14 +102,17 @@ class Auto(Method):
             path=jax.tree.map(jnp.ones_like, path),
             proximal=ProximalPhase.begin(start, 1),
             anchor=_Anchor(start, ones, zero, zero + _NEARLY_SOLVED),
-            tally=_Tally(*[count(0)] * 5),
+            tally=_Tally(*[count(0)] * 6),
         )
-        return memory, _fixed_scale(self, problem, start), problem.linear.memory(start.x)
+        # Degenerate problems, which these kinds often are, need exact steps along the path.
+        exact = problem.is_affine or problem.primal_size < start.x.size
+        kept = None if exact else problem.linear.memory(start.x)
+        return memory, _fixed_scale(self, problem, start), kept
 
     def step(self, problem: Problem, point: Point, memory: Any, progress: Progress) -> Step:
         old, fixed_scale, kept = memory
         newton, following = old.phase == count(_NEWTON), old.phase == count(_PATH)
-        here = _survey(problem, point, progress, fixed_scale, jnp.where(newton, 1, 3))
+        here = _survey(problem, point, progress, fixed_scale, jnp.where(newton, 1, T("sw", 3)))
         error = here.length(problem.prox_step(point, here.scale).step)
 
         relaxed = select(newton, old.newton.relax(here, error), old.proximal.relax(here))
@@ -120,14 +125,16 @@ class Auto(Method):
         def descend() -> tuple[Move, _Memory]:
             merit = here.length(landing.step)
             reference = jnp.where(newton, jnp.maximum(merit, old.newton.last_merit), merit)
-            failures = jnp.where(newton & (old.tally.attempts < 3), 3, 10)
-            found = search(here, direction, relaxed, merit, reference, failures, old.newton.margin)
+            failures = jnp.where(newton & (old.tally.attempts < 2), 3, 10)
+            found = search(here, direction, relaxed, ~newton, merit, reference, failures, old.newton.margin)
             move, stepped = old.newton.conclude(here, relaxed, merit, found)
-            other, damped = old.proximal.conclude(here, found, _PROXIMAL_PATIENCE)
+            other, damped = old.proximal.conclude(here, found, T("ppat", _PROXIMAL_PATIENCE))
             return select(newton, move, other), old._replace(newton=stepped, proximal=damped)
 
         def follow() -> tuple[Move, _Memory]:
             move, path, corrected, ripe = old.path.advance(here, direction, solve)
+            widen = path.began_too_narrow & (old.tally.widenings < T("widenings", 3))
+            move = move._replace(status=jnp.where(widen, _WIDEN, move.status))
             if problem.primal_size < point.x.size:
                 infeasible = shows_infeasibility(here, point.x + corrected)
                 move = move._replace(status=jnp.where(infeasible, Status.INFEASIBLE, move.status))
@@ -170,7 +177,7 @@ class _NewtonAlone(Auto):
         system = relaxed.system(here, landing.slope)
         direction = problem.linear.solve(system, landing.step, progress.accuracy)
         reference = jnp.maximum(merit, phase.last_merit)
-        found = search(here, direction, relaxed, merit, reference, 3, phase.margin)
+        found = search(here, direction, relaxed, False, merit, reference, 3, phase.margin)
         move, phase = phase.conclude(here, relaxed, merit, found)
         status = jnp.where(move.status == RUNNING, RUNNING, count(NEEDS_RESCUE))
         work = Stats.of(newton=1, f=move.trials)
@@ -182,7 +189,7 @@ def _fixed_scale(method: Auto, problem: Problem, start: Point) -> Array | None:
         return jnp.full_like(start.x, method.gamma)
     if problem.fixed_jacobian is None:
         return None
-    return equilibrate(problem.fixed_jacobian, problem.q, T("sweeps", 5), jnp.ones_like(start.x))
+    return equilibrate(problem.fixed_jacobian, problem.q, T("sweeps", 10), jnp.ones_like(start.x))
 
 
 def _survey(
@@ -229,14 +236,16 @@ def _go_on(here: Here, ended: Step, error: Array) -> Step:
     rounded = error <= 64 * epsilon(error)
     reasons = Status.DIVERGED, Status.NONFINITE, None, Status.INFEASIBLE
     counts = [rounded if r is None else ended.status == count(r) for r in reasons]
-    tally = _Tally(*(a + count(b) for a, b in zip(memory.tally, [1, *counts], strict=True)))
+    widen = ended.status == _WIDEN
+    tally = _Tally(*(a + count(b) for a, b in zip(memory.tally, [~widen, *counts, widen], strict=True)))
     table = jnp.array(np.array(_ATTEMPTS), dtype)
+    table = jnp.array([[T(f"a{i}{j}", float(v)) for j, v in enumerate(a)] for i, a in enumerate(_ATTEMPTS)], dtype)
     phase, shrink, scatter = table[jnp.minimum(tally.attempts, len(table) - 1)]
 
     anchor, start = memory.anchor, here.progress.start.x
     jitter = scatter * noise(start.shape, dtype, tally.attempts)
     elsewhere = problem.q.project(jnp.where(start == 0, jitter, shrink * start * 10**jitter))
-    interior, gap = inside(problem, anchor.point, anchor.scale, anchor.energy)
+    interior, gap = inside(problem, anchor.point, anchor.scale, anchor.energy, jnp.where(widen, T("widen", 1e4) * memory.path.gap, 0))
     nearby = jnp.where(phase == _PATH, interior, anchor.point.x)
     shifted = jnp.where(phase == _PATH, elsewhere + (interior - anchor.point.x), elsewhere)
     point = problem.at(jnp.where(shrink == 1, nearby, problem.q.project(shifted)))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import count, norm, tiny
+from jaxvi._arrays import count, epsilon, finite_or_zero, norm, tiny
 from jaxvi._solution import Status
 from jaxvi.linear.base import Jacobian, NewtonSystem
 from jaxvi.methods.base import RUNNING, Progress, has_run_away
@@ -28,6 +28,13 @@ class Here(NamedTuple):
     def length(self, v: Array) -> Array:
         """The size of a change in x, in the units that d gives."""
         return norm(jnp.sqrt(self.scale / v.size) * v)
+
+    def curvature(self, there: Point) -> Array:
+        """f's mean slope from here to there, relative to d. It is never negative if f is monotone."""
+        step = there.x - self.point.x
+        rounding = 64 * epsilon(step) * (jnp.abs(there.fx) + self.scale * jnp.abs(there.x))
+        rise = jnp.mean(step * (there.fx - self.point.fx) + jnp.abs(step) * rounding)
+        return finite_or_zero(rise / self.length(step) ** 2)
 
     def relative(self, length: Array) -> Array:
         return length / jnp.maximum(self.length(self.point.x), tiny(length))
@@ -70,9 +77,9 @@ class Patience(NamedTuple):
     def fresh(cls, like: Array) -> "Patience":
         return cls(jnp.full(2, jnp.inf, like.dtype), count(0))
 
-    def note(self, first: Array, second: Array) -> "Patience":
+    def note(self, first: Array, second: Array, factor: Array | float = _PROGRESS) -> "Patience":
         measures = jnp.stack([first, second])
-        better = measures < _PROGRESS * self.marks
+        better = measures < factor * self.marks
         idle = jnp.where(jnp.any(better), 0, self.idle + 1)
         return Patience(jnp.where(better, measures, self.marks), idle)
 

@@ -13,7 +13,7 @@ from jaxvi._arrays import count, epsilon
 from jaxvi.methods.phases.base import Here, Move, Patience, Relaxation, ending
 from jaxvi.methods.phases.search import Found
 from jaxvi.methods.problem import Point
-
+from tune import T
 _MOST_SHIFT = 1e-9
 _MOST_DRIFT = 8  # steps outwards that do not shorten
 _MOST_APPROACHES = 40  # of a bound on which f is not finite
@@ -59,7 +59,7 @@ class NewtonPhase(NamedTuple):
         outwards = (here.length(x) > here.length(here.point.x)) & (length > 0.9 * self.last_length)
         left = here.length(relaxed.stiffness / here.scale * moved)  # by the shift
         approaching = found.kept_off & (self.approaches < _MOST_APPROACHES)
-        patience = self.patience.note(here.progress.residual, jnp.maximum(found.merit, left))
+        patience = self.patience.note(here.progress.residual, found.merit, T("nprog", 0.5))
         new = self._replace(
             patience=patience._replace(idle=jnp.where(approaching, 0, patience.idle)),
             last_merit=merit,

@@ -32,6 +32,9 @@ class PathPhase(NamedTuple):
     gap: Array  # μ
     patience: Patience
     ripe_gap: Array  # below this, Newton's method may try to finish
+    unmet: Array  # the share of the first residual that the steps so far would leave
+    cramped: Array  # short steps in a row
+    monotone: Array  # whether f has seemed so
 
     @classmethod
     def begin(cls, problem: Problem, point: Point, scale: Array, gap: Array) -> "PathPhase":
@@ -41,7 +44,7 @@ class PathPhase(NamedTuple):
             barrier and barrier.centred(x, gap, width)
             for _, barrier, x, width in blocks.zip(point.x, jnp.sqrt(gap / scale))
         ]
-        return cls(point, pairs, gap, Patience.fresh(gap), T("ripe", 1e-2) * gap)
+        return cls(point, pairs, gap, Patience.fresh(gap), T("ripe", 1e-2) * gap, jnp.ones_like(gap), count(0), jnp.array(True))
 
     def relax(self, here: Here, targets: list[Any] | None = None) -> Relaxation:
         """The model in which each pair's product goes to its target; by default, to 0."""
@@ -51,7 +54,7 @@ class PathPhase(NamedTuple):
         ):
             parts.append(barrier.linearised(pairs, x, target) if barrier else (0 * x, 0 * x))
         force, stiffness = map(blocks.layout.join, zip(*parts, strict=True))
-        shift = T("shift", 1.0) * rounding_shift(here.scale)
+        shift = jnp.maximum(T("shift", 1e-11) * here.scale, rounding_shift(here.scale))
         return Relaxation(here.point.fx + force, stiffness + shift, here.scale + stiffness)
 
     def land(self, here: Here, relaxed: Relaxation) -> FlatLanding:
@@ -98,19 +101,31 @@ class PathPhase(NamedTuple):
         shortest = jnp.where(here.progress.live, _SHORTEST, jnp.inf)
         search = backtrack(here.point, trial, lambda share: residual, shortest)
         new = select(search.found, at(search.size, search.point), self)
-        new = new._replace(patience=self.patience.note(residual, new.gap))
+        size = search.size * longest
+        new = new._replace(
+            patience=self.patience.note(residual, new.gap),
+            unmet=(1 - size) * self.unmet,
+            cramped=jnp.where(size < T("short", 0.1), self.cramped + 1, 0),
+            monotone=self.monotone & (here.curvature(search.point) >= 0),
+        )
         spent = here.relative(jnp.sqrt(new.gap)) < epsilon(x)
         exhausted = ~search.found | (new.patience.idle >= _PATIENCE) | spent
+        exhausted |= ~new.monotone & (new.cramped >= T("quit", 3))
         near = here.relative(jnp.sqrt(new.gap)) < T("near", 1e-2)
         ripe = (new.gap < self.ripe_gap) & near & (new.gap < T("fast", 0.1) * self.gap)
         new = new._replace(ripe_gap=jnp.where(ripe, T("again", 1e-3) * new.gap, self.ripe_gap))
         status = ending(here, search.point.x, exhausted, ~jnp.isfinite(search.merit))
         return (
-            Move(search.point, search.size * longest, search.trials, status),
+            Move(search.point, size, search.trials, status),
             new,
             direction,
             ripe,
         )
+
+    @property
+    def began_too_narrow(self) -> Array:
+        """Short steps while the residual is still large: μ was small for the distance to go."""
+        return self.monotone & (self.cramped >= T("cramp", 2)) & (self.unmet > T("unmet", 1e-2))
 
     def _residual(self, here: Here) -> Array:
         """How far the forces are from balance, as a length."""
@@ -141,12 +156,13 @@ class PathPhase(NamedTuple):
         return 1 / jnp.max(jnp.stack([jnp.full_like(self.gap, 0.5), *falls]))
 
 
-def inside(problem: Problem, point: Point, scale: Array, energy: Array) -> tuple[Array, Array]:
+def inside(problem: Problem, point: Point, scale: Array, energy: Array, least: Array) -> tuple[Array, Array]:
     """An interior point near this one, and a first μ that is large beside its residual."""
     landing = problem.prox_step(point, scale)
     scaled = jnp.sqrt(scale) * landing.step
     gap = jnp.maximum(T("wmax", 1.0) * largest(scaled) ** 2, T("wrms", 10.0) * jnp.mean(scaled**2))
     gap = positive_or_one(jnp.maximum(gap, T("wen", 1.0) * finite_or_zero(energy)))
+    gap = jnp.maximum(gap, least)
     pressed = point._replace(fx=jnp.where(landing.slope.free(), 0, point.fx))
     step = problem.prox_step(pressed, scale, jnp.sqrt(gap / scale)).step
     return problem.q.project(point.x + step), gap

@@ -15,7 +15,7 @@ from jaxvi.linear.base import rounding_shift
 from jaxvi.methods.phases.base import Here, Move, Patience, Relaxation, ending
 from jaxvi.methods.phases.search import Found
 from jaxvi.methods.problem import Point
-
+from tune import T
 _RETREAT = 5.0  # how much μ grows after a subproblem fails
 _MOST_INNER_STEPS = 10
 
@@ -25,10 +25,11 @@ class ProximalPhase(NamedTuple):
     damping: Array
     inner_steps: Array
     patience: Patience
+    climbs: Array
 
     @classmethod
     def begin(cls, start: Point, damping: Array | float) -> "ProximalPhase":
-        return cls(start, jnp.asarray(damping, start.x.dtype), count(0), Patience.fresh(start.x))
+        return cls(start, jnp.asarray(damping, start.x.dtype), count(0), Patience.fresh(start.x), count(0))
 
     def relax(self, here: Here) -> Relaxation:
         pull = self.damping * here.scale
@@ -43,18 +44,24 @@ class ProximalPhase(NamedTuple):
         retreat = ~solved & (~found.found | (steps >= _MOST_INNER_STEPS))
         relief = jnp.where(steps <= 3, 0.2, jnp.where(steps <= 6, 0.55, 1))
         damping = self.damping * jnp.where(solved, relief, jnp.where(retreat, _RETREAT, 1))
+        # Where f falls, less damping than that slope would turn the next step round.
+        falling = -T("convex", 1.5) * here.curvature(found.point)
+        damping = jnp.where(solved, jnp.maximum(damping, falling), damping)
+        climbing = solved & (falling > 0) & (self.climbs < T("climbs", 20))
+        patience = self.patience.note(here.progress.residual, damping)
         new = ProximalPhase(
             centre=select(solved, found.point, self.centre),
             damping=damping,
             inner_steps=jnp.where(solved | retreat, 0, steps),
-            patience=self.patience.note(here.progress.residual, damping),
+            patience=patience._replace(idle=patience.idle - count(climbing & (patience.idle > 0))),
+            climbs=self.climbs + count(climbing),
         )
         point = select(retreat, self.centre, found.point)
         status = ending(here, point.x, new.patience.idle >= allowed, ~jnp.isfinite(found.merit))
         return Move(point, found.size, found.trials, status), new
 
     def has_recentred(self, before: "ProximalPhase") -> Array:
-        return (self.inner_steps == 0) & (self.damping <= before.damping)
+        return jnp.any(self.centre.x != before.centre.x)
 
     @property
     def _factor(self) -> Array:

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxvi._arrays import count, epsilon, select
 from jaxvi.methods.phases.base import Here, Relaxation
 from jaxvi.methods.problem import Point
-
+from tune import T
 _ARMIJO = 1e-4
 _FLAT = 0.02  # of the slope where the step began
 _WILD = 100.0  # times the merit to beat
@@ -32,6 +32,7 @@ def search(
     here: Here,
     direction: Array,
     relaxed: Relaxation,
+    damped: Array | bool,
     merit: Array,
     reference: Array,
     most_failures: Array | int,
@@ -52,10 +53,15 @@ def search(
         size = jnp.where(keep_off, last.size, last.size / 2)
         x = problem.q.project(origin.x + size * direction)
         point = problem.at(jnp.where(keep_off, x + margin * (origin.x - x), x))
-        force = point.fx + (relaxed.force - origin.fx) + relaxed.stiffness * (point.x - origin.x)
+        step = point.x - origin.x
+        pull = (relaxed.force - origin.fx) + relaxed.stiffness * step
+        force = point.fx + jnp.where(damped, pull, 0)
         new = here.length(problem.prox_step(point._replace(fx=force), relaxed.gamma).step)
         flat = jnp.array(False) if slope is None else _has_gone_flat(here, point, direction, slope)
         found = ~flat & (new <= jnp.maximum(reference - _ARMIJO * size * merit, rounding))
+        # A long step that only the shift holds back comes from a singular matrix.
+        singular = (here.length(pull / here.scale) > merit / 100) & (here.length(step) > 100 * here.length(origin.x))
+        found &= damped | ~singular
         tame = problem.is_affine | (~flat & (new <= _WILD * reference))
         return Found(
             point, new, size, found, last.trials + 1, keep_off, last.tame_failures + count(tame)
@@ -81,6 +87,6 @@ def _has_gone_flat(here: Here, point: Point, direction: Array, slope: Array) -> 
     """Whether an entry of f has faded along with its slope: a small residual, but no root."""
     _, new_slope = jax.jvp(here.problem.f, (point.x,), (direction,))
     before = jnp.abs(here.point.fx)
-    faded = (jnp.abs(point.fx) < before) & (jnp.abs(new_slope) < _FLAT * jnp.abs(slope))
-    aimed_at = (jnp.abs(slope) > before / 2) & (jnp.abs(new_slope) < _FLAT * before)
+    faded = (jnp.abs(point.fx) < before) & (jnp.abs(new_slope) < T("flat", _FLAT) * jnp.abs(slope))
+    aimed_at = (jnp.abs(slope) > before / 2) & (jnp.abs(new_slope) < T("flat", _FLAT) * before)
     return jnp.any(faded & aimed_at & (here.problem.q.inward(point.x) == 0))

@@ -1,0 +1,153 @@
+"""The second-order check of a game's solution."""
+
+import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax import Array
+
+from jaxvi._arrays import PyTree, epsilon, finite_or_zero, largest, positive_or_one, probes, tiny
+from jaxvi._call.checks import Options, read_args, read_start
+from jaxvi._call.prepare import prepare
+from jaxvi._call.program import Program
+from jaxvi._iteration.rounding import term_sizes
+from jaxvi._solution import Solution
+from jaxvi.linear.base import NewtonSystem, rounding_shift
+from jaxvi.linear.dense import Dense
+
+_ERROR_MARGIN = 4.0  # times the Newton correction, which falls short of a multiple root
+
+sys.modules["jaxvi._games"] = sys.modules[__name__]  # where stored results name `NashCheck`
+
+
+class NashCheck(NamedTuple):
+    """What second derivatives say of a game's solution. Both flags are false if they cannot say."""
+
+    certified: bool  # every player is at a strict local minimum: a local Nash equilibrium
+    refuted: bool  # some player gains by a small move
+    curvature: np.ndarray  # each player's least curvature along its feasible moves; inf if none
+
+
+def check_nash(
+    f: Callable[..., PyTree],
+    q: PyTree,
+    solution: Solution,
+    args: tuple[Any, ...] = (),
+    *,
+    inequalities: Callable[..., PyTree] | None = None,
+    equalities: Callable[..., PyTree] | None = None,
+) -> NashCheck:
+    """Check if a solution is a local Nash equilibrium, and not merely stationary.
+
+    It looks at each player's own block of ∇f, with the curvature of q and of the constraints,
+    along the moves that bounds, kinks and constraints leave open. It allows for the error in
+    x, and for q's curvature on each side of a breakpoint. The players are the items
+    of a tuple x, or the rows of an array x. Uses dense matrices, outside `jit`.
+
+    >>> game = jaxvi.nash(lambda x: -(x[0] ** 2), lambda x: x[1] ** 2)
+    >>> sol = jaxvi.solve(game, jaxvi.Zero(), (1.0, 1.0))
+    >>> jaxvi.check_nash(game, jaxvi.Zero(), sol).refuted  # player 0 sits on a maximum
+    True
+
+    Args:
+        f, q, args, inequalities, equalities: As given to `solve`.
+        solution: One converged solution.
+    """
+    if np.ndim(solution.converged) or not solution.converged:
+        raise ValueError("check_nash needs a single, converged solution.")
+    if (solution.multipliers is None) != (inequalities is None and equalities is None):
+        raise ValueError("check_nash needs the same inequalities and equalities as solve had.")
+    options = Options(linear_solver=Dense(), inequalities=inequalities, equalities=equalities)
+    start, sizes = read_start(solution, options), _strategy_sizes(solution.x)
+    program, inputs, _ = prepare(f, q, start, read_args(args), options)
+    survey = program.jit(_survey, tuple(sizes), quick_compile=True)(inputs.parameters, inputs.start)
+    jacobians, slopes, gamma = (np.asarray(array, float) for array in survey)
+    unit, first_multiplier = float(np.finfo(program.traced.dtype).eps), sum(sizes)
+    margin = unit**0.4
+    multiplier_free = np.diagonal(slopes, axis1=1, axis2=2)[:, first_multiplier:] > 0
+    widest, certified, refuted = [], True, False
+    for own in np.split(np.arange(first_multiplier), np.cumsum(sizes)[:-1]):
+        hessians, sides = (stack[:, own[:, None], own] for stack in (jacobians, slopes))
+        doubt = max(np.linalg.norm(other - hessians[0], 2) for other in hessians)
+        doubt += unit**0.6 * np.abs(hessians[0]).max()
+        closed = [_null_space(side, margin) for side in sides]
+        least, most = _term_curvatures(sides, closed, gamma[own].mean(), margin)
+        gradients = jacobians[0][first_multiplier:, own]
+        always = [_null_space(sides.sum(0), margin).T, gradients[multiplier_free.all(0)]]
+        ever = [*(moves.T for moves in closed), gradients[multiplier_free.any(0)]]
+        widest.append(_least_curvature(hessians[0] + least, always, margin))
+        certified &= widest[-1] > doubt
+        refuted |= _least_curvature(hessians[0] + most, ever, margin) < -doubt
+    return NashCheck(bool(certified), bool(refuted), np.array(widest))
+
+
+def _survey(
+    program: Program, sizes: tuple[int, ...], parameters: list[Array], start: list[Array]
+) -> tuple[Array, Array, Array]:
+    """∇f at x and wherever x's error may put the solution; P on each side of x's kinks; and γ."""
+    problem, x = program.problem(parameters), program.traced.flatten(start)
+    point, jacobian = problem.at(x), problem.exact_jacobian(x)
+    rows = jnp.split(jacobian.row_norms(jnp.ones_like(x)), np.cumsum(sizes))
+    shared = [jnp.full_like(own, positive_or_one(largest(own))) for own in rows[:-1]]
+    gamma = problem.q.pool(jnp.concatenate([*shared, positive_or_one(rows[-1])]))
+    landing = problem.prox_step(point, gamma)
+    system = NewtonSystem(jacobian, landing.slope, gamma, rounding_shift(gamma))
+    correction = _ERROR_MARGIN * finite_or_zero(problem.linear.solve(system, landing.step, 0))
+    signs = probes(x.shape, x.dtype)
+    error = jnp.abs(correction) + 64 * epsilon(x) * jnp.abs(x) + tiny(x) ** 0.3
+    moves = jnp.stack([0 * x, correction, -correction, error * signs, -error * signs])
+    nearby = jax.vmap(lambda move: problem.beside(problem.q.project(x + move)))(moves)
+
+    # Pushing a little to one side opens up any kink that x only just rests on.
+    force = term_sizes(problem.f, x, jnp.abs(x)) + jnp.abs(point.fx) + gamma * jnp.abs(x)
+    push = signs * (epsilon(x) ** 0.4 * force + jacobian.row_sums(error) + gamma * error)
+
+    def slope(side: Array) -> Array:
+        pushed = problem.prox_step(point._replace(fx=point.fx + side * push), gamma)
+        return jax.vmap(pushed.slope.apply)(jnp.eye(x.size, dtype=x.dtype))
+
+    sides = jax.vmap(slope)(jnp.array([-1, 1], x.dtype))
+    return finite_or_zero(jax.vmap(jax.jacfwd(problem.f))(nearby)), sides, gamma
+
+
+def _term_curvatures(
+    sides: np.ndarray, closed: list[np.ndarray], gamma: float, margin: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Matrices below and above q's curvature on both sides of its breakpoints."""
+    inverses = [scipy.linalg.pinvh(side, atol=margin) for side in sides]
+    own = [gamma * (inverse - inverse @ side) for inverse, side in zip(inverses, sides, strict=True)]
+    # A move that one side bars has only the other side's curvature.
+    first, second = (
+        mine + barred @ barred.T @ other @ barred @ barred.T
+        for mine, other, barred in zip(own, own[::-1], closed, strict=True)
+    )
+    values, vectors = np.linalg.eigh(first - second)
+    mean, spread = (first + second) / 2, vectors * np.abs(values) @ vectors.T / 2
+    return mean - spread, mean + spread
+
+
+def _strategy_sizes(x: PyTree) -> list[int]:
+    if isinstance(x, tuple | list):
+        return [sum(leaf.size for leaf in jax.tree.leaves(own)) for own in x]
+    if getattr(x, "ndim", 0) == 0:
+        raise ValueError("check_nash needs an x that is a tuple or an array of strategies.")
+    return [x.size // len(x)] * len(x)
+
+
+def _null_space(matrix: np.ndarray, margin: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors[:, values <= margin]
+
+
+def _least_curvature(hessian: np.ndarray, barred: list[np.ndarray], margin: float) -> float:
+    """The least eigenvalue of `hessian` on the moves orthogonal to every row of `barred`."""
+    rows = np.concatenate(barred)
+    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+    rows = rows / np.where(lengths > 0, lengths, 1)
+    moves = _null_space(rows.T @ rows, margin**2)
+    reduced = moves.T @ (hessian + hessian.T) @ moves / 2
+    return float(np.linalg.eigvalsh(reduced).min(initial=np.inf))

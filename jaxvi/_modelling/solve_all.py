@@ -1,0 +1,99 @@
+"""`solve_all`: the distinct solutions that many starts lead to."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxvi._arrays import PyTree, is_staging
+from jaxvi._batch.solve_batch import solve_batch
+from jaxvi._call.checks import Options, check_options, read_start
+from jaxvi._call.solve import solve
+from jaxvi._solution import Solution
+
+_MOST_ROUNDS = 10
+_QUIET_ROUNDS = 2  # that find nothing new
+_DECADES = 2.0  # over which the starts' distances spread, either way
+
+
+def solve_all(
+    f: Callable[..., PyTree],
+    q: PyTree,
+    x0: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    starts: int = 512,
+    seed: int = 0,
+    **options: Any,
+) -> Solution:
+    """The distinct solutions that it can find, as a batch in the order of their x.
+
+    Rounds of random starts are scattered about x0 and about the solutions so far, until two
+    bring nothing new. It does not claim to have them all. Where solutions are not isolated, it
+    returns a sample of the set. If it finds none, the batch is empty. It runs outside `jit`.
+
+    >>> print(jaxvi.solve_all(lambda x: x**3 - 4 * x, jaxvi.Zero(), 1.0).x.round(3) + 0)
+    [-2.  0.  2.]
+
+    Args:
+        f, q, x0, args: As for `solve`. x0's size says how far to look.
+        starts: How many in each round.
+        seed: Of the starts. The same seed gives the same result.
+        **options: Those of `solve`. By default a start gets only `Auto`'s Newton phase, which
+            heads for the nearest solution, stable or not.
+    """
+    read = Options.read("solve_all", options)
+    check_options(read)
+    if is_staging((x0, q, args)):
+        raise TypeError("solve_all finds its own number of results, so call it outside jit and grad.")
+    if not isinstance(starts, numbers.Integral) or starts < 1:
+        raise ValueError(f"starts must be a positive integer, not {starts!r}.")
+    first = solve(f, q, x0, args, **options)
+    leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, read_start(x0, read)[0]))
+    dtype, rng = first.residual.dtype, np.random.default_rng(seed)
+    origin = np.concatenate([leaf.ravel() for leaf in leaves])
+    local = {**options, "multipliers": None, "method": options.get("method", read.method.first_stage())}
+
+    found = jax.tree.map(lambda leaf: np.asarray(leaf)[None][np.asarray(first.converged)[None]], first)
+    quiet = 0
+    for _ in range(_MOST_ROUNDS):
+        flat = _scatter(rng, np.vstack([origin, _rows(found)]), starts).astype(dtype)
+        blocks = np.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1], 1)
+        shaped = [block.reshape(starts, *leaf.shape) for block, leaf in zip(blocks, leaves, strict=True)]
+        x = jax.tree.unflatten(structure, shaped)
+        sols = jax.tree.map(np.asarray, solve_batch(f, q, x, args, in_axes=(None, 0, None), **local))
+        sols, known = sols[sols.converged], len(found.status)
+        both = jax.tree.map(lambda *parts: np.concatenate(parts), found, sols[np.argsort(sols.residual)])
+        found = both[_distinct(_rows(both), read.tol or 0)]
+        quiet = quiet + 1 if len(found.status) == known else 0
+        if quiet == _QUIET_ROUNDS or len(found.status) > starts // 2:
+            break
+    return jax.device_put(found[np.lexsort(_rows(found).T[::-1])])
+
+
+def _rows(sols: Solution) -> np.ndarray:
+    count = len(sols.status)
+    return np.hstack([leaf.reshape(count, np.prod(leaf.shape[1:], dtype=int)) for leaf in jax.tree.leaves(sols.x)])
+
+
+def _scatter(rng: np.random.Generator, centres: np.ndarray, count: int) -> np.ndarray:
+    """Normal offsets of many lengths. Projecting them on dom q then visits its faces too."""
+    sizes = np.abs(centres).max(0)
+    sizes = np.where(sizes > 0, sizes, sizes.max() or 1)
+    # Most starts are about as far off as x is large, where they mix the entries best.
+    lengths = 10 ** (_DECADES * rng.uniform(-1, 1, (count, 1)) ** 3)
+    offsets = lengths * sizes * rng.normal(size=(count, len(sizes)))
+    return centres[rng.integers(len(centres), size=count)] * rng.integers(2, size=(count, 1)) + offsets
+
+
+def _distinct(rows: np.ndarray, tol: float) -> np.ndarray:
+    """The index of the first row of each group that agrees to a third of the dtype's digits."""
+    unit, left, kept = np.finfo(rows.dtype).eps, np.arange(len(rows)), []
+    while len(left):
+        row = rows[left[0]]
+        allowed = unit ** (1 / 3) * np.abs(row) + unit**0.6 * np.abs(row).max() + 1000 * float(tol)
+        kept.append(left[0])
+        left = left[(np.abs(rows[left] - row) > allowed).any(1)]
+    return np.array(kept, int)
