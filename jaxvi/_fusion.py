@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
 # XLA's older CPU code generator, which is gone after JAX 0.10, compiles in half the time.
@@ -22,3 +23,8 @@ def as_one_kernel(fn: Callable[..., Any]) -> Callable[..., Any]:
         return jax.tree.unflatten(structure, [marked, *leaves[1:]])
 
     return call
+
+
+def in_one_kernel_each(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """A CPU runs each instance as one kernel, in turn; an accelerator runs them side by side."""
+    return sequential_vmap(as_one_kernel(fn)) if jax.default_backend() == "cpu" else fn

@@ -33,6 +33,7 @@ class StepKind(enum.IntEnum):
     PROXIMAL = 4
     SPLITTING = 5
     RESTART = 6
+    PIVOTING = 7
 
 
 class Stats(NamedTuple):

@@ -111,7 +111,9 @@ def _window(graph: Polyline, here: float, force: float) -> tuple[float, float]:
     corners = np.r_[graph.lower, graph.upper, graph.start[0], (graph.start + graph.run)[0]]
     distances = np.abs(corners[np.isfinite(corners)] - here)
     # A bound that is far off would squeeze out the kinks near x.
-    near = distances[distances <= 10 * max(abs(here), np.median(distances))] if len(distances) else []
+    near = (
+        distances[distances <= 10 * max(abs(here), np.median(distances))] if len(distances) else []
+    )
     if graph.run.size == 1:
         near = distances[distances <= abs(here)]
     levels = float(graph.base[0]) + np.r_[0, np.cumsum(graph.rise[0])]
@@ -139,7 +141,11 @@ def branch(branch: Branch, *, index: int = 0, ax: Axes | None = None) -> Axes:
     for label, (marker, places) in marks.items():
         if len(places):
             shown = label not in ax.get_legend_handles_labels()[1]
-            style = {"color": "black", "markerfacecolor": "white", "label": label if shown else None}
+            style = {
+                "color": "black",
+                "markerfacecolor": "white",
+                "label": label if shown else None,
+            }
             ax.plot(branch.t[places], x[places, index], marker, **style)
     ax.set(xlabel="$t$", ylabel="solution")
     _legend(ax)

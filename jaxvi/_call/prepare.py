@@ -43,7 +43,9 @@ def prepare(
 
     leaves, structure = jax.tree.flatten(statement)
     # What f shares with q, as `coulomb`'s friction coefficient, is batched with it.
-    with_q = {id(leaf) for leaf, flag in zip(*map(jax.tree.leaves, (q, q_flags)), strict=True) if flag}
+    with_q = {
+        id(leaf) for leaf, flag in zip(*map(jax.tree.leaves, (q, q_flags)), strict=True) if flag
+    }
     f_flags = jax.tree.map(lambda leaf: id(leaf) in with_q, f)
     flags = jax.tree.leaves(_flags(statement, False)._replace(f=f_flags, q=q_flags, args=arg_flags))
     places = [k for k, leaf in enumerate(leaves) if flags[k] or _is_parameter(leaf)]

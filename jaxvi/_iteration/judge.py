@@ -23,23 +23,42 @@ def relative_tolerance(like: Array) -> float:
     return max(1e-12, 8 * epsilon(like))
 
 
+def smallest_entry(like: Array) -> float:
+    """Below this, an entry's rounding error would underflow: 4e-277, or 8e-25 in float32."""
+    return tiny(like) / epsilon(like) ** 2
+
+
 def is_solution(problem: Problem, point: Point) -> Array:
-    """`point` must be exactly on its bounds and kinks."""
+    """`point` must be exactly on its bounds and kinks, with no nonzero entry below that."""
     x, pool, tolerance = point.x, problem.q.pool, relative_tolerance(point.x)
-    floor = tiny(x) ** 0.5
-    x_size = jnp.maximum(pool(jnp.abs(x)), floor)
+    x_size = pool(jnp.where(x == 0, smallest_entry(x) / tolerance, jnp.abs(x)))
     sizes = term_sizes(problem.f, x, x_size)
     allowed = sizes + _data_noise(problem, x) if problem.primal_size < x.size else sizes
     f_size = pool(allowed + jnp.abs(point.fx))
-    gamma = jnp.where(f_size > 0, jnp.clip(f_size / x_size, tiny(x), 1 / tiny(x)), floor)
+    gamma = jnp.where(f_size > 0, jnp.clip(f_size / x_size, tiny(x), 1 / tiny(x)), tiny(x) ** 0.5)
     landing = problem.prox_step(point, gamma)
     # Balanced: changing each entry of x and of f by that share of its size would solve it.
-    balanced = jnp.all(jnp.abs(landing.step) <= tolerance * x_size)
+    balanced = jnp.all(
+        (jnp.abs(landing.step) <= tolerance * x_size) & (x_size >= smallest_entry(x))
+    )
 
     import os  # DEBUG
+
     if os.environ.get("V"):  # DEBUG
-        r = jnp.abs(landing.step) / x_size; k = jnp.argmax(r)  # DEBUG
-        jax.debug.print("   judge: bad {} worst {:.1e} at {} of {} x {:.1e} f {:.1e} size {:.1e} maxx {:.1e}", jnp.sum(r > tolerance), r[k], k, problem.primal_size, x[k], point.fx[k], sizes[k], jnp.abs(x).max())  # DEBUG
+        r = jnp.abs(landing.step) / x_size
+        k = jnp.argmax(r)  # DEBUG
+        jax.debug.print(
+            "   judge: bad {} worst {:.1e} at {} of {} x {:.1e} f {:.1e} size {:.1e} maxx {:.1e}",
+            jnp.sum(r > tolerance),
+            r[k],
+            k,
+            problem.primal_size,
+            x[k],
+            point.fx[k],
+            sizes[k],
+            jnp.abs(x).max(),
+        )  # DEBUG
+
     def is_resolved() -> Array:
         jacobian = problem.exact_jacobian(x)
         blur = finite_or_zero(8 * epsilon(x) * sizes / jacobian.row_sums(jnp.ones_like(x)))
@@ -48,7 +67,8 @@ def is_solution(problem: Problem, point: Point) -> Array:
         correction = problem.linear.solve(system, landing.step, _RESOLVED)
         close = jnp.all(jnp.abs(correction) <= epsilon(x) ** 0.5 * x_size + blur)
         close |= _is_noise(problem, correction, gamma * landing.step, allowed)
-        if os.environ.get("V"): jax.debug.print("   close {} corr {:.1e}", close, jnp.abs(correction).max())  # DEBUG
+        if os.environ.get("V"):
+            jax.debug.print("   close {} corr {:.1e}", close, jnp.abs(correction).max())  # DEBUG
         if problem.is_affine:
             return close
         # Responsive: where ∇f is faint beside f's terms, f still changes on both sides.

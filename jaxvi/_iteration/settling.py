@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import careful_norm, count, epsilon, largest, select, when
-from jaxvi._iteration.judge import is_solution
+from jaxvi._iteration.judge import is_solution, smallest_entry
 from jaxvi.methods.problem import Point, Problem
 
 DWINDLED = 1e-4  # of the largest entry, now or at the start
@@ -34,7 +34,7 @@ def settle_and_test(
 
     def attempt(carry: tuple[Verdict, Array]) -> tuple[Verdict, Array]:
         last, remaining = carry
-        zeroed = jnp.where(dwindled & (remaining == 2), 0, x)
+        zeroed = jnp.where((dwindled & (remaining == 2)) | (jnp.abs(x) < smallest_entry(x)), 0, x)
         settled, moved = _moved_to(problem, point, zeroed, held, landing.point)
         solved = is_solution(problem, settled)
         return Verdict(settled, solved, last.evals + moved), remaining - 1

@@ -35,7 +35,9 @@ class _Curve:
             tangent = correct(start, np.ones_like(start), False).tangent
         self.tangent, self.size = tangent, float(np.abs(start[:-1]).max())
         if self.size == 0 or not np.isfinite(self.size):
-            self.size = float(np.abs(tangent[:-1]).max() * self._span / (abs(tangent[-1]) or 1)) or 1
+            self.size = (
+                float(np.abs(tangent[:-1]).max() * self._span / (abs(tangent[-1]) or 1)) or 1
+            )
 
     @property
     def _units(self) -> np.ndarray:
@@ -88,7 +90,11 @@ def trace_curve(
         before, tangent = curve.point, curve.tangent
         if np.isfinite(tangent).all() and curve.step(before, tangent, length, 0):
             # Steps that only close in on a kink need not all be kept.
-            if len(points) > 1 and length < spacing / 64 and curve.length(points[-1] - points[-2]) < spacing / 64:
+            if (
+                len(points) > 1
+                and length < spacing / 64
+                and curve.length(points[-1] - points[-2]) < spacing / 64
+            ):
                 points.pop()
             length = min(1.5 * length, spacing)
         elif length > shortest:
@@ -97,7 +103,9 @@ def trace_curve(
         elif np.isfinite(tangent).all() and curve.cross_kink(length):
             length = spacing / 4
         else:
-            return ended(Status.STALLED, "The branch ends, or forks in a way that cannot be followed,")
+            return ended(
+                Status.STALLED, "The branch ends, or forks in a way that cannot be followed,"
+            )
         progress = (curve.point[-1] - start[-1]) / (end - start[-1])
         if progress >= 1:
             last = curve.at(end, before)
@@ -119,5 +127,7 @@ def _passes(curve: _Curve, before: np.ndarray, start: np.ndarray, heading: np.nd
     """Whether the last step went through the start, the way that the first one left it."""
     direct = curve.length(curve.point - before)
     by_start = curve.length(start - before) + curve.length(curve.point - start)
-    turn = curve.length(curve.tangent / curve.length(curve.tangent) - heading / curve.length(heading))
+    turn = curve.length(
+        curve.tangent / curve.length(curve.tangent) - heading / curve.length(heading)
+    )
     return by_start <= 1.001 * direct and turn < 0.3

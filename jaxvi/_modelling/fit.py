@@ -81,7 +81,10 @@ def fit(
         axes, given = in_axes, options
         if last is not None:
             x0, multipliers = _warm_start(read_start(x0, read)[0], last, in_axes)
-            axes, given = in_axes and (in_axes[0], 0, in_axes[2]), options | {"multipliers": multipliers}
+            axes, given = (
+                in_axes and (in_axes[0], 0, in_axes[2]),
+                options | {"multipliers": multipliers},
+            )
         if axes is None:
             return solve(f, q, x0, args, **given)
         return solve_batch(f, q, x0, args, in_axes=axes, **given)
@@ -90,10 +93,16 @@ def fit(
         sols = solve_at(params, last)
         good = sols.converged
         # A failed instance stands in for another, so that the loss meets no NaN.
-        x = sols.x if in_axes is None else sols[jnp.where(good, jnp.arange(good.size), good.argmax())].x
+        x = (
+            sols.x
+            if in_axes is None
+            else sols[jnp.where(good, jnp.arange(good.size), good.argmax())].x
+        )
         values = jnp.asarray(loss(x, params))
         if values.shape != good.shape:
-            wanted = "a scalar" if in_axes is None else f"one value for each of {good.size} instances"
+            wanted = (
+                "a scalar" if in_axes is None else f"one value for each of {good.size} instances"
+            )
             raise ValueError(f"loss must return {wanted}, not shape {values.shape}.")
         return jnp.sum(jnp.where(good, values, 0)) / jnp.sum(good).astype(values.dtype), sols
 
@@ -102,8 +111,14 @@ def fit(
         (value, sols), gradient = jax.value_and_grad(mean_loss, has_aux=True)(params, last)
         extra = {"value": value, "grad": gradient, "value_fn": lambda p: mean_loss(p, sols)[0]}
         change, new_state = optimizer.update(gradient, state, params, **extra)
-        usable = jnp.all(jnp.array([jnp.isfinite(v).all() for v in jax.tree.leaves((value, gradient))]))
-        return *select(usable, (optax.apply_updates(params, change), new_state), (params, state)), sols, value
+        usable = jnp.all(
+            jnp.array([jnp.isfinite(v).all() for v in jax.tree.leaves((value, gradient))])
+        )
+        return (
+            *select(usable, (optax.apply_updates(params, change), new_state), (params, state)),
+            sols,
+            value,
+        )
 
     params = jax.tree.map(_as_float, params)
     state = jax.tree.map(lambda v: jnp.asarray(v, jnp.result_type(v)), optimizer.init(params))
@@ -112,7 +127,9 @@ def fit(
     with progress_bar(steps, progress, " steps") as advance:
         for step in range(steps + 1):
             following, state, sols, value = update(params, state, sols)
-            records.append((value, np.sum(~np.asarray(sols.converged)), params if keep_path else None))
+            records.append(
+                (value, np.sum(~np.asarray(sols.converged)), params if keep_path else None)
+            )
             if step < steps:
                 params = following
                 advance(1)

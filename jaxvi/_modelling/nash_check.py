@@ -119,7 +119,9 @@ def _term_curvatures(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Matrices below and above q's curvature on both sides of its breakpoints."""
     inverses = [scipy.linalg.pinvh(side, atol=margin) for side in sides]
-    own = [gamma * (inverse - inverse @ side) for inverse, side in zip(inverses, sides, strict=True)]
+    own = [
+        gamma * (inverse - inverse @ side) for inverse, side in zip(inverses, sides, strict=True)
+    ]
     # A move that one side bars has only the other side's curvature.
     first, second = (
         mine + barred @ barred.T @ other @ barred @ barred.T

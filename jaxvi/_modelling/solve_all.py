@@ -47,25 +47,39 @@ def solve_all(
     read = Options.read("solve_all", options)
     check_options(read)
     if is_staging((x0, q, args)):
-        raise TypeError("solve_all finds its own number of results, so call it outside jit and grad.")
+        raise TypeError(
+            "solve_all finds its own number of results, so call it outside jit and grad."
+        )
     if not isinstance(starts, numbers.Integral) or starts < 1:
         raise ValueError(f"starts must be a positive integer, not {starts!r}.")
     first = solve(f, q, x0, args, **options)
     leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, read_start(x0, read)[0]))
     dtype, rng = first.residual.dtype, np.random.default_rng(seed)
     origin = np.concatenate([leaf.ravel() for leaf in leaves])
-    local = {**options, "multipliers": None, "method": options.get("method", read.method.first_stage())}
+    local = {
+        **options,
+        "multipliers": None,
+        "method": options.get("method", read.method.first_stage()),
+    }
 
-    found = jax.tree.map(lambda leaf: np.asarray(leaf)[None][np.asarray(first.converged)[None]], first)
+    found = jax.tree.map(
+        lambda leaf: np.asarray(leaf)[None][np.asarray(first.converged)[None]], first
+    )
     quiet = 0
     for _ in range(_MOST_ROUNDS):
         flat = _scatter(rng, np.vstack([origin, _rows(found)]), starts).astype(dtype)
         blocks = np.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1], 1)
-        shaped = [block.reshape(starts, *leaf.shape) for block, leaf in zip(blocks, leaves, strict=True)]
+        shaped = [
+            block.reshape(starts, *leaf.shape) for block, leaf in zip(blocks, leaves, strict=True)
+        ]
         x = jax.tree.unflatten(structure, shaped)
-        sols = jax.tree.map(np.asarray, solve_batch(f, q, x, args, in_axes=(None, 0, None), **local))
+        sols = jax.tree.map(
+            np.asarray, solve_batch(f, q, x, args, in_axes=(None, 0, None), **local)
+        )
         sols, known = sols[sols.converged], len(found.status)
-        both = jax.tree.map(lambda *parts: np.concatenate(parts), found, sols[np.argsort(sols.residual)])
+        both = jax.tree.map(
+            lambda *parts: np.concatenate(parts), found, sols[np.argsort(sols.residual)]
+        )
         found = both[_distinct(_rows(both), read.tol or 0)]
         quiet = quiet + 1 if len(found.status) == known else 0
         if quiet == _QUIET_ROUNDS or len(found.status) > starts // 2:
@@ -75,7 +89,12 @@ def solve_all(
 
 def _rows(sols: Solution) -> np.ndarray:
     count = len(sols.status)
-    return np.hstack([leaf.reshape(count, np.prod(leaf.shape[1:], dtype=int)) for leaf in jax.tree.leaves(sols.x)])
+    return np.hstack(
+        [
+            leaf.reshape(count, np.prod(leaf.shape[1:], dtype=int))
+            for leaf in jax.tree.leaves(sols.x)
+        ]
+    )
 
 
 def _scatter(rng: np.random.Generator, centres: np.ndarray, count: int) -> np.ndarray:
@@ -85,7 +104,9 @@ def _scatter(rng: np.random.Generator, centres: np.ndarray, count: int) -> np.nd
     # Most starts are about as far off as x is large, where they mix the entries best.
     lengths = 10 ** (_DECADES * rng.uniform(-1, 1, (count, 1)) ** 3)
     offsets = lengths * sizes * rng.normal(size=(count, len(sizes)))
-    return centres[rng.integers(len(centres), size=count)] * rng.integers(2, size=(count, 1)) + offsets
+    return (
+        centres[rng.integers(len(centres), size=count)] * rng.integers(2, size=(count, 1)) + offsets
+    )
 
 
 def _distinct(rows: np.ndarray, tol: float) -> np.ndarray:

@@ -12,7 +12,7 @@ from jax.custom_batching import sequential_vmap
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from jaxvi._fusion import as_one_kernel
+from jaxvi._fusion import in_one_kernel_each
 from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Solve
 from jaxvi.linear.coloring import Coloring
 
@@ -77,9 +77,11 @@ class Banded(LinearSolver):
         diagonal, row_factor = (ordered(v)[:, None] for v in system.diagonal_form())
         on_diagonal = np.arange(self.band.width)[None] == below
         rows = row_factor * rows + jnp.where(on_diagonal, diagonal, 0)
-        factors = _quickly(lambda rows: _factor(rows, below))(rows)
+        factors = in_one_kernel_each(lambda rows: _factor(rows, below))(rows)
         back = None if order is None else np.argsort(order).astype(np.int32)
-        return lambda rhs, accuracy: ordered(_quickly(_substitute)(factors, ordered(rhs)), back)
+        return lambda rhs, accuracy: ordered(
+            in_one_kernel_each(_substitute)(factors, ordered(rhs)), back
+        )
 
     def _places(self, below: int, transposed: bool) -> np.ndarray:
         """Where each entry of the band lies among the products; past their end if it is 0."""
@@ -90,11 +92,6 @@ class Banded(LinearSolver):
         places = np.full((size, self.band.width), plan.product_count * size, np.int32)
         places[place[rows], place[columns] - place[rows] + below] = plan.places
         return places
-
-
-def _quickly(sweep: Callable[..., Any]) -> Callable[..., Any]:
-    """A CPU runs each instance's sweep as one kernel; an accelerator runs them side by side."""
-    return sequential_vmap(as_one_kernel(sweep)) if jax.default_backend() == "cpu" else sweep
 
 
 class _Factors(NamedTuple):

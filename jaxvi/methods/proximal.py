@@ -51,7 +51,7 @@ class ProximalNewton(Method):
         landing = relaxed.land(here)
         system, merit = relaxed.system(here, landing.slope), here.length(landing.step)
         direction = problem.linear.solve(system, landing.step, progress.accuracy)
-        found = search(here, direction, relaxed, True, merit, merit, 10)
+        found = search(here, direction, relaxed, merit, memory.rules(merit))
         move, new = memory.conclude(here, found, _PATIENCE)
         work = Stats.of(newton=1, splitting=new.has_recentred(memory), f=move.trials)
         return Step(move.point, work, scale, move.size, StepKind.PROXIMAL, new, move.status)

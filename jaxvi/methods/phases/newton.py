@@ -9,12 +9,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import count, epsilon
+from jaxvi._arrays import count, epsilon, largest
 from jaxvi.methods.phases.base import Here, Move, Patience, Relaxation, ending
-from jaxvi.methods.phases.search import Found
+from jaxvi.methods.phases.search import Found, Rules
 from jaxvi.methods.problem import Point
 from tune import T
+
 _MOST_SHIFT = 1e-9
+_HASTY = 8  # a phase with no more patience than this tries only long steps
 _MOST_DRIFT = 8  # steps outwards that do not shorten
 _MOST_APPROACHES = 40  # of a bound on which f is not finite
 
@@ -36,10 +38,12 @@ class NewtonPhase(NamedTuple):
         patience = Patience.fresh(start.x)
         return cls(allowed, patience, zero, zero + jnp.inf, count(0), count(0), zero + _MOST_SHIFT)
 
-    @property
-    def margin(self) -> Array:
-        """A solution may lie many powers of ten nearer to a bound than the start does."""
-        return jnp.where(self.approaches < 2, 0.1, 1e-3).astype(self.last_merit.dtype)
+    def rules(self, merit: Array) -> Rules:
+        """A step may undo the one before, since active sets are often found by overshooting."""
+        # A solution may lie many powers of ten nearer to a bound than the start does.
+        margin = jnp.where(self.approaches < 2, 0.1, 1e-3).astype(merit.dtype)
+        failures = jnp.where(self.allowed > _HASTY, count(10), count(3))
+        return Rules(jnp.array(False), jnp.maximum(merit, self.last_merit), failures, margin)
 
     def relax(self, here: Here, merit: Array) -> Relaxation:
         """The shift is as large as it can be without leaving more than rounding error.
@@ -54,9 +58,9 @@ class NewtonPhase(NamedTuple):
         self, here: Here, relaxed: Relaxation, merit: Array, found: Found
     ) -> tuple[Move, "NewtonPhase"]:
         x, moved = found.point.x, found.point.x - here.point.x
-        length = here.length(moved)
+        length = largest(moved)
         # Where f fades, each step cuts the residual but the root it points to never comes nearer.
-        outwards = (here.length(x) > here.length(here.point.x)) & (length > 0.9 * self.last_length)
+        outwards = (largest(x) > largest(here.point.x)) & (length > 0.9 * self.last_length)
         left = here.length(relaxed.stiffness / here.scale * moved)  # by the shift
         approaching = found.kept_off & (self.approaches < _MOST_APPROACHES)
         patience = self.patience.note(here.progress.residual, found.merit, T("nprog", 0.5))

@@ -18,6 +18,7 @@ from jaxvi.linear.base import Solve, rounding_shift
 from jaxvi.methods.base import backtrack
 from jaxvi.methods.phases.barrier import Barrier, Pairs
 from jaxvi.methods.phases.base import Here, Move, Patience, Relaxation, ending
+from jaxvi.methods.phases.search import has_gone_flat, slope_along
 from jaxvi.methods.problem import Point, Problem
 from jaxvi.terms.product import FlatLanding
 
@@ -44,7 +45,16 @@ class PathPhase(NamedTuple):
             barrier and barrier.centred(x, gap, width)
             for _, barrier, x, width in blocks.zip(point.x, jnp.sqrt(gap / scale))
         ]
-        return cls(point, pairs, gap, Patience.fresh(gap), T("ripe", 1e-2) * gap, jnp.ones_like(gap), count(0), jnp.array(True))
+        return cls(
+            point,
+            pairs,
+            gap,
+            Patience.fresh(gap),
+            T("ripe", 1e-2) * gap,
+            jnp.ones_like(gap),
+            count(0),
+            jnp.array(True),
+        )
 
     def relax(self, here: Here, targets: list[Any] | None = None) -> Relaxation:
         """The model in which each pair's product goes to its target; by default, to 0."""
@@ -62,8 +72,8 @@ class PathPhase(NamedTuple):
 
     def advance(
         self, here: Here, predictor: Array, solve: Solve
-    ) -> tuple[Move, "PathPhase", Array, Array]:
-        """Correct the predictor and step. Also gives that direction, and whether to try to finish."""
+    ) -> tuple[Move, "PathPhase", Array]:
+        """Correct the predictor and step. Also says if Newton's method should try to finish."""
         problem, x = here.problem, here.point.x
         blocks, width = _Blocks(problem, x), jnp.sqrt(self.gap)
         residual = self._residual(here)
@@ -73,7 +83,7 @@ class PathPhase(NamedTuple):
         centring = jnp.minimum(blocks.gap(self._moved(predicted, reach)) / self.gap, 1) ** 3
         if blocks.smoothed or not problem.is_affine:
             # Here the model is not exact, so μ must not outrun the residual.
-            centring = jnp.clip(T("lag", 1.0) * residual**2 / self.gap, centring, 1)
+            centring = jnp.clip(T("lag", 0.1) * residual**2 / self.gap, centring, 1)
         if blocks.smoothed:
             centring = jnp.maximum(centring, T("smin", 0.04))
         goal = centring * self.gap
@@ -84,6 +94,8 @@ class PathPhase(NamedTuple):
         direction = solve(rhs + drift if blocks.smoothed else rhs, here.progress.accuracy)
         changes = self._changes(blocks, x, targets, direction)
         longest = jnp.minimum(1, _TO_BOUNDARY * self._longest(changes))
+
+        slope = slope_along(here, direction)
 
         def at(share: Array, point: Point) -> PathPhase:
             pairs = self._moved(changes, share * longest)
@@ -96,29 +108,31 @@ class PathPhase(NamedTuple):
             if problem.is_affine and not blocks.smoothed:
                 return point, jnp.where(point.is_finite, 0, jnp.nan).astype(x.dtype)
             new = at(share, point)
-            return point, new._residual(here) - T("nb", 1.0) * jnp.sqrt(new.gap)
+            excess = new._residual(here) - jnp.sqrt(new.gap)
+            return point, jnp.where(has_gone_flat(here, point, direction, slope), jnp.inf, excess)
 
         shortest = jnp.where(here.progress.live, _SHORTEST, jnp.inf)
         search = backtrack(here.point, trial, lambda share: residual, shortest)
         new = select(search.found, at(search.size, search.point), self)
         size = search.size * longest
+        monotone = self.monotone & (here.curvature(search.point) >= 0)
+        cramped = (size < T("short", 0.1)) | (~monotone & (new.gap > 0.9 * self.gap))
         new = new._replace(
             patience=self.patience.note(residual, new.gap),
             unmet=(1 - size) * self.unmet,
-            cramped=jnp.where(size < T("short", 0.1), self.cramped + 1, 0),
-            monotone=self.monotone & (here.curvature(search.point) >= 0),
+            cramped=jnp.where(cramped, self.cramped + 1, 0),
+            monotone=monotone,
         )
         spent = here.relative(jnp.sqrt(new.gap)) < epsilon(x)
         exhausted = ~search.found | (new.patience.idle >= _PATIENCE) | spent
-        exhausted |= ~new.monotone & (new.cramped >= T("quit", 3))
+        exhausted |= ~new.monotone & (new.cramped >= T("quit", 2))
         near = here.relative(jnp.sqrt(new.gap)) < T("near", 1e-2)
         ripe = (new.gap < self.ripe_gap) & near & (new.gap < T("fast", 0.1) * self.gap)
         new = new._replace(ripe_gap=jnp.where(ripe, T("again", 1e-3) * new.gap, self.ripe_gap))
-        status = ending(here, search.point.x, exhausted, ~jnp.isfinite(search.merit))
+        status = ending(here, search.point.x, exhausted, jnp.isnan(search.merit))
         return (
             Move(search.point, size, search.trials, status),
             new,
-            direction,
             ripe,
         )
 
@@ -156,16 +170,21 @@ class PathPhase(NamedTuple):
         return 1 / jnp.max(jnp.stack([jnp.full_like(self.gap, 0.5), *falls]))
 
 
-def inside(problem: Problem, point: Point, scale: Array, energy: Array, least: Array) -> tuple[Array, Array]:
-    """An interior point near this one, and a first μ that is large beside its residual."""
-    landing = problem.prox_step(point, scale)
-    scaled = jnp.sqrt(scale) * landing.step
-    gap = jnp.maximum(T("wmax", 1.0) * largest(scaled) ** 2, T("wrms", 10.0) * jnp.mean(scaled**2))
-    gap = positive_or_one(jnp.maximum(gap, T("wen", 1.0) * finite_or_zero(energy)))
-    gap = jnp.maximum(gap, least)
-    pressed = point._replace(fx=jnp.where(landing.slope.free(), 0, point.fx))
+def inside(
+    problem: Problem, anchor: Point, scale: Array, energy: Array, least: Array
+) -> tuple[Array, Array]:
+    """An interior point near `anchor`, and a first μ that is large beside its residual."""
+    landing = problem.prox_step(anchor, scale)
+    squares = scale * landing.step**2
+    gap = jnp.maximum(T("wmax", 1.0) * jnp.max(squares), T("wrms", 10.0) * jnp.mean(squares))
+    gap = jnp.maximum(gap, finite_or_zero(energy))
+    if not problem.is_affine:  # a model that is only local cannot ask to go much farther than x
+        most = T("cap", 1.0) * jnp.mean(scale) * largest(anchor.x) ** 2
+        gap = jnp.where(most > 0, jnp.minimum(gap, most), gap)
+    gap = positive_or_one(jnp.maximum(gap, least))
+    pressed = anchor._replace(fx=jnp.where(landing.slope.free(), 0, anchor.fx))
     step = problem.prox_step(pressed, scale, jnp.sqrt(gap / scale)).step
-    return problem.q.project(point.x + step), gap
+    return problem.q.project(anchor.x + step), gap
 
 
 class _Blocks:

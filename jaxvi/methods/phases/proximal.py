@@ -13,9 +13,10 @@ from jax import Array
 from jaxvi._arrays import count, select
 from jaxvi.linear.base import rounding_shift
 from jaxvi.methods.phases.base import Here, Move, Patience, Relaxation, ending
-from jaxvi.methods.phases.search import Found
+from jaxvi.methods.phases.search import Found, Rules
 from jaxvi.methods.problem import Point
 from tune import T
+
 _RETREAT = 5.0  # how much μ grows after a subproblem fails
 _MOST_INNER_STEPS = 10
 
@@ -29,12 +30,17 @@ class ProximalPhase(NamedTuple):
 
     @classmethod
     def begin(cls, start: Point, damping: Array | float) -> "ProximalPhase":
-        return cls(start, jnp.asarray(damping, start.x.dtype), count(0), Patience.fresh(start.x), count(0))
+        return cls(
+            start, jnp.asarray(damping, start.x.dtype), count(0), Patience.fresh(start.x), count(0)
+        )
 
     def relax(self, here: Here) -> Relaxation:
         pull = self.damping * here.scale
         force = here.point.fx + pull * (here.point.x - self.centre.x)
         return Relaxation(force, pull + rounding_shift(here.scale), self._factor * here.scale)
+
+    def rules(self, merit: Array) -> Rules:
+        return Rules(jnp.array(True), merit, count(10), jnp.full_like(merit, 0.1))
 
     def conclude(self, here: Here, found: Found, allowed: int) -> tuple[Move, "ProximalPhase"]:
         """Move the centre and relax μ once the subproblem is nearly solved; else retreat."""

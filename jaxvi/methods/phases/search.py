@@ -10,6 +10,7 @@ from jaxvi._arrays import count, epsilon, select
 from jaxvi.methods.phases.base import Here, Relaxation
 from jaxvi.methods.problem import Point
 from tune import T
+
 _ARMIJO = 1e-4
 _FLAT = 0.02  # of the slope where the step began
 _WILD = 100.0  # times the merit to beat
@@ -28,25 +29,26 @@ class Found(NamedTuple):
     tame_failures: Array
 
 
-def search(
-    here: Here,
-    direction: Array,
-    relaxed: Relaxation,
-    damped: Array | bool,
-    merit: Array,
-    reference: Array,
-    most_failures: Array | int,
-    margin: Array | float = 0.1,
-) -> Found:
-    """Halve the step until the relaxed problem's residual is safely below `reference`.
+class Rules(NamedTuple):
+    """What a phase asks of the search."""
 
-    A first trial where f is not finite is drawn back by only `margin`, since a bound is the
+    damped: Array  # whether the relaxation is part of the problem, or only steadies the matrix
+    reference: Array  # the merit to beat
+    most_failures: Array
+    margin: Array  # the share of the way to a bad bound that a step leaves
+
+
+def search(here: Here, direction: Array, relaxed: Relaxation, merit: Array, rules: Rules) -> Found:
+    """Halve the step until the relaxed problem's residual is safely below the reference.
+
+    A first trial where f is not finite is drawn back by only the margin, since a bound is the
     likely cause. Trials that overshoot wildly, or reach where f is flat, are not counted among
     the failures: they say that the step is too long, and not that its direction is poor.
     """
     problem, origin = here.problem, here.point
+    damped, reference, most_failures, margin = rules
     rounding = 16 * epsilon(merit) * here.length(origin.x)
-    slope = None if problem.is_affine else here.jacobian.apply(direction)
+    slope = slope_along(here, direction)
 
     def attempt(last: Found) -> Found:
         keep_off = (last.trials == 1) & ~last.point.is_finite
@@ -57,10 +59,12 @@ def search(
         pull = (relaxed.force - origin.fx) + relaxed.stiffness * step
         force = point.fx + jnp.where(damped, pull, 0)
         new = here.length(problem.prox_step(point._replace(fx=force), relaxed.gamma).step)
-        flat = jnp.array(False) if slope is None else _has_gone_flat(here, point, direction, slope)
+        flat = has_gone_flat(here, point, direction, slope)
         found = ~flat & (new <= jnp.maximum(reference - _ARMIJO * size * merit, rounding))
         # A long step that only the shift holds back comes from a singular matrix.
-        singular = (here.length(pull / here.scale) > merit / 100) & (here.length(step) > 100 * here.length(origin.x))
+        singular = (here.length(pull / here.scale) > merit / 100) & (
+            here.length(step) > 100 * here.length(origin.x)
+        )
         found &= damped | ~singular
         tame = problem.is_affine | (~flat & (new <= _WILD * reference))
         return Found(
@@ -83,10 +87,21 @@ def search(
     return end._replace(point=point, size=size)
 
 
-def _has_gone_flat(here: Here, point: Point, direction: Array, slope: Array) -> Array:
-    """Whether an entry of f has faded along with its slope: a small residual, but no root."""
+def has_gone_flat(here: Here, point: Point, direction: Array, slope: Array | None) -> Array:
+    """Whether an entry of f is small at `point` because it fades, and not because it has a root.
+
+    Either its slope has all but vanished, or a step that aimed at its root has crossed a hump.
+    `slope` is f's along the direction where the step began; None for an affine f.
+    """
+    if slope is None:
+        return jnp.array(False)
     _, new_slope = jax.jvp(here.problem.f, (point.x,), (direction,))
-    before = jnp.abs(here.point.fx)
-    faded = (jnp.abs(point.fx) < before) & (jnp.abs(new_slope) < T("flat", _FLAT) * jnp.abs(slope))
-    aimed_at = (jnp.abs(slope) > before / 2) & (jnp.abs(new_slope) < T("flat", _FLAT) * before)
-    return jnp.any(faded & aimed_at & (here.problem.q.inward(point.x) == 0))
+    before, after = jnp.abs(here.point.fx), jnp.abs(point.fx)
+    vanished = jnp.maximum(jnp.abs(new_slope), after) < _FLAT * jnp.minimum(jnp.abs(slope), before)
+    aimed = jnp.abs(slope + here.point.fx) < before / 2
+    crossed = aimed & (after < before) & (new_slope * jnp.sign(slope) < 0)
+    return jnp.any((vanished | crossed) & (here.problem.q.inward(point.x) == 0))
+
+
+def slope_along(here: Here, direction: Array) -> Array | None:
+    return None if here.problem.is_affine else here.jacobian.apply(direction)

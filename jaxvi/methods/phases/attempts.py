@@ -1,0 +1,124 @@
+"""Which phase `Auto` tries next when one gives up, from where, and when it stops."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxvi._arrays import count, epsilon, largest, noise, select
+from jaxvi._solution import Status, StepKind
+from jaxvi.methods.base import RUNNING
+from jaxvi.methods.phases.base import Here
+from jaxvi.methods.problem import Point, Problem
+from tune import T
+
+NEWTON, PATH, PROXIMAL = StepKind.NEWTON, StepKind.SMOOTHED, StepKind.PROXIMAL
+WIDEN = -3  # the status of a path that should begin again with a larger μ
+
+
+class Attempt(NamedTuple):
+    """A phase that goes on from the anchor, unless it has a `shrink`: then it is a restart."""
+
+    phase: Array | StepKind
+    shrink: Array | float = 0.0  # it begins at x0 times this,
+    scatter: Array | float = 0.0  # with each entry moved by up to this many powers of ten
+    patience: Array | int = 2  # of a Newton phase
+
+    def start(self, problem: Problem, anchor: Point, x0: Array, seed: Array) -> Array:
+        jitter = self.scatter * noise(x0.shape, x0.dtype, seed)
+        moved = jnp.where(x0 == 0, jitter, self.shrink * x0 * 10**jitter)
+        return jnp.where(self.shrink == 0, anchor.x, problem.q.project(moved))
+
+
+FIRST_ATTEMPT = Attempt(NEWTON)
+_ATTEMPTS = (
+    FIRST_ATTEMPT,
+    Attempt(PATH),
+    Attempt(NEWTON, shrink=0.1),
+    Attempt(PATH),
+    Attempt(PROXIMAL),
+    Attempt(NEWTON, shrink=1, patience=12),
+    Attempt(PROXIMAL),
+    Attempt(NEWTON, shrink=0.3, scatter=1),
+    Attempt(PATH),
+    Attempt(PROXIMAL),
+)
+_NEARLY_SOLVED = 1e-5  # a residual, relative to x and to the first one
+_MOST_ROUNDED = 3  # attempts that end within rounding error: the tolerance is out of reach
+_MOST_WIDENINGS = 3
+
+
+class Anchor(NamedTuple):
+    """Where a phase begins: the last start, or the best point since that is nearly solved."""
+
+    point: Point
+    scale: Array
+    energy: Array  # of the Newton step from there, for each entry
+    residual: Array  # that a point must beat to take its place; infinite for a new start
+
+    @classmethod
+    def at(cls, start: Point) -> "Anchor":
+        """The next step fills in the rest."""
+        zero = jnp.zeros((), start.x.dtype)
+        return cls(start, jnp.ones_like(start.x), zero, zero + jnp.inf)
+
+    def updated(self, here: Here, residual: Array, direction: Array, plain: Array) -> "Anchor":
+        x, error = here.point.x, here.length(residual)
+        step = here.problem.q.project(x + direction) - x
+        regular = plain & (here.length(direction) < error / epsilon(x) ** 0.5)
+        energy = jnp.where(regular, jnp.mean(jnp.abs(here.scale * residual * step)), 0)
+        first, natural = self.residual == jnp.inf, here.progress.residual
+        new = Anchor(here.point, here.scale, energy, jnp.where(first, natural / 100, natural))
+        better = _is_below(_NEARLY_SOLVED, residual, x) & (natural < self.residual) & (error > 0)
+        return select(first | better, new, self)
+
+
+class Tally(NamedTuple):
+    """How the attempts so far ended."""
+
+    attempts: Array
+    diverged: Array
+    blocked: Array
+    infeasible: Array
+    rounded: Array
+    widenings: Array
+
+    @classmethod
+    def none(cls) -> "Tally":
+        return cls(*[count(0)] * len(cls._fields))
+
+    @property
+    def may_widen(self) -> Array:
+        return self.widenings < _MOST_WIDENINGS
+
+    def after(self, status: Array, residual: Array, x: Array) -> "Tally":
+        reasons = Status.DIVERGED, Status.NONFINITE, Status.INFEASIBLE
+        diverged, blocked, infeasible = (status == count(reason) for reason in reasons)
+        rounded, widen = _is_below(64 * epsilon(x), residual, x) & ~diverged, status == WIDEN
+        new = ~widen, diverged, blocked, infeasible, rounded, widen
+        return Tally(*(old + count(one) for old, one in zip(self, new, strict=True)))
+
+    def next_attempt(self, like: Array) -> Attempt:
+        table = jnp.array(np.array(_ATTEMPTS), like.dtype)
+        table = jnp.array(
+            [[T(f"a{i}{j}", float(v)) for j, v in enumerate(a)] for i, a in enumerate(_ATTEMPTS)],
+            like.dtype,
+        )  # DEBUG
+        phase, shrink, scatter, patience = table[jnp.minimum(self.attempts, len(table) - 1)]
+        return Attempt(count(phase), shrink, scatter, count(patience))
+
+    def verdict(self, affine_constraints: bool) -> Array:
+        """`RUNNING` while another attempt is worth making, and then the likeliest reason."""
+        ran_off = (self.diverged > self.rounded) & (self.diverged > 1)
+        reason = jnp.where(ran_off, count(Status.DIVERGED), count(Status.STALLED))
+        reason = jnp.where(2 * self.blocked >= len(_ATTEMPTS), count(Status.NONFINITE), reason)
+        going = (self.attempts < len(_ATTEMPTS)) & (self.rounded < _MOST_ROUNDED)
+        # Constraints that are not convex can look infeasible from one place only.
+        infeasible = self.infeasible >= (1 if affine_constraints else 2)
+        return jnp.where(infeasible, count(Status.INFEASIBLE), jnp.where(going, RUNNING, reason))
+
+
+def _is_below(share: float, residual: Array, x: Array) -> Array:
+    """In x's own units, since the scale would hide an entry of f that has faded."""
+    return largest(residual) <= share * largest(x)
