@@ -1,30 +1,116 @@
-"""Asking XLA to compile a whole loop as one native function.
+"""Having XLA compile a whole loop as one native function.
 
-On a CPU, XLA launches every fused kernel apart, which costs more than a small kernel's work.
+On a CPU, XLA launches every kernel apart, which costs more than a small kernel's work. It can
+emit a region as one function instead, but then fails to compile what its older emitter lacks:
+custom calls, scatters, sorts, and products or long sums that it would hand to a library.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxvi import _jaxprs
+
 # XLA's older CPU code generator, which is gone after JAX 0.10, compiles in half the time.
-QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+QUICK_COMPILE = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+
+_LONGEST_SUM = 4000  # entries of a reduction's operand
+_REDUCTIONS = frozenset(
+    "argmax argmin reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum".split()  # noqa: SIM905
+)
+_SAFE = _jaxprs.MOVES | frozenset(
+    """abs add add_any and atan2 cbrt ceil clamp closed_call cond convert_element_type cos
+    custom_jvp_call custom_vmap_call div eq erf exp expm1 floor ge gt integer_pow iota is_finite
+    jit le le_to log log1p logistic lt lt_to max min mul ne neg not or pow reduce_precision rem
+    round rsqrt scan select_n shift_right_logical sign sin sqrt square stop_gradient sub tan tanh
+    while xla_metadata_value xor""".split()  # noqa: SIM905
+)
 
 
-def as_one_kernel(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """`fn` must hold no custom call, scatter, sort or matrix product, or it fails to compile."""
+def can_fuse() -> bool:
+    """The request is experimental, so it is made only of releases that it is known to work on."""
+    return jax.default_backend() == "cpu" and jax.__version_info__ < (0, 13)
 
-    def call(*arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(jax.jit(fn)(*arguments))
-        marked = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
-        return jax.tree.unflatten(structure, [marked, *leaves[1:]])
 
-    return call
+def is_fusible(program: Any) -> bool:
+    def is_safe(eqn: Any) -> bool:
+        types = [var.aval for var in (*eqn.invars, *eqn.outvars)]
+        if not all(getattr(t.dtype, "kind", None) in ("b", "i", "u", "f") for t in types):
+            return False
+        if eqn.primitive.name in _REDUCTIONS:
+            return types[0].size <= _LONGEST_SUM
+        return eqn.primitive.name in _SAFE
+
+    return all(map(is_safe, _jaxprs.equations(program)))
 
 
 def in_one_kernel_each(fn: Callable[..., Any]) -> Callable[..., Any]:
     """A CPU runs each instance as one kernel, in turn; an accelerator runs them side by side."""
-    return sequential_vmap(as_one_kernel(fn)) if jax.default_backend() == "cpu" else fn
+    if not can_fuse():
+        return fn
+    jitted = jax.jit(fn)
+
+    def call(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(jitted(*arguments))
+        marked = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
+        return jax.tree.unflatten(structure, [marked, *leaves[1:]])
+
+    return sequential_vmap(call)
+
+
+def spelled_out(fn: Callable[..., Array]) -> Callable[..., Array]:
+    """`fn`, with its small matrix products and scatters written as sums, which can be fused."""
+
+    def rule(eqn: Any, operands: list[Any]) -> list[Any]:
+        replacement = _REPLACEMENTS.get(eqn.primitive.name)
+        result = None if replacement is None else replacement(eqn, *map(jnp.asarray, operands))
+        return _jaxprs.evaluate(eqn, operands) if result is None else [result]
+
+    def rewritten(*arguments: Any) -> Array:
+        program = jax.make_jaxpr(fn)(*arguments)
+        return _jaxprs.walk(program, jax.tree.leaves(arguments), lambda value: value, rule)[0]
+
+    return rewritten
+
+
+def _product(eqn: Any, left: Array, right: Array) -> Array | None:
+    summed, batch = eqn.params["dimension_numbers"]
+    result = eqn.outvars[0].aval
+    if result.size * math.prod(left.shape[axis] for axis in summed[0]) > _LONGEST_SUM:
+        return None
+    factors = []
+    for side, factor in enumerate((left, right)):
+        own = [k for k in range(factor.ndim) if k not in (*summed[side], *batch[side])]
+        place = len(batch[side]) + (0 if side else len(own))
+        missing = range(place, place + result.ndim - len(batch[side]) - len(own))
+        factor = lax.transpose(factor.astype(result.dtype), (*batch[side], *own, *summed[side]))
+        factors.append(lax.expand_dims(factor, tuple(missing)))
+    return jnp.sum(
+        factors[0] * factors[1], tuple(range(result.ndim, factors[0].ndim)), result.dtype
+    )
+
+
+def _scatter(eqn: Any, operand: Array, indices: Array, updates: Array) -> Array | None:
+    if not 0 < operand.size * updates.size <= _LONGEST_SUM:
+        return None
+    numbers = jnp.arange(operand.size, dtype=jnp.int32)
+    targets = _jaxprs.scatter_targets(eqn, numbers.reshape(operand.shape), indices).ravel()
+    hits = numbers[:, None] == targets[None]
+    if eqn.primitive.name == "scatter":
+        chosen = updates.ravel()[lax.argmax(hits, 1, jnp.int32)]
+        return jnp.where(hits.any(1), chosen, operand.ravel()).reshape(operand.shape)
+    added = jnp.sum(jnp.where(hits, updates.ravel()[None], 0), 1, operand.dtype)
+    return operand + added.reshape(operand.shape)
+
+
+_REPLACEMENTS: dict[str, Callable[..., Array | None]] = {
+    "dot_general": _product,
+    "scatter": _scatter,
+    "scatter-add": _scatter,
+}

@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from jaxvi._arrays import PyTree
 from jaxvi._call.program import Inputs, Program
-from jaxvi._iteration.loop import Loop
 
 _CPU_LANES = 256
 _CPU_BYTES = 2**25
@@ -47,9 +46,6 @@ class Batch(NamedTuple):
 
     def select(self, index: Array) -> "Batch":
         return self.transform(lambda leaf: take(leaf, index))
-
-    def loop(self, index: Array) -> Loop:
-        return self.program.loop(self.select(index).inputs)
 
     def vmap(self, fn: Callable[..., PyTree], *stacked: PyTree) -> PyTree:
         """`fn(inputs, *rest)` for every instance at once."""

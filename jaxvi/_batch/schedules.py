@@ -22,13 +22,16 @@ Schedule = Callable[[Batch, int], Outcome]
 def choose_schedule(batch: Batch, platform: str) -> Schedule:
     if platform != "cpu":
         return refill
-    tiny = batch.program.size <= ELIMINATION_SIZE
+    # Across lanes the arithmetic vectorises, which beats one kernel only for the very smallest.
+    tiny = batch.program.size <= (2 if batch.program.may_fuse else ELIMINATION_SIZE)
     return lockstep if tiny and batch.lanes(platform) >= 64 else one_by_one
 
 
 def one_by_one(batch: Batch, lanes: int) -> Outcome:
     """For a CPU, once an instance is large enough to keep a core busy."""
-    return lax.map(lambda index: batch.loop(index).run(), _indices(batch.size))
+    return lax.map(
+        lambda index: batch.program.run(batch.select(index).inputs), _indices(batch.size)
+    )
 
 
 def lockstep(batch: Batch, lanes: int) -> Outcome:
@@ -53,7 +56,7 @@ def lockstep(batch: Batch, lanes: int) -> Outcome:
         def finish_next(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
             outcomes, waiting = carry
             lane = lax.argmax(waiting, 0, jnp.int32)
-            outcome = group.loop(lane).run()
+            outcome = batch.program.run(group.select(lane).inputs)
             return _put(outcomes, lane, outcome), waiting.at[lane].set(False)
 
         start = first.vmap_loop(Loop.outcome, states), unfinished

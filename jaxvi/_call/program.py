@@ -9,14 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import jaxpr_as_fun
 
 from jaxvi._arrays import count, is_traced
 from jaxvi._call.traced import Parameters, TracedProblem
-from jaxvi._fusion import QUICK_COMPILE
+from jaxvi._fusion import QUICK_COMPILE, can_fuse, in_one_kernel_each, is_fusible, spelled_out
 from jaxvi._iteration.derivative import with_derivatives
 from jaxvi._iteration.loop import Loop, Outcome
 from jaxvi._solution import Solution, Status
+from jaxvi.linear import tiny
 from jaxvi.linear.base import LinearSolver
+from jaxvi.linear.dense import Dense
 from jaxvi.methods.base import NEEDS_RESCUE, Method
 from jaxvi.methods.problem import Problem
 
@@ -83,7 +86,9 @@ class Program:
     ) -> Solution:
         """Outside `jit`: compile the whole method only once an instance has needed it."""
         quick = self.size <= _SMALL_SIZE
-        if self.first_stage is not None and not self.has_needed_rescue:
+        # Newton's method seldom finishes a large constrained problem alone.
+        hopeful = quick or self.size == self.traced.primal_size
+        if self.first_stage is not None and hopeful and not self.has_needed_rescue:
             solution = self.first_stage.jit(fn, *static, quick_compile=quick)(inputs)
             if not np.any(np.asarray(solution.status) == NEEDS_RESCUE):
                 return solution
@@ -93,11 +98,16 @@ class Program:
     def problem(self, parameters: Parameters) -> Problem:
         return self.traced.bind(self.linear, parameters)
 
-    def loop(self, inputs: Inputs) -> Loop:
+    def loop(self, inputs: Inputs, fused: bool = False) -> Loop:
         """The iteration for one instance."""
-        x0 = self.traced.flatten(inputs.start)
+        x0, problem = self.traced.flatten(inputs.start), self.problem(inputs.parameters)
+        if fused:
+            problem = problem._replace(
+                f=functools.partial(self._spelled_out, parameters=inputs.parameters),
+                linear=tiny.Tiny(),
+            )
         return Loop(
-            problem=self.problem(inputs.parameters).with_fixed_jacobian(x0),
+            problem=problem.with_fixed_jacobian(x0),
             method=self.method,
             x0=x0,
             parameters=inputs.parameters,
@@ -108,7 +118,35 @@ class Program:
         )
 
     def solve(self, inputs: Inputs) -> Solution:
-        return self.present(self.loop(inputs).run())
+        return self.present(self.run(inputs))
+
+    def run(self, inputs: Inputs) -> Outcome:
+        """The whole iteration, as one kernel if it is small enough and holds nothing unsafe."""
+        if self.may_fuse:
+            program, shapes = jax.make_jaxpr(
+                lambda inputs: self.loop(inputs, True).run(), return_shape=True
+            )(inputs)
+            if is_fusible(program):
+                outcome = in_one_kernel_each(jaxpr_as_fun(program))(*jax.tree.leaves(inputs))
+                return jax.tree.unflatten(jax.tree.structure(shapes), outcome)
+        return self.loop(inputs).run()
+
+    @functools.cached_property
+    def may_fuse(self) -> bool:
+        """What can be told from f alone."""
+        small = isinstance(self.linear, Dense) and self.size <= tiny.MAX_SIZE
+        if not small or self.verbose or not can_fuse():
+            return False
+
+        def jacobian(z: Array, parameters: Parameters) -> Array:
+            return jax.jacfwd(self._spelled_out)(z, parameters)
+
+        return is_fusible(jax.make_jaxpr(jacobian)(self.traced.vector, self.traced.parameters))
+
+    @functools.cached_property
+    def _spelled_out(self) -> Callable[..., Array]:
+        f = spelled_out(lambda z, parameters: self.problem(parameters).f(z))
+        return jax.jit(lambda z, parameters: f(z, parameters), inline=True)
 
     def differentiable(self, inputs: Inputs, solution: Solution) -> Solution:
         """The same solution, with derivatives in the inputs."""

@@ -20,8 +20,8 @@ from jaxvi._arrays import (
     when,
 )
 from jaxvi._iteration import record
-from jaxvi._iteration.judge import relative_tolerance
 from jaxvi._iteration.settling import DWINDLED, settle_and_test, settle_within
+from jaxvi._iteration.yardsticks import relative_tolerance
 from jaxvi._solution import History, Stats, Status, StepKind
 from jaxvi.methods.base import RUNNING, Method, Progress, Step, has_run_away
 from jaxvi.methods.problem import Point, Problem
@@ -147,7 +147,6 @@ class Loop(NamedTuple):
         improved = residual < jnp.nan_to_num(old.best_residual, nan=jnp.inf, posinf=jnp.inf)
         # The point that shows infeasibility also shows which constraints are to blame.
         telling = improved | (status == count(Status.INFEASIBLE))
-        best = step.point if step.left is None else select(improved, step.point, step.left)
         if self.tol is None:
             candidate, paused, room = self._propose(old, step, improved)
         else:
@@ -159,7 +158,7 @@ class Loop(NamedTuple):
             accuracy=jnp.fmin(jnp.maximum((residual / old.residual) ** 2, room / 10), _LOOSEST),
             memory=step.memory,
             reach=reach,
-            best=select(telling, best, old.best),
+            best=select(telling, step.point, old.best),
             best_residual=jnp.where(improved, residual, old.best_residual),
             improved=improved,
             candidate=candidate,

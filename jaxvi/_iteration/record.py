@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxvi._solution import History, StepKind
 
@@ -15,7 +15,9 @@ def empty_history(length: int | None, like: Array) -> History | None:
 
 
 def with_entry(history: History | None, step: Array, entry: History) -> History | None:
-    return history and jax.tree.map(lambda log, new: log.at[step].set(new), history, entry)
+    return history and jax.tree.map(
+        lambda log, new: lax.dynamic_update_index_in_dim(log, new, step, 0), history, entry
+    )
 
 
 def print_row(solver: str, step: Array, entry: History, f_evals: Array) -> None:

@@ -85,6 +85,11 @@ class NewtonSystem(NamedTuple):
         """The product with v, given ∇f v."""
         return (v - self.slope.apply(v)) + self.slope.apply((image + self.shift * v) / self.gamma)
 
+    def matrix(self) -> Array:
+        """If the Jacobian has one."""
+        identity = jnp.eye(self.gamma.size, dtype=self.gamma.dtype)
+        return jax.vmap(self.combine, 1, 1)(identity, self.jacobian.matrix)
+
     def diagonal_form(self) -> tuple[Array, Array]:
         """For a diagonal P, the a and b with which the matrix is diag(a) + diag(b) ∇f."""
         slope = self.slope.diagonal()

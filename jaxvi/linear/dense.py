@@ -53,8 +53,7 @@ class Dense(LinearSolver):
         if system.jacobian.matrix is None:
             factors = _factor_free_block(system)
             return lambda rhs, accuracy: factors.solve(system, rhs)
-        identity = jnp.eye(system.gamma.size, dtype=system.gamma.dtype)
-        solve = solver_for(jax.vmap(system.combine, 1, 1)(identity, system.jacobian.matrix))
+        solve = solver_for(system.matrix())
         return lambda rhs, accuracy: solve(rhs)
 
     def solve(self, system: NewtonSystem, rhs: Array, accuracy: Array | float) -> Array:

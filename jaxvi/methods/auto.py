@@ -16,14 +16,13 @@ from jaxvi.methods.base import NEEDS_RESCUE, RUNNING, Method, Progress, Step
 from jaxvi.methods.phases import pivoting
 from jaxvi.methods.phases.attempts import FIRST_ATTEMPT, NEWTON, PATH, WIDEN, Anchor, Tally
 from jaxvi.methods.phases.base import Here, Move, Relaxation
-from jaxvi.methods.phases.infeasibility import shows_infeasibility
+from jaxvi.methods.phases.infeasibility import shows_infeasibility, witness
 from jaxvi.methods.phases.newton import NewtonPhase
 from jaxvi.methods.phases.path import PathPhase, inside
 from jaxvi.methods.phases.proximal import ProximalPhase
 from jaxvi.methods.phases.search import search
 from jaxvi.methods.problem import Point, Problem
 from jaxvi.methods.scaling import equilibrate
-from tune import T
 
 _PROXIMAL_PATIENCE = 30
 _FIRST_DAMPING = 1.0
@@ -123,13 +122,10 @@ class Auto(Method):
         merit, still = here.length(landing.step), (Move.none(point), old)
         outcome = when(~following, lambda: _descend(here, old, relaxed, direction, merit), still)
         move, new = when(following, lambda: _follow(here, old, direction, solve), outcome)
+        ahead = point.x + jnp.where(following, direction, 0)
         if problem.primal_size < point.x.size:
             due = following | ((move.status != RUNNING) & ~old.finishing)
-            shown = when(
-                due,
-                lambda: shows_infeasibility(here, point.x + jnp.where(following, direction, 0)),
-                due,
-            )
+            shown = when(due, lambda: shows_infeasibility(here, ahead), due)
             move = move._replace(status=jnp.where(shown, count(Status.INFEASIBLE), move.status))
             new = new._replace(finishing=new.finishing & ~shown)
         # No residual, and yet the loop goes on: f has faded here, and no phase can move.
@@ -139,7 +135,7 @@ class Auto(Method):
         work = Stats.of(newton=1, splitting=recentred, f=move.trials)
         step = Step(move.point, work, here.scale, move.size, old.current, new, move.status)
         ended = (move.status != RUNNING) & here.progress.live
-        step = when(ended, lambda: _go_on(here, step, residual), step)
+        step = when(ended, lambda: _go_on(here, step, residual, ahead), step)
         memory = memory._replace(phases=step.memory, solver=solver)
         return step._replace(memory=memory, left=move.point, gave_up=ended)
 
@@ -159,7 +155,8 @@ class _NewtonAlone(Auto):
         return _starts_on_vertex(here)
 
     def _advance(self, here: Here, memory: _Memory) -> Step:
-        phase, landing = memory.phases, here.problem.prox_step(here.point, here.scale)
+        phase = memory.phases
+        landing = here.problem.prox_step(here.point._replace(fx=phase.force(here)), here.scale)
         merit = here.length(landing.step)
         relaxed = phase.relax(here, merit)
         system = relaxed.system(here, landing.slope)
@@ -179,7 +176,7 @@ def _descend(
     rules = select(newton, old.newton.rules(merit), old.proximal.rules(merit))
     found = search(here, direction, relaxed, merit, rules)
     move, stepped = old.newton.conclude(here, relaxed, merit, found)
-    other, damped = old.proximal.conclude(here, found, T("ppat", _PROXIMAL_PATIENCE))
+    other, damped = old.proximal.conclude(here, found, _PROXIMAL_PATIENCE)
     return select(newton, move, other), old._replace(newton=stepped, proximal=damped)
 
 
@@ -195,7 +192,7 @@ def _follow(here: Here, old: _Phases, predictor: Array, solve: Solve) -> tuple[M
     )
 
 
-def _go_on(here: Here, ended: Step, residual: Array) -> Step:
+def _go_on(here: Here, ended: Step, residual: Array, ahead: Array) -> Step:
     """Resume the path if Newton's method could not finish it, or else begin the next attempt."""
     problem, old = here.problem, ended.memory
     resumed = ended._replace(
@@ -208,7 +205,9 @@ def _go_on(here: Here, ended: Step, residual: Array) -> Step:
     x = attempt.start(problem, anchor.point, here.progress.start.x, tally.attempts)
     least = jnp.where(ended.status == WIDEN, _WIDENING * old.path.gap, 0)
     interior, gap = inside(problem, anchor.point, anchor.scale, anchor.energy, least)
-    point = problem.at(jnp.where(attempt.phase == count(PATH), interior, x))
+    x = jnp.where(attempt.phase == count(PATH), interior, x)
+    status = tally.verdict(problem.has_affine_constraints)
+    point = problem.at(jnp.where(status == count(Status.INFEASIBLE), witness(here, ahead), x))
     point = select(point.is_finite, point, anchor.point)
     restarted = ended._replace(
         point=point,
@@ -218,11 +217,11 @@ def _go_on(here: Here, ended: Step, residual: Array) -> Step:
             current=attempt.phase,
             newton=NewtonPhase.begin(point, attempt.patience),
             path=PathPhase.begin(problem, point, anchor.scale, gap),
-            proximal=ProximalPhase.begin(point, T("damp", _FIRST_DAMPING)),
+            proximal=ProximalPhase.begin(point, _FIRST_DAMPING),
             anchor=select(attempt.shrink == 0, anchor, Anchor.at(point)),
             tally=tally,
         ),
-        status=tally.verdict(problem.has_affine_constraints),
+        status=status,
     )
     return select(old.finishing, resumed, restarted)
 

@@ -11,7 +11,6 @@ from jaxvi._solution import Status, StepKind
 from jaxvi.methods.base import RUNNING
 from jaxvi.methods.phases.base import Here
 from jaxvi.methods.problem import Point, Problem
-from tune import T
 
 NEWTON, PATH, PROXIMAL = StepKind.NEWTON, StepKind.SMOOTHED, StepKind.PROXIMAL
 WIDEN = -3  # the status of a path that should begin again with a larger μ
@@ -101,10 +100,6 @@ class Tally(NamedTuple):
 
     def next_attempt(self, like: Array) -> Attempt:
         table = jnp.array(np.array(_ATTEMPTS), like.dtype)
-        table = jnp.array(
-            [[T(f"a{i}{j}", float(v)) for j, v in enumerate(a)] for i, a in enumerate(_ATTEMPTS)],
-            like.dtype,
-        )  # DEBUG
         phase, shrink, scatter, patience = table[jnp.minimum(self.attempts, len(table) - 1)]
         return Attempt(count(phase), shrink, scatter, count(patience))
 

@@ -27,3 +27,9 @@ def shows_infeasibility(here: Here, trial: Array) -> Array:
     step = jnp.where(is_primal, step, 0)
     least = violation + jnp.mean(gradient * step) + here.length(step) ** 2 / (2 * softness)
     return least > epsilon(x) ** 0.6 * size + violation / 100
+
+
+def witness(here: Here, trial: Array) -> Array:
+    """The start, with those multipliers. The rows that both weigh and fail there are to blame."""
+    is_primal = jnp.arange(trial.size) < here.problem.primal_size
+    return jnp.where(is_primal, here.progress.start.x, here.problem.q.project(trial))

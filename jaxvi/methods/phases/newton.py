@@ -9,15 +9,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import count, epsilon, largest
+from jaxvi._arrays import count, epsilon, largest, tiny
 from jaxvi.methods.phases.base import Here, Move, Patience, Relaxation, ending
 from jaxvi.methods.phases.search import Found, Rules
 from jaxvi.methods.problem import Point
-from tune import T
 
+_PROGRESS = 0.5
 _MOST_SHIFT = 1e-9
 _HASTY = 8  # a phase with no more patience than this tries only long steps
 _MOST_DRIFT = 8  # steps outwards that do not shorten
+_MOST_BLIND_STEPS = 6
 _MOST_APPROACHES = 40  # of a bound on which f is not finite
 
 
@@ -28,6 +29,7 @@ class NewtonPhase(NamedTuple):
     last_length: Array
     drift: Array
     approaches: Array
+    blind_steps: Array
     most_shift: Array
 
     @classmethod
@@ -36,7 +38,16 @@ class NewtonPhase(NamedTuple):
         # On a fine grid a free boundary has far to travel, and the residual falls slowly meanwhile.
         allowed = count(allowed) * max(1, round(math.log10(start.x.size) - 2))
         patience = Patience.fresh(start.x)
-        return cls(allowed, patience, zero, zero + jnp.inf, count(0), count(0), zero + _MOST_SHIFT)
+        return cls(
+            allowed,
+            patience,
+            zero,
+            zero + jnp.inf,
+            count(0),
+            count(0),
+            count(0),
+            zero + _MOST_SHIFT,
+        )
 
     def rules(self, merit: Array) -> Rules:
         """A step may undo the one before, since active sets are often found by overshooting."""
@@ -45,14 +56,25 @@ class NewtonPhase(NamedTuple):
         failures = jnp.where(self.allowed > _HASTY, count(10), count(3))
         return Rules(jnp.array(False), jnp.maximum(merit, self.last_merit), failures, margin)
 
+    @staticmethod
+    def force(here: Here) -> Array:
+        """f, but letting go of an entry that rests on a bound with no force.
+
+        If such entries were held, a free boundary could cross only one of them in a step.
+        """
+        x, fx = here.point
+        nudge = jnp.maximum(here.scale, 1) * (tiny(x) / epsilon(x)) * here.problem.q.inward(x)
+        return jnp.where(fx == 0, -nudge, fx)
+
     def relax(self, here: Here, merit: Array) -> Relaxation:
-        """The shift is as large as it can be without leaving more than rounding error.
+        """The shift is as large as it can be without slowing convergence.
 
         Where solutions are not isolated, that keeps a short step from sliding along them.
         """
         unit = epsilon(merit)
-        shift = jnp.fmax(jnp.fmin(64 * unit / here.relative(merit), self.most_shift), 4 * unit)
-        return Relaxation(here.point.fx, shift * here.scale, here.scale)
+        exact = 64 * unit / here.relative(merit) if here.problem.is_affine else jnp.inf
+        shift = jnp.fmax(jnp.fmin(exact, self.most_shift), 4 * unit)
+        return Relaxation(self.force(here), shift * here.scale, here.scale)
 
     def conclude(
         self, here: Here, relaxed: Relaxation, merit: Array, found: Found
@@ -62,14 +84,18 @@ class NewtonPhase(NamedTuple):
         # Where f fades, each step cuts the residual but the root it points to never comes nearer.
         outwards = (largest(x) > largest(here.point.x)) & (length > 0.9 * self.last_length)
         left = here.length(relaxed.stiffness / here.scale * moved)  # by the shift
+        # The merit is blind to entries that are far smaller than the rest, which may need more steps.
+        blind = found.merit <= 64 * epsilon(x) * here.length(x)
         approaching = found.kept_off & (self.approaches < _MOST_APPROACHES)
-        patience = self.patience.note(here.progress.residual, found.merit, T("nprog", 0.5))
+        approaching |= blind & (self.blind_steps < _MOST_BLIND_STEPS)
+        patience = self.patience.note(here.progress.residual, found.merit, _PROGRESS)
         new = self._replace(
             patience=patience._replace(idle=jnp.where(approaching, 0, patience.idle)),
             last_merit=merit,
             last_length=length,
             drift=jnp.where(outwards, self.drift + 1, 0),
             approaches=self.approaches + count(found.kept_off),
+            blind_steps=self.blind_steps + count(blind),
             most_shift=jnp.where(left > merit / 100, self.most_shift / 1000, self.most_shift),
         )
         exhausted = ~found.found | (new.patience.idle >= self.allowed)

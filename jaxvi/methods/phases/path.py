@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from tune import T
 
 from jaxvi._arrays import count, epsilon, finite_or_zero, largest, positive_or_one, select
 from jaxvi.linear.base import Solve, rounding_shift
@@ -23,8 +22,14 @@ from jaxvi.methods.problem import Point, Problem
 from jaxvi.terms.product import FlatLanding
 
 _TO_BOUNDARY = 0.995
-_PATIENCE = 20
+_SHIFT = 1e-11  # keeps x from drifting along an unbounded set of solutions
+_SMOOTH_RATE = 0.04  # the most that μ falls in a step, if a prox is smoothed
+_LAG = 0.1  # the least μ, relative to the squared residual, if the model is not exact
+_NEAR = 1e-2  # √μ, relative to x
+_FIRST_FINISH, _NEXT_FINISH = 1e-2, 1e-3  # how far μ falls before Newton's method has a try
+_SHORT_STEP, _MOST_CRAMPED = 0.1, 2
 _SHORTEST = 1e-4
+_PATIENCE = 20
 
 
 class PathPhase(NamedTuple):
@@ -50,7 +55,7 @@ class PathPhase(NamedTuple):
             pairs,
             gap,
             Patience.fresh(gap),
-            T("ripe", 1e-2) * gap,
+            _FIRST_FINISH * gap,
             jnp.ones_like(gap),
             count(0),
             jnp.array(True),
@@ -64,7 +69,7 @@ class PathPhase(NamedTuple):
         ):
             parts.append(barrier.linearised(pairs, x, target) if barrier else (0 * x, 0 * x))
         force, stiffness = map(blocks.layout.join, zip(*parts, strict=True))
-        shift = jnp.maximum(T("shift", 1e-11) * here.scale, rounding_shift(here.scale))
+        shift = jnp.maximum(_SHIFT * here.scale, rounding_shift(here.scale))
         return Relaxation(here.point.fx + force, stiffness + shift, here.scale + stiffness)
 
     def land(self, here: Here, relaxed: Relaxation) -> FlatLanding:
@@ -83,12 +88,11 @@ class PathPhase(NamedTuple):
         centring = jnp.minimum(blocks.gap(self._moved(predicted, reach)) / self.gap, 1) ** 3
         if blocks.smoothed or not problem.is_affine:
             # Here the model is not exact, so μ must not outrun the residual.
-            centring = jnp.clip(T("lag", 0.1) * residual**2 / self.gap, centring, 1)
+            centring = jnp.clip(_LAG * residual**2 / self.gap, centring, 1)
         if blocks.smoothed:
-            centring = jnp.maximum(centring, T("smin", 0.04))
+            centring = jnp.maximum(centring, _SMOOTH_RATE)
         goal = centring * self.gap
-        second = jnp.where(reach < T("reach", 0.0), reach, 1)
-        targets = [change and goal - second * change.slack * change.force for change in predicted]
+        targets = [change and goal - change.slack * change.force for change in predicted]
         relaxed, narrowing = self.relax(here, targets), jnp.sqrt(goal) - width
         rhs, drift = jax.jvp(lambda w: _land(here, x, relaxed, w).step, (width,), (narrowing,))
         direction = solve(rhs + drift if blocks.smoothed else rhs, here.progress.accuracy)
@@ -116,7 +120,7 @@ class PathPhase(NamedTuple):
         new = select(search.found, at(search.size, search.point), self)
         size = search.size * longest
         monotone = self.monotone & (here.curvature(search.point) >= 0)
-        cramped = (size < T("short", 0.1)) | (~monotone & (new.gap > 0.9 * self.gap))
+        cramped = (size < _SHORT_STEP) | (~monotone & (new.gap > 0.9 * self.gap))
         new = new._replace(
             patience=self.patience.note(residual, new.gap),
             unmet=(1 - size) * self.unmet,
@@ -125,10 +129,12 @@ class PathPhase(NamedTuple):
         )
         spent = here.relative(jnp.sqrt(new.gap)) < epsilon(x)
         exhausted = ~search.found | (new.patience.idle >= _PATIENCE) | spent
-        exhausted |= ~new.monotone & (new.cramped >= T("quit", 2))
-        near = here.relative(jnp.sqrt(new.gap)) < T("near", 1e-2)
-        ripe = (new.gap < self.ripe_gap) & near & (new.gap < T("fast", 0.1) * self.gap)
-        new = new._replace(ripe_gap=jnp.where(ripe, T("again", 1e-3) * new.gap, self.ripe_gap))
+        exhausted |= ~new.monotone & (new.cramped >= _MOST_CRAMPED)
+        # Without strict complementarity the path never speeds up, so being very near is enough.
+        width = here.relative(jnp.sqrt(new.gap))
+        quick = (width < _NEAR) & (new.gap < self.gap / 10)
+        ripe = (new.gap < self.ripe_gap) & (quick | (width < _NEAR**2.5))
+        new = new._replace(ripe_gap=jnp.where(ripe, _NEXT_FINISH * new.gap, self.ripe_gap))
         status = ending(here, search.point.x, exhausted, jnp.isnan(search.merit))
         return (
             Move(search.point, size, search.trials, status),
@@ -139,7 +145,7 @@ class PathPhase(NamedTuple):
     @property
     def began_too_narrow(self) -> Array:
         """Short steps while the residual is still large: μ was small for the distance to go."""
-        return self.monotone & (self.cramped >= T("cramp", 2)) & (self.unmet > T("unmet", 1e-2))
+        return self.monotone & (self.cramped >= _MOST_CRAMPED) & (self.unmet > 0.01)
 
     def _residual(self, here: Here) -> Array:
         """How far the forces are from balance, as a length."""
@@ -176,10 +182,10 @@ def inside(
     """An interior point near `anchor`, and a first μ that is large beside its residual."""
     landing = problem.prox_step(anchor, scale)
     squares = scale * landing.step**2
-    gap = jnp.maximum(T("wmax", 1.0) * jnp.max(squares), T("wrms", 10.0) * jnp.mean(squares))
+    gap = jnp.maximum(jnp.max(squares), 10 * jnp.mean(squares))
     gap = jnp.maximum(gap, finite_or_zero(energy))
     if not problem.is_affine:  # a model that is only local cannot ask to go much farther than x
-        most = T("cap", 1.0) * jnp.mean(scale) * largest(anchor.x) ** 2
+        most = jnp.mean(scale) * largest(anchor.x) ** 2
         gap = jnp.where(most > 0, jnp.minimum(gap, most), gap)
     gap = positive_or_one(jnp.maximum(gap, least))
     pressed = anchor._replace(fx=jnp.where(landing.slope.free(), 0, anchor.fx))

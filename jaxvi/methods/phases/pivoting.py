@@ -58,6 +58,20 @@ def pivot(problem: Problem, point: Point, scale: Array) -> tuple[Array, Array]:
     return x, (end.entering == _DONE) & jnp.all(jnp.isfinite(x))
 
 
+class _Update(NamedTuple):
+    """A change of the tableau. It waits for the next pivot, so that XLA can make it in place."""
+
+    kept: Array  # of each column
+    multiples: Array
+    column: Array
+    row: Array
+
+    def applied_to(self, columns: Array) -> Array:
+        is_row = jnp.arange(columns.shape[1], dtype=jnp.int32) == self.row
+        kept = jnp.where(is_row[None], 0, columns) * self.kept[:, None]
+        return kept - self.multiples[:, None] * self.column[None]
+
+
 class _Tableau(NamedTuple):
     """The basic variables as affine functions of the others, which are all 0.
 
@@ -65,6 +79,7 @@ class _Tableau(NamedTuple):
     """
 
     columns: Array  # for each variable that is not basic, the slopes of those that are
+    update: _Update
     values: Array
     basic: Array  # labels
     others: Array
@@ -77,53 +92,54 @@ class _Tableau(NamedTuple):
 def _lemke(columns: Array, offset: Array, room: Array) -> _Tableau:
     """Solve 0 ≤ y ≤ room against w = columnsᵀy + offset."""
     size, dtype = len(offset), offset.dtype
-    index = jnp.arange(size, dtype=jnp.int32)
-    cover = 1 + noise((size,), dtype) / 4
-    least = epsilon(offset) ** 0.7
+    index, least = jnp.arange(size, dtype=jnp.int32), epsilon(offset) ** 0.7
 
     def exchange(old: _Tableau) -> _Tableau:
-        place = lax.argmax(old.others == old.entering, 0, jnp.int32)
-        column, first = _at(old.columns, place), old.pivots == 0
+        columns, first = old.update.applied_to(old.columns), old.pivots == 0
+        is_place = old.others == old.entering
+        column = _at(
+            columns, jnp.sum(jnp.where(is_place, jnp.arange(size + 1), 0), dtype=jnp.int32)
+        )
         # How far the entering variable can rise before a basic one meets a bound.
-        ahead = jnp.where(column < 0, old.values, old.rooms - old.values)
-        steep = jnp.abs(column) > least * jnp.maximum(jnp.max(jnp.abs(column)), 1)
-        ratios = jnp.where(steep, jnp.maximum(ahead, 0) / jnp.abs(column), jnp.inf)
-        ratios = jnp.where(old.basic == 2 * size, ratios * (1 - 100 * least), ratios)
-        ratios = jnp.where(first, old.values / column, ratios)
-        row = lax.argmin(ratios, 0, jnp.int32)
-        own_room = jnp.where(old.entering < size, _at(room, old.entering % size), jnp.inf)
-        crosses = ~first & (own_room < _at(ratios, row))
-        rise = jnp.where(first, -_at(ratios, row), jnp.minimum(own_room, _at(ratios, row)))
-        values, slope = old.values + rise * column, _at(column, row)
+        ahead = jnp.maximum(jnp.where(column < 0, old.values, old.rooms - old.values), 0)
+        ratios = jnp.where(first, old.values, ahead) / jnp.abs(column)
+        ratios = jnp.where(jnp.abs(column) > least, ratios, jnp.inf)
+        row = lax.argmin(ratios * jnp.where(old.basic == 2 * size, 1 - least, 1), 0, jnp.int32)
+        own_room = jnp.where(old.entering < size, _at(room, old.entering), jnp.inf)
+        ratio, slope = _at(ratios, row), _at(column, row)
+        crosses = own_room < ratio
+        rise = jnp.where(first, -ratio, jnp.minimum(own_room, ratio))
 
         # A y that reaches its far bound counts from there, and its force changes sign.
         stopped = jnp.where(crosses, old.entering, _at(old.basic, row))
         flips = crosses | (~first & (slope > 0))
         partner = jnp.where(stopped < size, stopped + size, stopped - size)
-        is_row, is_place = (index == row) & ~crosses, jnp.arange(size + 1) == place
         signs = jnp.where(flips & (is_place | (old.others == partner)), -1, 1).astype(dtype)
-        multiples = jnp.where(
-            crosses, 0, lax.dynamic_index_in_dim(old.columns, row, 1, False) / slope
-        )
-        multiples = jnp.where(is_place & ~crosses, 1 - 1 / slope, multiples)
-        new = jnp.where(is_place & ~crosses, 1 / slope, -multiples)
-        columns = jnp.where(
-            is_row[None], new[:, None], old.columns - multiples[:, None] * column[None]
+        row, is_place = jnp.where(crosses, -1, row), is_place & ~crosses
+        across = jnp.where(is_place, -1, _at(columns, row, 1))
+        update = _Update(
+            kept=jnp.where(is_place, 0, signs),
+            multiples=jnp.where(crosses, 0, signs * across / slope),
+            column=jnp.where(index == row, 1, column),
+            row=row,
         )
         entering = jnp.where(stopped == 2 * size, _DONE, partner)
         return _Tableau(
-            columns=columns * signs[:, None],
-            values=jnp.where(is_row, rise, values),
-            basic=jnp.where(is_row, old.entering, old.basic),
+            columns=columns,
+            update=update,
+            values=jnp.where(index == row, rise, old.values + rise * column),
+            basic=jnp.where(index == row, old.entering, old.basic),
             others=jnp.where(is_place, stopped, old.others),
-            rooms=jnp.where(is_row, own_room, old.rooms),
+            rooms=jnp.where(index == row, own_room, old.rooms),
             flipped=old.flipped ^ (flips & (index == stopped)),
             entering=jnp.where(jnp.isfinite(rise), entering, _FAILED),
             pivots=old.pivots + 1,
         )
 
+    cover, ones = 1 + noise((size,), dtype) / 4, jnp.ones(size + 1, dtype)
     start = _Tableau(
         columns=jnp.concatenate([columns, cover[None]]),
+        update=_Update(ones, 0 * ones, 0 * cover, count(-1)),
         values=offset,
         basic=index + size,
         others=jnp.append(index, count(2 * size)),
@@ -138,5 +154,5 @@ def _lemke(columns: Array, offset: Array, room: Array) -> _Tableau:
     )
 
 
-def _at(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, 0, False, allow_negative_indices=False)
+def _at(array: Array, index: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)

@@ -15,9 +15,10 @@ from jaxvi.linear.base import rounding_shift
 from jaxvi.methods.phases.base import Here, Move, Patience, Relaxation, ending
 from jaxvi.methods.phases.search import Found, Rules
 from jaxvi.methods.problem import Point
-from tune import T
 
 _RETREAT = 5.0  # how much μ grows after a subproblem fails
+_CONVEXITY = 1.5
+_MOST_CLIMBS = 20  # steps up a falling f that do not count against its patience
 _MOST_INNER_STEPS = 10
 
 
@@ -51,9 +52,9 @@ class ProximalPhase(NamedTuple):
         relief = jnp.where(steps <= 3, 0.2, jnp.where(steps <= 6, 0.55, 1))
         damping = self.damping * jnp.where(solved, relief, jnp.where(retreat, _RETREAT, 1))
         # Where f falls, less damping than that slope would turn the next step round.
-        falling = -T("convex", 1.5) * here.curvature(found.point)
+        falling = -_CONVEXITY * here.curvature(found.point)
         damping = jnp.where(solved, jnp.maximum(damping, falling), damping)
-        climbing = solved & (falling > 0) & (self.climbs < T("climbs", 20))
+        climbing = solved & (falling > 0) & (self.climbs < _MOST_CLIMBS)
         patience = self.patience.note(here.progress.residual, damping)
         new = ProximalPhase(
             centre=select(solved, found.point, self.centre),

@@ -9,7 +9,6 @@ from jax import Array, lax
 from jaxvi._arrays import count, epsilon, select
 from jaxvi.methods.phases.base import Here, Relaxation
 from jaxvi.methods.problem import Point
-from tune import T
 
 _ARMIJO = 1e-4
 _FLAT = 0.02  # of the slope where the step began
