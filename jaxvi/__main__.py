@@ -29,6 +29,7 @@ METHODS: dict[str, Method] = {
     "projection-proximal": jaxvi.ProjectionProximal(),
 }
 _TOLERANCE = 1e-8
+_STEPS_TO_COMPILE = 6  # enough for `Auto` to find if it needs its later phases
 _BYTES_AT_ONCE = 2**28  # of generated instances
 
 
@@ -70,12 +71,19 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
     return parser.parse_args(argv)
 
 
+def _say(activity: str) -> None:
+    """On the error stream, so that the results can be piped."""
+    sys.stdout.flush()
+    print(f"[{activity} ...]", file=sys.stderr, flush=True)
+
+
 def _print_markets() -> bool:
     print("Table 1: Cournot-Nash equilibria with costs of change (Algorithm 1, gamma = 1)")
     print(f"{'firm':>26}" + "".join(f"{firm:10}" for firm in range(1, 6)))
     solved = True
     for name in ("convex", "concave"):
         market = jaxvi.problems.cournot(concave=name == "concave")
+        _say(f"compiling and solving the {name} market")
         sol = jaxvi.solve(*market, method=jaxvi.Newton(gamma=1), tol=1e-10)
         change = market.q.weight * jnp.abs(sol.x - market.q.center)
         objectives = market.args[0].losses(sol.x) + change
@@ -99,13 +107,15 @@ def _print_batch(options: argparse.Namespace) -> bool:
     rounds = math.ceil(total / max(1, _BYTES_AT_ONCE // (16 * n * (n + 20))))
     pieces, compiled, seconds = [], set(), 0.0
     for share in np.array_split(np.arange(total), rounds):
+        _say(f"drawing instances {share[0] + 1:,} to {share[-1] + 1:,}")
         instances = draw(keys[share])
-        if len(share) not in compiled:  # a run of no steps compiles, so that it is not timed
-            jax.block_until_ready(solve(*instances, max_steps=0))
+        if len(share) not in compiled:  # a first run compiles what these need, and is not timed
+            _say("compiling")
+            jax.block_until_ready(solve(*instances, max_steps=_STEPS_TO_COMPILE))
             compiled.add(len(share))
         jax.block_until_ready(instances)
         began = time.perf_counter()
-        pieces.append(jax.block_until_ready(solve(*instances)))
+        pieces.append(jax.block_until_ready(solve(*instances, progress=True)))
         seconds += time.perf_counter() - began
     sols = jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
     solved, device = int(sols.converged.sum()), jax.devices()[0]

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -96,3 +97,22 @@ def run_python(*arguments, **environment):
     command = [sys.executable, *map(str, arguments)]
     env = {**os.environ, **environment}
     return subprocess.run(command, capture_output=True, text=True, env=env, timeout=220)
+
+
+def users_jit(fn):
+    """`jax.jit` with the code generator and optimiser that `conftest.py` switches off."""
+    options = {"xla_backend_optimization_level": 3}
+    if jax.__version_info__ < (0, 11):
+        options["xla_cpu_use_fusion_emitters"] = True
+    return jax.jit(fn, compiler_options=options)
+
+
+def string(u, load):
+    """h²(−u″ + load), with fixed ends."""
+    padded = jnp.pad(u, 1)
+    return 2 * u - padded[2:] - padded[:-2] + load / (len(u) + 1) ** 2
+
+
+def resting_string(n, load, floor):
+    from_end = 0.5 - abs(np.arange(1, n + 1) / (n + 1) - 0.5)
+    return floor + load / 2 * np.maximum(np.sqrt(-2 * floor / load) - from_end, 0) ** 2

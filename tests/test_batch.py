@@ -15,7 +15,7 @@ from support import METHODS, affine, box_residual, name_of, shifted
 
 import jaxvi
 from jaxvi import NonNegative
-from jaxvi._batch import schedules
+from jaxvi._batch import instances, schedules
 
 
 def mixed_lcps(count, n):
@@ -30,7 +30,7 @@ def mixed_lcps(count, n):
 
 def force(monkeypatch, schedule, lanes=32):
     monkeypatch.setattr(schedules, "choose_schedule", lambda *_: schedule)
-    monkeypatch.setattr(schedules, "_CPU_LANES", lanes)
+    monkeypatch.setattr(instances, "_CPU_LANES", lanes)
 
 
 @pytest.fixture(scope="module")
@@ -141,15 +141,14 @@ def assert_stays_on_the_gpu(module):
 def test_lowers_for_cuda_without_host_callbacks(monkeypatch, method):
     force(monkeypatch, schedules.refill)
     keys = jax.random.split(jax.random.key(0), 40)
-    instances = jax.eval_shape(
-        jax.vmap(lambda key: jaxvi.problems.random_family(key, 16, 1.0)), keys
-    )
-    run = jax.jit(
-        lambda instances: jaxvi.solve_batch(*instances, in_axes=(0, 0, 0), method=method).x
-    )
-    text = jax.export.export(run, platforms=["cuda"])(instances).mlir_module()
+    family = jax.eval_shape(jax.vmap(lambda key: jaxvi.problems.random_family(key, 16, 1.0)), keys)
+    run = jax.jit(lambda family: jaxvi.solve_batch(*family, in_axes=(0, 0, 0), method=method).x)
+    text = jax.export.export(run, platforms=["cuda"])(family).mlir_module()
     assert "stablehlo.while" in text
     assert_stays_on_the_gpu(text)
+    # jaxlib batches an LU only if its matrices are square.
+    for shape in re.findall(r"getrf.*?\(tensor<([\dx]+)xf64>\)", text):
+        assert shape == "32x16x16"
 
 
 @pytest.mark.parametrize("solver", [jaxvi.Dense(), jaxvi.Krylov()], ids=name_of)

@@ -171,7 +171,7 @@ def test_linear_program_with_redundant_constraints():
 
 def test_infeasible_constraints_get_an_honest_status():
     sol = solve(lambda x: x, NonNegative(), [1, 1], inequalities=lambda x: x.sum() + 1)
-    assert sol.status in (jaxvi.Status.DIVERGED, jaxvi.Status.STALLED)
+    assert sol.status == jaxvi.Status.INFEASIBLE
     assert "constraints" in sol.message
 
 

@@ -7,7 +7,7 @@ from jaxvi.__main__ import main
 
 
 def test_the_main_job():
-    result = run_python("-W", "error::DeprecationWarning:jaxvi", "-m", "jaxvi")
+    result = run_python("-W", "error::DeprecationWarning:jaxvi", "-m", "jaxvi", XLA_FLAGS="")
     assert result.returncode == 0, result.stderr
     for expected in ("-639.952", "97.191", "0.033474", "1,000 of 1,000", "instances/s", "device"):
         assert expected in result.stdout
@@ -43,7 +43,7 @@ import os, sys, jax
 before = dict(jax.config.values), dict(os.environ)
 import jaxvi
 assert (dict(jax.config.values), dict(os.environ)) == before
-assert not {"asdex", "matplotlib", "numba", "optax"} & set(sys.modules)
+assert not {"pyamg", "matplotlib", "numba", "optax"} & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has started
 """
     result = run_python("-c", script)

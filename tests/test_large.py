@@ -1,7 +1,6 @@
 """The sparse and matrix-free linear solvers."""
 
 import re
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +17,9 @@ from support import (
     every_term,
     monotone_data,
     name_of,
+    resting_string,
+    string,
+    users_jit,
 )
 
 import jaxvi
@@ -144,11 +146,6 @@ def test_a_network_given_by_index_arrays():
         )
 
 
-def test_sparse_refuses_a_full_jacobian():
-    with pytest.raises(ValueError, match="not sparse.*Krylov"):
-        solve(lambda x: x + x.sum(), jaxvi.Zero(), np.zeros(100_000), linear_solver=Sparse())
-
-
 def test_a_singular_matrix_fails_its_instance_alone():
     sols = jaxvi.solve_batch(
         lambda x, slope: slope * x - 1,
@@ -163,23 +160,14 @@ def test_a_singular_matrix_fails_its_instance_alone():
     assert_allclose(sols.x[::2, 0], [0.5, 0.25])
 
 
-def test_a_missing_extra_gives_the_install_command(monkeypatch):
-    monkeypatch.setitem(sys.modules, "asdex", None)
-    with pytest.raises(ImportError, match=r"pip install .*\[sparse\]"):
-        Sparse()
-
-
-@pytest.mark.parametrize("solver", [Krylov(), Sparse()], ids=name_of)
+@each_solver
 def test_a_string_on_a_fine_grid_meets_the_floor_in_few_steps(solver):
     """The contact set has thousands of nodes to travel, and ∇f a condition number of 1e7."""
-    n, load, floor = 4000, 10.0, -0.3
-
-    def f(u):
-        padded = jnp.pad(u, 1)
-        return 2 * u - padded[2:] - padded[:-2] + load / (n + 1) ** 2
-
-    sol = solve(f, jaxvi.Box(floor, np.inf), np.zeros(n), linear_solver=solver).check()
-    from_end = 0.5 - abs(np.arange(1, n + 1) / (n + 1) - 0.5)
-    in_air = np.maximum(np.sqrt(-2 * floor / load) - from_end, 0)
-    assert_allclose(sol.x, floor + load / 2 * in_air**2, atol=1e-6)
+    run = users_jit if solver == Krylov() else lambda fn: fn
+    sol = run(
+        lambda: solve(
+            string, jaxvi.Box(-0.3, np.inf), np.zeros(4000), (10.0,), linear_solver=solver
+        )
+    )()
+    assert_allclose(sol.check().x, resting_string(4000, 10, -0.3), atol=1e-6)
     assert sol.stats.newton_steps < 60

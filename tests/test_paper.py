@@ -90,7 +90,7 @@ def test_splitting_alone_fails_honestly_on_the_hard_family():
 @pytest.mark.parametrize("method", METHODS, ids=name_of)
 def test_every_method_works_with_every_term_under_strict_promotion(method):
     f, q, x0, args = every_term()
-    with jax.numpy_dtype_promotion("strict"):
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         sol = jaxvi.solve(f, q, x0, args, method=method, tol=1e-9)
     assert sol.converged
     assert blockwise_residual(f, q, sol.x, args) <= 1.01e-9

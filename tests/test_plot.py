@@ -9,6 +9,7 @@ from support import shifted
 
 import jaxvi
 import jaxvi.plot
+from jaxvi._modelling.follow import Branch
 
 
 @pytest.fixture(autouse=True)
@@ -36,6 +37,25 @@ def test_the_solution_lies_on_the_graph(instance):
     assert_allclose(point.get_xydata()[0], [sol.x[1], -f(sol.x, *args)[1]])
     assert np.linalg.norm(graph.get_xydata() - point.get_xydata(), axis=1).min() < 1e-8
     assert np.all(np.diff(graph.get_xydata(), axis=0) > -1e-12)
+
+
+def test_an_interior_solution_is_shown_at_a_sensible_scale():
+    def f(x):
+        return x * x - 2
+
+    sol = jaxvi.solve(f, jaxvi.Box(0, 3), 1.0, method=jaxvi.Newton(), tol=1e-9)
+    ax = jaxvi.plot.subdifferential(f, jaxvi.Box(0, 3), sol)
+    assert np.ptp(ax.get_ylim()) > 0.1
+    assert_allclose(ax.lines[0].get_xdata()[[0, -1]], [0, 3])
+
+
+def test_a_branch_has_an_entry_for_each_marker_in_a_legend_beside_it():
+    branch = Branch(np.array([0, 1, 0.5]), np.arange(3.0), None, jaxvi.Status.MAX_STEPS, "")
+    ax = jaxvi.plot.branch(branch)
+    assert [line.get_xydata().tolist() for line in ax.lines[1:]] == [[[1, 1]], [[0.5, 2]]]
+    assert [text.get_text() for text in ax.get_legend().texts][1:] == ["fold", "ended early"]
+    ax.figure.canvas.draw()
+    assert not ax.get_legend().get_window_extent().overlaps(ax.get_window_extent())
 
 
 def test_batch():

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxvi
+from jaxvi.terms.base import Landing, Slope, Term, term_class
 
 SHAPE = (200, 4)
 rng = np.random.default_rng(0)
@@ -17,6 +18,21 @@ SIZE = 3 * rng.random(SHAPE[0]) * (rng.random(SHAPE[0]) < 0.95)
 XI, ETA = (
     np.cumsum(rng.random((*SHAPE, 7)) * (rng.random((*SHAPE, 7)) < 0.6), -1) - 1 for _ in "ab"
 )
+MASK = (rng.random(SHAPE) < 0.6) | (np.arange(4) == 2)
+
+
+@term_class
+class AsMatrices(Term):
+    """`PositiveSemidefinite` on rows of four, so that it meets the same tests."""
+
+    def land(self, *arrays):
+        shaped = (None if array is None else array.reshape(-1, 2, 2) for array in arrays)
+        point, step, slope = jaxvi.PositiveSemidefinite().land(*shaped)
+        rows = Slope(
+            slope.diagonal.reshape(SHAPE),
+            operator=lambda v: slope.apply(v.reshape(-1, 2, 2)).reshape(SHAPE),
+        )
+        return Landing(point.reshape(SHAPE), step.reshape(SHAPE), rows)
 
 
 def length(x):
@@ -53,6 +69,18 @@ CASES = {
     "Simplex": (
         jaxvi.Simplex(SIZE),
         lambda x: in_box(x, 0, np.inf) + indicator(abs(x.sum(-1) - SIZE) < 1e-12),
+    ),
+    "masked Simplex": (
+        jaxvi.Simplex(SIZE, MASK),
+        lambda x: (
+            in_box(x, 0, np.where(MASK, np.inf, 0)) + indicator(abs(x.sum(-1) - SIZE) < 1e-12)
+        ),
+    ),
+    "PositiveSemidefinite": (
+        AsMatrices(),
+        lambda x: indicator(
+            (x[:, 1] == x[:, 2]) & (np.linalg.eigvalsh(x.reshape(-1, 2, 2))[:, 0] > -1e-12)
+        ),
     ),
     "SecondOrderCone": (
         jaxvi.SecondOrderCone(SIZE),

@@ -43,7 +43,8 @@ def is_solution(problem: Problem, point: Point) -> Array:
             return close
 
         # Responsive: where only a faint slope of f holds x, f still changes on both sides of it.
-        free = problem.q.is_separable(x) & (landing.slope.diagonal() > 0.5)
+        outwards = jnp.where(x == 0, x_size, x)
+        free = landing.slope.apply(outwards) / outwards > 0.9
         faint = epsilon(x) * terms > _RESOLVED**2 * jacobian.row_sums(x_size)
         faint &= free | (jnp.abs(fx) <= tolerance * terms)
         distance = jnp.maximum(_RESOLVED * x_size, 8 * blur)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import count, epsilon, finite_or_zero, largest, positive_or_one, select
+from jaxvi._arrays import count, epsilon, finite_or_zero, largest, norm, positive_or_one, select
 from jaxvi.linear.base import Solve, rounding_shift
 from jaxvi.methods.base import backtrack
 from jaxvi.methods.phases.barrier import Barrier, Pairs
@@ -95,7 +95,12 @@ class PathPhase(NamedTuple):
         targets = [change and goal - change.slack * change.force for change in predicted]
         relaxed, narrowing = self.relax(here, targets), jnp.sqrt(goal) - width
         rhs, drift = jax.jvp(lambda w: _land(here, x, relaxed, w).step, (width,), (narrowing,))
-        direction = solve(rhs + drift if blocks.smoothed else rhs, here.progress.accuracy)
+        rhs, accuracy = rhs + drift if blocks.smoothed else rhs, here.progress.accuracy
+        if problem.linear.is_exact:
+            direction = solve(rhs, accuracy)
+        else:  # an iteration has less to do if it goes on from the predictor
+            left = rhs - relaxed.system(here, _land(here, x, relaxed, width).slope).apply(predictor)
+            direction = predictor + solve(left, accuracy * norm(rhs) / positive_or_one(norm(left)))
         changes = self._changes(blocks, x, targets, direction)
         longest = jnp.minimum(1, _TO_BOUNDARY * self._longest(changes))
 

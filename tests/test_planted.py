@@ -1,0 +1,24 @@
+"""`converged` and gradients in random units, for every term."""
+
+import numpy as np
+import planted
+import pytest
+
+COUNT = 18
+# Each case compiles, so here the terms take turns at the dtypes. `planted.py` runs every pair.
+DTYPES = np.float64, np.float32
+
+
+@pytest.mark.parametrize(("turn", "name"), enumerate(planted.TERMS))
+def test_converged_means_near_the_planted_solution(turn, name):
+    dtype = DTYPES[turn % 2]
+    converged, errors, gradient_errors = planted.with_solutions(name, dtype, COUNT)
+    near, right = planted.LIMITS[dtype]
+    assert converged[::2].all()
+    assert errors[converged].max() <= near
+    assert gradient_errors[converged].max() <= right
+
+
+@pytest.mark.parametrize(("turn", "name"), enumerate(["NonNegative", "L1", "GroupL2"]))
+def test_without_a_solution_nothing_converges(turn, name):
+    assert not planted.without_solutions(name, DTYPES[turn % 2], COUNT).any()
