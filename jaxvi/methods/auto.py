@@ -204,7 +204,7 @@ def _go_on(here: Here, ended: Step, residual: Array, ahead: Array) -> Step:
     attempt = tally.next_attempt(residual)
     x = attempt.start(problem, anchor.point, here.progress.start.x, tally.attempts)
     least = jnp.where(ended.status == WIDEN, _WIDENING * old.path.gap, 0)
-    interior, gap = inside(problem, anchor.point, anchor.scale, anchor.energy, least)
+    interior, gap = inside(problem, anchor.point, anchor.scale, anchor.distance, least)
     x = jnp.where(attempt.phase == count(PATH), interior, x)
     status = tally.verdict(problem.has_affine_constraints)
     point = problem.at(jnp.where(status == count(Status.INFEASIBLE), witness(here, ahead), x))

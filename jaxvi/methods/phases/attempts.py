@@ -53,7 +53,7 @@ class Anchor(NamedTuple):
 
     point: Point
     scale: Array
-    energy: Array  # of the Newton step from there, for each entry
+    distance: Array  # to a solution, by the Newton step from there
     residual: Array  # that a point must beat to take its place; infinite for a new start
 
     @classmethod
@@ -66,9 +66,9 @@ class Anchor(NamedTuple):
         x, error = here.point.x, here.length(residual)
         step = here.problem.q.project(x + direction) - x
         regular = plain & (here.length(direction) < error / epsilon(x) ** 0.5)
-        energy = jnp.where(regular, jnp.mean(jnp.abs(here.scale * residual * step)), 0)
+        distance = jnp.where(regular, here.length(step), 0)
         first, natural = self.residual == jnp.inf, here.progress.residual
-        new = Anchor(here.point, here.scale, energy, jnp.where(first, natural / 100, natural))
+        new = Anchor(here.point, here.scale, distance, jnp.where(first, natural / 100, natural))
         better = _is_below(_NEARLY_SOLVED, residual, x) & (natural < self.residual) & (error > 0)
         return select(first | better, new, self)
 

@@ -182,13 +182,13 @@ class PathPhase(NamedTuple):
 
 
 def inside(
-    problem: Problem, anchor: Point, scale: Array, energy: Array, least: Array
+    problem: Problem, anchor: Point, scale: Array, distance: Array, least: Array
 ) -> tuple[Array, Array]:
     """An interior point near `anchor`, and a first μ that is large beside its residual."""
     landing = problem.prox_step(anchor, scale)
     squares = scale * landing.step**2
     gap = jnp.maximum(jnp.max(squares), 10 * jnp.mean(squares))
-    gap = jnp.maximum(gap, finite_or_zero(energy))
+    gap = jnp.maximum(gap, finite_or_zero(distance**2))
     if not problem.is_affine:  # a model that is only local cannot ask to go much farther than x
         most = jnp.mean(scale) * largest(anchor.x) ** 2
         gap = jnp.where(most > 0, jnp.minimum(gap, most), gap)
