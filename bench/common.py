@@ -16,6 +16,13 @@ import numpy as np
 jax.config.update("jax_enable_x64", True)
 
 
+def keep_to_one_core() -> None:
+    """Start again on one core, before any library has sized its threads. Linux only."""
+    if hasattr(os, "sched_getaffinity") and len(cores := os.sched_getaffinity(0)) > 1:
+        os.sched_setaffinity(0, {min(cores)})
+        os.execv(sys.executable, sys.orig_argv)
+
+
 def timed(run: Callable[[], Any]) -> tuple[float, Any]:
     began = time.perf_counter()
     result = jax.block_until_ready(run())
@@ -34,10 +41,11 @@ def duration(seconds: float) -> str:
 
 
 def print_machine() -> None:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     device = jax.devices()[0]
     print(
         f"device: {device.platform} ({device.device_kind}) x {jax.device_count()}; "
-        f"{os.cpu_count()} cores, {platform.machine()}; Python {platform.python_version()}; "
+        f"{cores} core(s), {platform.machine()}; Python {platform.python_version()}; "
         f"jax {jax.__version__}"
     )
 

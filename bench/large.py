@@ -14,6 +14,7 @@ from common import (
     box_residual,
     duration,
     in_new_process,
+    keep_to_one_core,
     peak_gibibytes,
     print_header,
     print_machine,
@@ -50,10 +51,11 @@ def measure(model: str, m: str, solver: str) -> None:
     def run(**options: Any) -> jaxvi.Solution:
         return jaxvi.solve(*instance, tol=TOL, linear_solver=linear_solver, **options)
 
-    compiling, _ = timed(lambda: run(max_steps=0))
-    seconds, sol = timed(run)
-    if seconds < 2:
-        seconds, sol = warm(run, 3)
+    # A few steps, so that `Auto` compiles all that it will need.
+    compiling, _ = timed(lambda: run(max_steps=3))
+    first, sol = timed(run)
+    seconds, sol = warm(run, 3) if first < 2 else timed(run) if first < 30 else (first, sol)
+    compiling += first - seconds
     row = [int(sol.stats.newton_steps), duration(seconds), duration(compiling)]
     row += [f"{peak_gibibytes():.2f} GiB", f"{residual_of(instance, sol.x):.0e}"]
     print(json.dumps({"row": row}))
@@ -61,24 +63,26 @@ def measure(model: str, m: str, solver: str) -> None:
 
 def growth(sizes: list[int]) -> None:
     print_header("problem", "grid", "solver", "steps", "time", "set-up", "peak memory", "residual")
-    cases = [("obstacle", m, "default" if m == 512 else "Krylov") for m in sizes]
-    cases += [("obstacle", m, "Sparse") for m in sizes if m <= 256]
-    cases += [(model, 256, s) for model in ("convection", "friction") for s in ("Krylov", "Sparse")]
+    cases = [("obstacle", m, "default") for m in sizes]
+    cases += [(model, 256, "default") for model in ("convection", "friction")]
     for model, m, solver in cases:
         print_row([model, f"{m}²", solver, *in_new_process(__file__, [model, m, solver])["row"]])
 
 
-def beside_petsc() -> None:
-    instance = obstacle(256)
-    ours, x = warm(lambda: jaxvi.solve(*instance, tol=TOL, linear_solver=jaxvi.Krylov()).x, 5)
-    print_header("obstacle, 256²", "time", "residual", "relative to jaxvi")
-    print_row(["jaxvi, `Krylov`", duration(ours), f"{residual_of(instance, x):.0e}", 1])
-    for name, factorization in (("LU", "lu"), ("CG and ICC", "icc")):
-        if system_peers.is_installed("PETSc"):
+def petsc(sizes: list[int]) -> None:
+    print_header("obstacle by PETSc vinewtonrsls", "grid", "time", "residual")
+    for m in sizes if system_peers.is_installed("PETSc") else ():
+        instance = obstacle(m)
+        for name, kind in (
+            ("LU", "lu"),
+            ("CG, ICC", "icc"),
+            ("CG, GAMG", "gamg"),
+            ("CG, hypre", "hypre"),
+        ):
             data = map(np.ravel, (instance.q.lower, instance.q.upper, instance.x0))
-            seconds, x = system_peers.run("obstacle", 256, *data, factorization)
-            cells = duration(seconds), f"{residual_of(instance, x):.0e}", f"{seconds / ours:.2f}"
-            print_row([f"PETSc vinewtonrsls, {name}", *cells])
+            if (result := system_peers.run("obstacle", m, *data, kind)) is not None:
+                residual = residual_of(instance, result[1])
+                print_row([name, f"{m}²", duration(result[0]), f"{residual:.0e}"])
 
 
 def gradients() -> None:
@@ -97,15 +101,19 @@ def gradients() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", type=int, nargs="+", default=[128, 256, 512, 1024])
+    parser.add_argument("--petsc-sizes", type=int, nargs="*", default=[256])
+    parser.add_argument("--gradients", action="store_true", help="beside central differences")
     parser.add_argument("--child", nargs=3, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.child:
         measure(*options.child)
         return
+    keep_to_one_core()
     print_machine()
     growth(options.sizes)  # first, because a child process inherits its parent's peak memory
-    beside_petsc()
-    gradients()
+    petsc(options.petsc_sizes)
+    if options.gradients:
+        gradients()
 
 
 if __name__ == "__main__":

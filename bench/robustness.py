@@ -3,7 +3,7 @@
 The problems are other people's data, so they are not part of jaxvi. FOLDER holds
 `box_problems.py`, with `PROBLEMS` (dicts of name, f, lower, upper and starts) and
 `far_starts(problem)`. A start counts as solved if no entry of the natural residual exceeds
-1e-6. If FOLDER holds `data/siconos_friction.npz`, its contact problems are solved too.
+1e-6. It also holds `sets.py`, which loads and judges quadratic programs and contact problems.
 """
 
 import argparse
@@ -17,6 +17,7 @@ from typing import Any
 import jax
 import jax_peers
 import numpy as np
+import public_sets
 import system_peers
 from common import print_header, print_machine, print_row
 
@@ -31,11 +32,12 @@ def is_solved(problem: Problem, x: Any) -> bool:
     return bool(np.abs(step).max() <= 1e-6)
 
 
-def by_jaxvi(method: Any, problem: Problem, starts: list[np.ndarray]) -> list[Any]:
+def by_jaxvi(method: Any, steps: list[int], problem: Problem, starts: list[Any]) -> list[Any]:
     q = jaxvi.Box(problem["lower"], problem["upper"])
     sols = [jaxvi.solve(problem["f"], q, x0, method=method, tol=1e-8) for x0 in starts]
     if any(sol.converged and not is_solved(problem, sol.x) for sol in sols):
         raise AssertionError(f"false success on {problem['name']}")
+    steps += [int(sol.stats.newton_steps) for sol in sols]
     return [sol.x for sol in sols]
 
 
@@ -60,23 +62,12 @@ def by_system_peer(peer: str, problem: Problem, starts: list[np.ndarray]) -> lis
     return run(starts)
 
 
-def contact_problems(data: dict[str, dict[str, np.ndarray]]) -> None:
-    def velocity(r: jax.Array, matrix: jax.Array, offset: jax.Array) -> jax.Array:
-        return (matrix @ r.ravel() + offset).reshape(r.shape)
-
-    print_header("contact problem", "n", "Newton steps", "residual")
-    for name, d in data.items():
-        q, x0 = jaxvi.SecondOrderCone(d["mu"]), np.zeros((len(d["mu"]), int(d["dim"])))
-        sol = jaxvi.solve(velocity, q, x0, (d["W"], d["q"]), tol=1e-9)
-        residual = np.linalg.norm(sol.x - q.prox(sol.x - velocity(sol.x, d["W"], d["q"]), 1.0))
-        print_row([name, x0.size, sol.stats.newton_steps, f"{residual:.1e}"])
-
-
 def main() -> None:
+    steps: list[int] = []
     solvers: dict[str, Callable[..., list[Any]]] = {
-        "Auto": functools.partial(by_jaxvi, jaxvi.Auto()),
-        "ProximalNewton": functools.partial(by_jaxvi, jaxvi.ProximalNewton()),
-        "LineSearchNewton": functools.partial(by_jaxvi, jaxvi.LineSearchNewton()),
+        "Auto": functools.partial(by_jaxvi, jaxvi.Auto(), steps),
+        "ProximalNewton": functools.partial(by_jaxvi, jaxvi.ProximalNewton(), steps),
+        "LineSearchNewton": functools.partial(by_jaxvi, jaxvi.LineSearchNewton(), steps),
         "optimistix": by_optimistix,
     }
     for peer in filter(system_peers.is_installed, ("PETSc", "Siconos")):
@@ -84,12 +75,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--only", nargs="*", choices=solvers, default=list(solvers))
+    parser.add_argument("--sets", nargs="*", choices=["qp", "contact"], default=["qp", "contact"])
+    parser.add_argument("--only-peers", action="store_true", help="on those sets")
     options = parser.parse_args()
     sys.path.append(str(options.folder))
     collection = importlib.import_module("box_problems")
 
     print_machine()
-    print_header("solver", "standard starts", "far starts", "problems with a miss")
+    print_header(
+        "solver", "standard starts", "far starts", "Newton steps in all", "problems with a miss"
+    )
     for name in options.only:
         standard, far, missed = [], [], []
         for problem in collection.PROBLEMS:
@@ -99,10 +94,19 @@ def main() -> None:
             far += good[len(problem["starts"]) :]
             missed += [] if all(good) else [problem["name"]]
         shown = ", ".join(missed) if len(missed) < 4 else len(missed)
-        print_row([name, f"{sum(standard)}/{len(standard)}", f"{sum(far)}/{len(far)}", shown])
+        print_row(
+            [
+                name,
+                f"{sum(standard)}/{len(standard)}",
+                f"{sum(far)}/{len(far)}",
+                sum(steps) or "",
+                shown,
+            ]
+        )
+        steps.clear()
         jax.clear_caches()
-    if (options.folder / "data" / "siconos_friction.npz").exists():
-        contact_problems(collection.load("siconos_friction.npz"))
+    for kind in options.sets:
+        public_sets.compare(importlib.import_module("sets"), kind, options.only_peers)
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ from common import (
     box_residual,
     duration,
     in_new_process,
+    keep_to_one_core,
     print_header,
     print_machine,
     print_row,
@@ -38,9 +39,9 @@ class Workload:
         solved = np.atleast_1d(self.judge(result[1])) <= TOL
         return f"{duration(result[0] / solved.size)} ({solved.sum()}/{solved.size})"
 
-    def beside(self, peer: str, result: tuple[float, Any], target: str = "") -> None:
+    def beside(self, peer: str, result: tuple[float, Any]) -> None:
         ratio = f"{result[0] / self.seconds:.3g}"
-        print_row([self.name, self.ours, peer, self.cell(result), ratio, target])
+        print_row([self.name, self.ours, peer, self.cell(result), ratio])
 
 
 def _complementarity(name: str, f: Callable[..., Any], x0: Any, data: tuple[Any, ...]) -> Workload:
@@ -63,7 +64,7 @@ def cournot() -> None:
         jax.jit(jax.vmap(lambda c: jax_peers.newton(workloads.cournot, x0, c))),
         jnp.array(costs),
     )
-    workload.beside("optimistix Newton, `jit(vmap)`", warm(lambda: peer(args), 21), "1.25")
+    workload.beside("optimistix Newton, `jit(vmap)`", warm(lambda: peer(args), 21))
     for name in filter(system_peers.is_installed, ("Siconos", "PETSc")):
         workload.beside(f"{name}, NumPy callbacks", system_peers.run("cournot", name, len(costs)))
 
@@ -78,13 +79,30 @@ def lcp() -> None:
         lambda args: jax.lax.map(lambda a: jax_peers.newton(workloads.lcp, x0, *a), args)
     )
     args = jax.device_put(data)
-    workload.beside("optimistix Newton, `lax.map`", warm(lambda: peer(args), 5), "5")
+    workload.beside("optimistix Newton, `lax.map`", warm(lambda: peer(args), 5))
     workload.beside(
         "quantecon `lcp_lemke`", warm(lambda: [lcp_lemke(*a).z for a in zip(*data, strict=True)])
     )
     for name, method in (("Siconos", "Lemke"), ("PETSc", "vinewtonssls")):
         if system_peers.is_installed(name):
             workload.beside(f"{name} {method}", system_peers.run("lcp", name, 256))
+
+
+def small_lcp() -> None:
+    from quantecon.optimize import lcp_lemke
+
+    data, q = workloads.lcp_data(256, 10), jaxvi.NonNegative()
+    ours = jax.jit(
+        lambda d: jax.lax.map(lambda a: jaxvi.solve(workloads.lcp, q, jnp.zeros(10), a).x, d)
+    )
+    args = jax.device_put(data)
+    workload = Workload(
+        "LCP, 256 × n = 10, `jit(lax.map)`",
+        lambda x: box_residual(x, np.einsum("bij,bj->bi", data[0], x) + data[1]),
+        warm(lambda: ours(args), 21),
+    )
+    peer = warm(lambda: [lcp_lemke(*a).z for a in zip(*data, strict=True)], 21)
+    workload.beside("quantecon, called from Python", peer)
 
 
 def _family(n: int, count: int) -> None:
@@ -97,7 +115,7 @@ def _family(n: int, count: int) -> None:
         warm(lambda: [jaxvi.solve(*instance, tol=TOL).x for instance in instances], 3),
     )
     peer = timed(lambda: [algorithm_4(family)[0] for family in families])
-    workload.beside("Algorithm 4 in NumPy", peer, "15")
+    workload.beside("Algorithm 4 in NumPy", peer)
 
 
 def family() -> None:
@@ -119,7 +137,7 @@ def batch() -> None:
         warm(lambda: jaxvi.solve_batch(*instances, in_axes=(0, 0, 0), tol=TOL).x),
     )
     plain = jax.jit(jax.vmap(lambda instance: jaxvi.solve(*instance, tol=TOL).x))
-    workload.beside("`jit(vmap(solve))`", warm(lambda: plain(instances), 3), "4")
+    workload.beside("`jit(vmap(solve))`", warm(lambda: plain(instances), 3))
 
 
 def gradient() -> None:
@@ -138,14 +156,12 @@ def gradient() -> None:
         "value and gradient, family, β = 1e-2, n = 150",
         f"costs {with_gradient / alone:.2f}",
     )
-    print_row(
-        [name, duration(with_gradient), "the solve alone", duration(alone), ratio, "at most 1.5"]
-    )
+    print_row([name, duration(with_gradient), "the solve alone", duration(alone), ratio])
 
 
 def first_call() -> None:
     seconds = np.median([in_new_process(__file__, [])["seconds"] for _ in range(3)])
-    print_row(["first call, Cournot, new process", duration(seconds), "", "", "", "3 s"])
+    print_row(["first call, Cournot, new process", duration(seconds), "", "", ""])
 
 
 def _time_first_call() -> None:
@@ -160,17 +176,22 @@ def _time_first_call() -> None:
 def main() -> None:
     rows = {
         row.__name__: row
-        for row in (cournot, lcp, family, large_family, batch, gradient, first_call)
+        for row in (cournot, lcp, small_lcp, family, large_family, batch, gradient, first_call)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=rows, default=list(rows))
     parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument(
+        "--all-cores", action="store_true", help="the default is one for each party"
+    )
     options = parser.parse_args()
     if options.child:
         _time_first_call()
         return
+    if not options.all_cores:
+        keep_to_one_core()
     print_machine()
-    print_header("workload", "jaxvi (solved)", "beside", "its time (solved)", "speed-up", "target")
+    print_header("workload", "jaxvi (solved)", "beside", "its time (solved)", "speed-up")
     for name in options.only:
         rows[name]()
 

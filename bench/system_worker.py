@@ -153,6 +153,19 @@ def lcp(peer: str, count: int) -> tuple[float, Any]:
     return _time(lambda: list(map(newton if peer == "PETSc" else lemke, matrices, offsets)))
 
 
+def contact(values: Any, rows: Any, columns: Any, free: Any, mu: Any) -> tuple[bool, Any, int]:
+    import siconos.numerics as sn
+
+    matrix = np.zeros((len(free), len(free)))
+    np.add.at(matrix, (rows, columns), values)
+    problem = sn.FrictionContactProblem(3, matrix, np.array(free), np.array(mu))
+    options, impulse = _siconos_options(sn.SICONOS_FRICTION_3D_NSGS), np.zeros(len(free))
+    options.dparam[sn.SICONOS_DPARAM_TOL] = 1e-8
+    options.iparam[sn.SICONOS_IPARAM_MAX_ITER] = 10_000
+    failed = sn.fc3d_driver(problem, impulse, np.zeros(len(free)), options)
+    return not failed, impulse.tolist(), int(options.iparam[sn.SICONOS_IPARAM_ITER_DONE])
+
+
 def obstacle(m: int, lower: Any, upper: Any, x0: Any, factorization: str) -> tuple[float, Any]:
     import scipy.sparse
     from petsc4py import PETSc
@@ -163,12 +176,18 @@ def obstacle(m: int, lower: Any, upper: Any, x0: Any, factorization: str) -> tup
     solver = Petsc(
         lower, upper, "vinewtonrsls", 1e-9, PETSc.Mat().createAIJ(laplacian.shape, csr=csr)
     )
-    if factorization == "icc":
+    if factorization != "lu":
         solver.snes.getKSP().setType("cg")
-        solver.snes.getKSP().getPC().setType("icc")
-    return _time(lambda: solver.solve(lambda x: laplacian @ x - 1 / (m + 1) ** 2, None, x0))
+        solver.snes.getKSP().getPC().setType(factorization)
+    return _time(
+        lambda: solver.solve(lambda x: laplacian @ x - 1 / (m + 1) ** 2, None, x0),
+        3 if m <= 256 else 1,
+    )
 
 
 if __name__ == "__main__":
     task, arguments = pickle.load(sys.stdin.buffer)
-    _send("result", {t.__name__: t for t in (published, cournot, lcp, obstacle)}[task](*arguments))
+    _send(
+        "result",
+        {t.__name__: t for t in (published, cournot, lcp, contact, obstacle)}[task](*arguments),
+    )
