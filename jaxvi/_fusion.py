@@ -39,27 +39,40 @@ def can_fuse() -> bool:
 
 
 def is_fusible(program: Any) -> bool:
+    def is_plain(aval: Any) -> bool:
+        return getattr(getattr(aval, "dtype", None), "kind", None) in ("b", "i", "u", "f")
+
     def is_safe(eqn: Any) -> bool:
         types = [var.aval for var in (*eqn.invars, *eqn.outvars)]
-        if not all(getattr(t.dtype, "kind", None) in ("b", "i", "u", "f") for t in types):
+        if not all(map(is_plain, types)):
             return False
         if eqn.primitive.name in _REDUCTIONS:
             return types[0].size <= _LONGEST_SUM
         return eqn.primitive.name in _SAFE
 
-    return all(map(is_safe, _jaxprs.equations(program)))
+    # An empty or opaque operand cannot be read, which `in_one_kernel_each` needs.
+    readable = all(is_plain(var.aval) and var.aval.size for var in program.jaxpr.invars)
+    return readable and all(map(is_safe, _jaxprs.equations(program)))
 
 
 def in_one_kernel_each(fn: Callable[..., Any]) -> Callable[..., Any]:
     """A CPU runs each instance as one kernel, in turn; an accelerator runs them side by side."""
     if not can_fuse():
         return fn
-    jitted = jax.jit(fn)
+
+    @jax.jit
+    def kernel(*arguments: Any) -> Any:
+        # XLA aborts if an operand is never read, so the first result seems to depend on them all.
+        (first, *rest), structure = jax.tree.flatten(fn(*arguments))
+        read = sum((leaf.ravel()[0] != 0).astype(jnp.int32) for leaf in jax.tree.leaves(arguments))
+        return jax.tree.unflatten(
+            structure, [jnp.where(read < 0, jnp.zeros_like(first), first), *rest]
+        )
 
     def call(*arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(jitted(*arguments))
-        marked = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
-        return jax.tree.unflatten(structure, [marked, *leaves[1:]])
+        (first, *rest), structure = jax.tree.flatten(kernel(*arguments))
+        marked = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+        return jax.tree.unflatten(structure, [marked, *rest])
 
     return sequential_vmap(call)
 

@@ -33,8 +33,8 @@ def walk(
 ) -> list[T]:
     """Interpret `program` by `rule(equation, operands)`, looking inside calls of `jit`."""
     jaxpr, constants = parts(program)
-    known = dict(zip(jaxpr.constvars, map(constant, constants), strict=True))
-    known.update(zip(jaxpr.invars, inputs, strict=True))
+    values = [*map(constant, constants), *inputs]
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], values, strict=True))
     last_use = {var: eqn for eqn in jaxpr.eqns for var in _variables(eqn.invars)}
     last_use.update(dict.fromkeys(_variables(jaxpr.outvars)))
 

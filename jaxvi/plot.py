@@ -137,11 +137,14 @@ def branch(branch: Branch, *, index: int = 0, ax: Axes | None = None) -> Axes:
         raise ValueError(f"index is {index}, but x has {x.shape[1]} entries.")
     ax = _axes(ax)
     ax.plot(branch.t, x[:, index], label=f"$x_{{{index}}}$")
-    marks = {"fold": ("o", branch.folds), "ended early": ("s", [] if branch.converged else [-1])}
+    marks: dict[str, Any] = {
+        "fold": ("o", branch.folds),
+        "ended early": ("s", [] if branch.converged else [-1]),
+    }
     for label, (marker, places) in marks.items():
         if len(places):
             shown = label not in ax.get_legend_handles_labels()[1]
-            style = {
+            style: dict[str, Any] = {
                 "color": "black",
                 "markerfacecolor": "white",
                 "label": label if shown else None,

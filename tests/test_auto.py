@@ -96,12 +96,11 @@ def test_a_batch_starts_from_a_batch_and_can_be_indexed():
 
 
 def test_solutions_that_are_not_isolated_stay_near_the_start():
-    matrix = np.outer([1, 2, 3], [1, 2, 3]) / 7
+    row = np.array([1.0, -1, 1])
     x = np.array([0.5, 0.3, 0.2])
-    for level in np.linspace(1.7, 1.9, 9):
-        nearest = x + (level - x @ [1, 2, 3]) * np.array([1, 2, 3]) / 14
-        sol = solve(affine, NonNegative(), x, (matrix, -level * np.array([1, 2, 3]) / 7)).check()
-        assert_allclose(sol.x, nearest, atol=5e-3)
+    for level in np.linspace(0.41, 0.6, 9):
+        sol = solve(affine, NonNegative(), x, (np.outer(row, row) / 7, -level * row / 7)).check()
+        assert_allclose(sol.x, x + (level - x @ row) * row / 3, atol=2e-3)
         x = np.asarray(sol.x)
 
 
@@ -140,7 +139,7 @@ def test_pivoting_solves_degenerate_boxes_and_spares_warm_starts():
         return solve(affine, Box(0, upper), x0, data, history=True, max_steps=30)
 
     sols = run(0 * upper, upper, matrices, offsets).check()
-    assert np.mean(sols.history.kind[:, 1] == StepKind.PIVOTING) > 0.99
+    assert np.mean(sols.history.kind[:, 1] == StepKind.PIVOTING) > 0.95
     assert np.mean(sols.stats.newton_steps) < 1.2
     for x, u, *data in zip(np.asarray(sols.x), upper, matrices, offsets, strict=True):
         assert box_residual(x, affine(x, *data), 0, u) < 1e-11

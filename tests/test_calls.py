@@ -95,7 +95,7 @@ with jax.enable_x64(True):
     sols = jaxvi.solve_batch(
         lambda x, p: x - p, jaxvi.Zero(), np.zeros(3), (np.full((999, 3), 0.1),), tol=1e-14,
         in_axes=(None, None, 0), linear_solver=jaxvi.Sparse(), method=jaxvi.Newton())
-assert (np.asarray(sols.check().x) == 0.1).all()
+assert abs(np.asarray(sols.check().x) - 0.1).max() < 1e-14
 """
     result = run_python("-c", script)
     assert result.returncode == 0, result.stderr

@@ -31,7 +31,7 @@ class Key:
         if type(value).__hash__ not in (object.__hash__, None):
             with contextlib.suppress(TypeError):
                 hash(value)
-                return type(value), value
+                return value, id(type(value))
         return self._identity(value)
 
     def structure(self, tree: Any) -> Hashable:

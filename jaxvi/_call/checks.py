@@ -90,7 +90,8 @@ def _as_bcoo(matrix: Any) -> Any:
 
     stored = matrix.tocoo()
     with jax.ensure_compile_time_eval():  # its indices must stay readable inside jit
-        return BCOO((stored.data, np.stack(stored.coords, 1).astype(np.int32)), shape=stored.shape)
+        arrays = jnp.asarray(stored.data), jnp.asarray(np.stack(stored.coords, 1), jnp.int32)
+        return BCOO(arrays, shape=stored.shape)
 
 
 def working_dtype(start: list[Any]) -> Any:

@@ -59,8 +59,9 @@ class Program:
     @functools.cached_property
     def first_stage(self) -> "Program | None":
         """A smaller program, whose instances may end with `NEEDS_RESCUE`."""
-        method = None if self.verbose else self.method.first_stage()
-        return method and Program(self.traced, self.linear, method, self.history_length, False)
+        if self.verbose or (method := self.method.first_stage()) is None:
+            return None
+        return Program(self.traced, self.linear, method, self.history_length, False)
 
     def jit(
         self, fn: Callable[..., Any], *static: Hashable, quick_compile: bool = False
@@ -173,10 +174,8 @@ class Program:
 
 def _undisturbed(compiled: Callable[..., Any], *arrays: Any) -> Any:
     """NaN is how a trial step fails, so JAX's debugging modes must not stop at it."""
-    if (
-        not jax.config.jax_debug_nans
-        and not jax.config.jax_debug_infs
-        and not jax.config.jax_disable_jit
+    if not any(
+        getattr(jax.config, f"jax_{mode}") for mode in ("debug_nans", "debug_infs", "disable_jit")
     ):
         return compiled(*arrays)
     with jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False):

@@ -12,6 +12,7 @@ from jax.extend.core import Literal
 
 from jaxvi import _jaxprs
 from jaxvi._arrays import PyTree, is_float
+from jaxvi._call.manual_axes import evaluate_unmarked
 from jaxvi._call.reverse_mode import forward_differentiable
 
 _REMEDIES = {
@@ -77,12 +78,15 @@ class Tracer:
         if jaxpr is closed:  # newer JAX keeps the constants in the jaxpr, tracers included
             jaxpr = jaxpr.replace(consts=())
 
+        names = {eqn.primitive.name for eqn in _jaxprs.equations(closed)}
+        run = evaluate_unmarked if "pvary" in names else jax.core.eval_jaxpr
+
         def converted(parameters: list[Array], *arguments: PyTree) -> PyTree:
             constants = [parameters[s] if type(s) is int else s for s in sources]
             inputs = *parameters[:count], *jax.tree.leaves(arguments)
-            return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, constants, *inputs))
+            return jax.tree.unflatten(structure, run(jaxpr, constants, *inputs))
 
-        if any(eqn.primitive.name == "custom_vjp_call" for eqn in _jaxprs.equations(closed)):
+        if "custom_vjp_call" in names:
             return forward_differentiable(converted), result
         return converted, result
 

@@ -45,10 +45,11 @@ def is_solution(problem: Problem, point: Point) -> Array:
         # Responsive: where only a faint slope of f holds x, f still changes on both sides of it.
         outwards = jnp.where(x == 0, x_size, x)
         free = landing.slope.apply(outwards) / outwards > 0.9
-        faint = epsilon(x) * terms > _RESOLVED**2 * jacobian.row_sums(x_size)
+        faint = tolerance * terms > _RESOLVED**2 * jacobian.row_sums(x_size)
         faint &= free | (jnp.abs(fx) <= tolerance * terms)
         distance = jnp.maximum(_RESOLVED * x_size, 8 * blur)
-        responds = when(jnp.any(faint), lambda: _responds(problem, point, distance, terms), ~faint)
+        doubt = 2 * (epsilon(x) * terms + gamma * jnp.abs(landing.step))
+        responds = when(jnp.any(faint), lambda: _responds(problem, point, distance, doubt), ~faint)
         return close & jnp.all(responds | ~faint)
 
     return when(balanced, is_close_and_responsive, balanced)
@@ -68,10 +69,10 @@ def _is_noise(problem: Problem, correction: Array, residual: Array, f_size: Arra
     return within & ~(loaded & drowned)
 
 
-def _responds(problem: Problem, point: Point, distance: Array, terms: Array) -> Array:
-    """Whether f moves by more than rounding on both sides of x. Where it has faded it does not."""
+def _responds(problem: Problem, point: Point, distance: Array, doubt: Array) -> Array:
+    """Whether f moves by more than `doubt` on both sides of x. Where it fades it does not."""
     x, move = point.x, distance * probes(point.x.shape, point.x.dtype)
     sides = jax.vmap(problem.q.project)(jnp.stack([x + move, x - move]))
     sides = jnp.where(sides == x[None], sides[::-1], sides)  # a bound leaves only one
     change = jnp.abs(jax.vmap(problem.f)(sides) - point.fx[None])
-    return ~jnp.any(change <= 2 * epsilon(x) * terms[None], 0)
+    return ~jnp.any(change <= doubt[None], 0)

@@ -132,10 +132,7 @@ class Loop(NamedTuple):
         )
         step = self.method.step(self.problem, old.point, old.memory, progress)
         residual = self.problem.residual(step.point)
-        first_reach = largest(
-            jnp.abs(old.point.x) + finite_or_zero(jnp.abs(old.point.fx / step.gamma))
-        )
-        reach = jnp.where(old.steps == 0, first_reach, old.reach)
+        reach = jnp.where(old.steps == 0, _reach(old.point, step), old.reach)
         endings: list[tuple[Array, Any]] = [(count(step.status) != RUNNING, step.status)]
         if not self.method.recovers:
             endings += [
@@ -173,10 +170,11 @@ class Loop(NamedTuple):
     def judge(self, state: State) -> State:
         """See if the point that is due is a solution. No method can claim that by itself."""
         due = state.paused
-        if state.candidate is None:
+        if self.tol is not None:
             verdict = settle_within(self.problem, state.best, state.best_residual, self.tol, due)
             best = select(due, verdict.point, state.best)
         else:
+            assert state.candidate is not None
             point, before, gamma, _ = state.candidate
             verdict = settle_and_test(self.problem, point, before, state.start.x, gamma, due)
             best = select(verdict.solved, verdict.point, state.best)
@@ -239,6 +237,13 @@ class Loop(NamedTuple):
             print_row = functools.partial(record.print_row, self.problem.linear.describe())
             jax.debug.callback(print_row, state.steps, entry, state.stats.f_evals)
         return state._replace(history=record.with_entry(state.history, state.steps, entry))
+
+
+def _reach(start: Point, first: Step) -> Array:
+    """The size of x, as far as the start and the first step tell."""
+    sizes = jnp.abs(start.x) + jnp.abs(start.fx / first.gamma) + jnp.abs(first.point.x)
+    size = largest(finite_or_zero(sizes))
+    return jnp.where(size > 0, size, jnp.inf)
 
 
 def _first_that_holds(*cases: tuple[Array, Any]) -> Array:

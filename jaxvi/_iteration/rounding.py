@@ -4,6 +4,7 @@ Rounding x, and each operation on the way from x to f(x), changes fᵢ by at mos
 ε·sizeᵢ. For f = Ax − b the size is near |A||x|. It also sees the 1 in exp(x) − 1.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -56,7 +57,9 @@ def _rule(eqn: Any, operands: list[_Sized]) -> list[_Sized]:
     elif name in _jaxprs.PRODUCTS:
         carried = carry([jnp.abs(v) if is_float(v) else v for v in values], sizes)
     elif entrywise:
-        carried = [sum(carry(values, {k: size})[0] for k, size in sizes.items())]
+        carried = [
+            functools.reduce(jnp.add, (carry(values, {k: size})[0] for k, size in sizes.items()))
+        ]
     else:  # with unknown signs inside, a few trials must do
         trials = {k: probes((3, *size.shape), size.dtype) * size[None] for k, size in sizes.items()}
         carried = [jnp.max(change, 0) for change in jax.vmap(lambda e: carry(values, e))(trials)]
@@ -87,7 +90,7 @@ def _is_entrywise(eqn: Any) -> bool:
 
 def _own_error(name: str, result: Array, operands: list[_Sized]) -> Array:
     """An operation rounds unless its operands are exact, or it is a function's value at 0."""
-    error, inexact = jnp.abs(result), False
+    error, inexact = jnp.abs(result), jnp.zeros(result.shape, bool)
     for operand in operands:
         inexact |= False if operand.size is None else operand.size > 0
     if len(operands) == 1:

@@ -47,7 +47,7 @@ class EntrywiseWorkspace:
         if self._multigrid is not None and is_elliptic(jacobian):
             symmetric = signs is not None and bool((signs > 0).all())
             iterate = self._multigrid.factorise(jacobian, scaled, roots, symmetric)
-        ldl = functools.cache(lambda: self._ldl.factorise(scaled, signs))
+        ldl = functools.cache(lambda: self._ldl.factorise(scaled, np.asarray(signs)))
         lu = functools.cache(lambda: self._lu.factorise(scaled, free))
 
         def solve(rhs: np.ndarray, accuracy: float) -> np.ndarray:

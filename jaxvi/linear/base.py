@@ -1,5 +1,6 @@
 """The Newton system, and what a solver of it provides."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -49,7 +50,7 @@ class Jacobian(NamedTuple):
         if self.matrix is not None:
             terms = measure(self.matrix * column_weights[None])
             # Written out, a short sum fuses with its neighbours; as a reduction it does not.
-            return sum(terms.T) if len(terms) <= 8 else jnp.sum(terms, 1)
+            return functools.reduce(jnp.add, terms.T) if len(terms) <= 8 else jnp.sum(terms, 1)
         if self.entries is not None:
             return self.entries.row_sums(column_weights, measure)
         directions = probes((_PROBE_COUNT, self.point.size), self.point.dtype)
@@ -86,7 +87,7 @@ class NewtonSystem(NamedTuple):
         return (v - self.slope.apply(v)) + self.slope.apply((image + self.shift * v) / self.gamma)
 
     def matrix(self) -> Array:
-        """If the Jacobian has one."""
+        assert self.jacobian.matrix is not None
         identity = jnp.eye(self.gamma.size, dtype=self.gamma.dtype)
         return jax.vmap(self.combine, 1, 1)(identity, self.jacobian.matrix)
 

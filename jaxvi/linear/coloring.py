@@ -56,7 +56,7 @@ class Coloring:
         dtype = jacobian.point.dtype
 
         def products(apply: Operator, labels: Any, wanted: np.ndarray) -> Array:
-            def one(label: Array) -> Array:
+            def one(label: Any) -> Array:
                 return apply((labels == label).astype(dtype))
 
             if len(wanted) <= 2 * _PRODUCTS_AT_ONCE:
@@ -98,7 +98,7 @@ class Coloring:
             v, products, image = map(np.asarray, jax.jit(sample, compiler_options=QUICK_COMPILE)())
         terms = products.ravel()[self.places] * v[self.columns]
         total, scale = (np.bincount(self.rows, t, len(v)) for t in (terms, abs(terms)))
-        slack = epsilon(vector) ** 0.5 * (scale + np.mean(scale))
+        slack = epsilon(v) ** 0.5 * (scale + np.mean(scale))
         return not np.any(abs(total - image) > slack)
 
 

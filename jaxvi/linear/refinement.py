@@ -42,9 +42,9 @@ def solve_transposed(linear: LinearSolver, system: NewtonSystem, rhs: Array, uni
     units = 1 / (system.gamma * units)
     end, right = _refine(linear, flipped, system.slope.apply(rhs / system.gamma), units)
     s = jnp.where(right, end.x, _if_redundant(flipped, end, units))
-    # What P keeps of b − ∇fᵀs is only the solve's residual.
-    left = (rhs - flipped.jacobian.apply(s)) / system.gamma
-    return system.gamma * (s + (left - system.slope.apply(left)))
+    # P(b − ∇fᵀs)/γ is (I − P)s but for the solve's residual, which is better left out.
+    both = (rhs - flipped.jacobian.apply(s)) / system.gamma + s
+    return system.gamma * (s + (both - system.slope.apply(both)))
 
 
 def _refine(

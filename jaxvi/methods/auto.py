@@ -85,7 +85,7 @@ class Auto(Method):
     def step(self, problem: Problem, point: Point, memory: _Memory, progress: Progress) -> Step:
         jacobian, scale = problem.jacobian(point.x), memory.fixed_scale
         if scale is None:
-            scale = equilibrate(jacobian, problem.q, 1, jnp.ones_like(point.x))
+            scale = equilibrate(jacobian, problem.q, 1, self._units(problem, point.x, memory))
         here = Here(problem, point, jacobian, scale, progress)
         advance = functools.partial(self._advance, here, memory)
         if not pivoting.can_pivot(problem):
@@ -101,6 +101,12 @@ class Auto(Method):
         return equilibrate(
             problem.fixed_jacobian, problem.q, _AFFINE_SWEEPS, jnp.ones_like(start.x)
         )
+
+    def _units(self, problem: Problem, x: Array, memory: _Memory) -> Array:
+        """Late attempts measure each entry by its own size, in case their units differ widely."""
+        sizes = problem.q.pool(jnp.abs(x))
+        sizes = jnp.where(sizes > 0, sizes, jnp.mean(sizes))
+        return jnp.where(memory.phases.tally.is_late & (sizes > 0), sizes, 1)
 
     def _wants_pivoting(self, here: Here, memory: _Memory) -> Array:
         """From its own vertex if that is quicker; else once the path too has failed."""
@@ -150,6 +156,9 @@ class _NewtonAlone(Auto):
     def init(self, problem: Problem, start: Point) -> _Memory:
         phase = NewtonPhase.begin(start, FIRST_ATTEMPT.patience)
         return _Memory(phase, self._fixed_scale(problem, start), None, jnp.array(False))
+
+    def _units(self, problem: Problem, x: Array, memory: _Memory) -> Array:
+        return jnp.ones_like(x)
 
     def _wants_pivoting(self, here: Here, memory: _Memory) -> Array:
         return _starts_on_vertex(here)

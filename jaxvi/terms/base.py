@@ -68,7 +68,8 @@ class Polyline(NamedTuple):
     @classmethod
     def flat(cls, like: Array, lower: Parameter, upper: Parameter) -> "Polyline":
         none = jnp.zeros((*like.shape, 0), like.dtype)
-        return cls(*(jnp.full_like(like, value) for value in (lower, upper, 0)), none, none, none)
+        lower, upper, base = (jnp.full_like(like, value) for value in (lower, upper, 0))
+        return cls(lower, upper, base, none, none, none)
 
 
 class Term:

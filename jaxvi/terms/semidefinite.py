@@ -76,7 +76,7 @@ def _projection(z: Array, width: Array) -> tuple[Array, Array, Array]:
 @_projection.defjvp
 def _projection_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
+) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array]]:
     """Löwner's formula, which holds at repeated eigenvalues too."""
     point, vectors, weights, values = _from_spectrum(*primals)
     _, lift = jax.jvp(lambda width: ramp(values, width)[0], primals[1:], tangents[1:])

@@ -43,6 +43,7 @@ _ATTEMPTS = (
     Attempt(PATH),
     Attempt(PROXIMAL),
 )
+_LATE = 5  # attempts
 _NEARLY_SOLVED = 1e-5  # a residual, relative to x and to the first one
 _MOST_ROUNDED = 3  # attempts that end within rounding error: the tolerance is out of reach
 _MOST_WIDENINGS = 3
@@ -90,6 +91,10 @@ class Tally(NamedTuple):
     @property
     def may_widen(self) -> Array:
         return self.widenings < _MOST_WIDENINGS
+
+    @property
+    def is_late(self) -> Array:
+        return self.attempts >= _LATE
 
     def after(self, status: Array, residual: Array, x: Array) -> "Tally":
         reasons = Status.DIVERGED, Status.NONFINITE, Status.INFEASIBLE
