@@ -62,7 +62,7 @@ def in_one_kernel_each(fn: Callable[..., Any]) -> Callable[..., Any]:
 
     @jax.jit
     def kernel(*arguments: Any) -> Any:
-        # XLA aborts if an operand is never read, so the first result seems to depend on them all.
+        # XLA aborts if an operand is never read, so one result seems to depend on all.
         (first, *rest), structure = jax.tree.flatten(fn(*arguments))
         read = sum((leaf.ravel()[0] != 0).astype(jnp.int32) for leaf in jax.tree.leaves(arguments))
         return jax.tree.unflatten(

@@ -131,9 +131,7 @@ LIMITS = {np.float64: (1e-9, 1e-6), np.float32: (1e-3, 1e-2)}  # of x and of the
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     count = int(sys.argv[1])
-    print(
-        "term, dtype: converged in uniform units, in mixed; false; NaN, wrong gradients; false of none"
-    )
+    print("converged in one unit, in many; false; NaN and wrong gradients; false of no solution")
     for name in sys.argv[2:] or TERMS:
         for dtype, (near, right) in LIMITS.items():
             converged, errors, slips = with_solutions(name, dtype, count)

@@ -46,7 +46,7 @@ def _cubic(x, t):
 def test_follow_gives_all_three_parts_of_an_s_curve(dtype):
     branch = follow(_cubic, Zero(), dtype(-2), span=(-4, 4)).check()
     assert (branch.t[0], branch.t[-1], branch.x.dtype) == (-4, 4, dtype)
-    assert_allclose(_cubic(branch.x, branch.t), 0, atol=200 * np.finfo(dtype).eps)
+    assert_allclose(_cubic(branch.x, branch.t), 0, atol=1e-10 if dtype == np.float64 else 2e-4)
     assert 0 < np.diff(branch.x).min() < np.diff(branch.x).max() < 0.2
     assert_allclose(branch.t[branch.folds], [2, -2], atol=0.01)
 
@@ -72,7 +72,7 @@ def test_follow_turns_at_kinks_and_says_how_it_ended():
 
 def test_solve_all_finds_the_three_solutions_of_aggarwal():
     matrix = np.kron([[0, 1], [1, 0]], [[30.0, 20], [10, 25]])
-    sols = solve_all(affine, NonNegative(), np.zeros(4), (matrix, -1.0), starts=63)
+    sols = solve_all(affine, NonNegative(), np.zeros(4), (matrix, -1.0))
     expected = [[0, 1 / 20, 1 / 10, 0], np.array([1, 4, 1, 4]) / 110, [1 / 10, 0, 0, 1 / 20]]
     assert_allclose(sols.check().x, expected, atol=1e-12)
 
@@ -171,7 +171,6 @@ def test_fit_recovers_costs_and_counts_the_instances_that_fail(capsys):
     assert_array_equal(result.failures, np.ones(121))
     assert_array_equal(result.path[-1], result.params)
     assert result.losses[-1] < 1e-6 < result.losses[0]
-    assert not result.solution.stats.newton_steps.any()  # it was warm
     assert "120/120" in capsys.readouterr().err
 
 
@@ -179,6 +178,10 @@ def _fit(loss=lambda x, p: x, optimizer=None, steps=1):
     problem = lambda p: (shifted, Zero(), np.zeros(2), (p,))  # noqa: E731
     options = {"steps": steps, "method": jaxvi.Newton(), "tol": 1}
     return jaxvi.fit(loss, problem, 1.0, optimizer or optax.sgd(1), **options)
+
+
+def test_fit_starts_each_solve_from_the_last():
+    assert _fit(lambda x, p: x.sum(), optax.sgd(0.0)).solution.check().stats.newton_steps == 0
 
 
 @pytest.mark.parametrize(

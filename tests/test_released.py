@@ -58,8 +58,8 @@ def test_numbers_fields_and_flags():
         "method": "auto",
         "seed": 0,
     }
-    names = """auto proximal-newton newton line-search-newton hybrid-fb hybrid-dr hybrid-pp newton-dr
-    forward-backward douglas-rachford projection-proximal"""
+    names = """auto proximal-newton newton line-search-newton hybrid-fb hybrid-dr hybrid-pp
+    newton-dr forward-backward douglas-rachford projection-proximal"""
     assert set(names.split()) <= set(METHODS)
 
 

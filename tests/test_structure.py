@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import qdldl
 import scipy.sparse
 import scipy.sparse.linalg
 from jax.experimental.sparse import BCOO, BCSR
@@ -21,7 +22,7 @@ QUICK = {"method": jaxvi.Newton(), "tol": 1e-10}
 SMALL = scipy.sparse.random_array((12, 12), density=0.2, rng=0)
 INDEX = np.array([3, 3, 0, -1, 7])
 PROGRAMS = {
-    "shifts": lambda x: jnp.roll(x, 2) * jnp.pad(x[::2], 3) + x[::-1],
+    "shifts": lambda x: jnp.roll(x, 2) + jnp.pad(x[::2], 3) + x[::-1],
     "blocks": lambda x: (x.reshape(3, 4) @ np.ones((4, 4))).T.ravel(),
     "left product": lambda x: (np.ones((3, 3)) @ x.reshape(3, 4)).ravel(),
     "batched product": lambda x: jnp.einsum(
@@ -38,6 +39,9 @@ PROGRAMS = {
     "inner iteration": lambda x: jax.lax.while_loop(
         lambda y: y.max() < 9, lambda y: y + x**2 + 1, jnp.zeros(12)
     ),
+    "spreading iteration": lambda x: jax.lax.while_loop(
+        lambda y: y[0] < 2, lambda y: (y[0] + 1, y[1] + jnp.roll(y[1], 1)), (0, x)
+    )[1],
     "unknown": lambda x: jnp.fft.fft(x).real + jnp.fft.fft(x).imag * 0.3,
 }
 
@@ -48,7 +52,9 @@ def test_the_pattern_is_that_of_the_jacobian(name):
     structure = Structure(vector, 12, [], *[None] * 6)
     found = detect_pattern(lambda x, _: f(x), structure, 1000).toarray()
     points = np.linspace(0.5, 1.5, 12), np.linspace(1.5, 0.5, 12)
-    assert_array_equal(found, sum(abs(jax.jit(jax.jacfwd(f))(x)) for x in points) > 0)
+    needed = sum(abs(jax.jit(jax.jacfwd(f))(x)) for x in points) > 0
+    # How far a loop spreads depends on how long it runs, so any length must be allowed for.
+    assert_array_equal(found, needed | (name == "spreading iteration"))
 
 
 def chosen(f, q, x0, args=(), **options):
@@ -140,7 +146,8 @@ def test_multigrid_solves_and_differentiates(drift, monkeypatch):
 
 
 def test_a_kkt_system_of_bcoo_products_takes_the_symmetric_factorisation(monkeypatch):
-    monkeypatch.delattr("jaxvi.linear.direct.PivotedLU.factorise")
+    analyses, analyse = [], qdldl.Solver
+    monkeypatch.setattr(qdldl, "Solver", lambda *a, **k: analyses.append(1) or analyse(*a, **k))
     rows = scipy.sparse.random_array((100, 400), density=0.02, rng=0) + scipy.sparse.eye_array(
         100, 400
     )
@@ -149,6 +156,7 @@ def test_a_kkt_system_of_bcoo_products_takes_the_symmetric_factorisation(monkeyp
     options = {"equalities": lambda x, _, rows: rows @ x - levels, "linear_solver": Sparse()}
     sol = solve(lambda x, matrix, _: matrix @ x + 1, NonNegative(), np.zeros(400), args, **options)
     x = np.asarray(sol.check().x)
+    assert len(analyses) == 1 < sol.stats.newton_steps
     assert_allclose(rows @ x, levels)
     assert box_residual(x, matrix @ x + 1 + rows.T @ sol.multipliers.equalities) < 1e-10
 

@@ -43,10 +43,7 @@ def _branching(x, p):
 
 
 def _looping(x, p):
-    def spread(carry):
-        return carry[0] + 1, carry[1] + jnp.roll(carry[1], 1) / 4
-
-    return 2 * x + jax.lax.while_loop(lambda carry: carry[0] < 2, spread, (0, x))[1] - p
+    return 2 * x + jax.lax.fori_loop(0, 2, lambda _, y: y + jnp.roll(y, 1) / 4, x) - p
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,7 @@ def test_scalar_equations(name, dtype):
     sol = solve(_scalar, Zero(), dtype(start), (np.int32(list(SCALARS).index(name)),))
     assert sol.converged == (root is not None)
     if root is not None:
-        error = np.finfo(dtype).eps ** (0.5 if "expanded" in name else 1)
+        error = np.finfo(dtype).eps ** (0.5 if "double" in name else 1)
         assert abs(sol.x - root) <= 16 * error * max(root, 1)
 
 

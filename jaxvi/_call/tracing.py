@@ -63,7 +63,7 @@ class Tracer:
     def trace(
         self, name: str, fn: Callable[..., PyTree], *examples: PyTree
     ) -> tuple[Callable[..., PyTree], PyTree]:
-        """From `fn(passed, *arguments)`, a function of all the parameters; and its result's type."""
+        """From `fn(passed, *arguments)`, a function of all parameters; and its result's type."""
         try:
             closed, result = jax.make_jaxpr(fn, return_shape=True)(self.passed, *examples)
         except tuple(_REMEDIES) as error:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxvi._arrays import PyTree, is_float, max_over_batch
+from jaxvi._arrays import PyTree, is_float, max_over_batch, tiny
 from jaxvi.linear.base import NewtonSystem, rounding_shift
 from jaxvi.linear.refinement import solve_fully, solve_transposed
 from jaxvi.methods.problem import Point, Problem
@@ -79,6 +79,7 @@ def _solution_jvp(bind: Bind, primals: PyTree, tangents: PyTree) -> tuple[Array,
     frozen, frozen_x = bind(lax.stop_gradient(parameters)), lax.stop_gradient(x)
     jacobian = frozen.exact_jacobian(frozen_x)
     gamma, units = balance(jacobian, frozen.q)
+    gamma = jnp.where(gamma > tiny(x) ** 0.39, gamma, 1)  # a slope that only `beside` gave is none
     widths = None if smoothing is None else _widths(frozen, lax.stop_gradient(smoothing), gamma)
     value = frozen.f(frozen_x)
     slope = frozen.prox_step(Point(frozen_x, value), gamma, widths).slope

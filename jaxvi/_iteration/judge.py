@@ -35,9 +35,13 @@ def is_solution(problem: Problem, point: Point) -> Array:
         system = NewtonSystem(jacobian, landing.slope, gamma, rounding_shift(gamma))
         correction = problem.linear.solve(system, landing.step, _RESOLVED)
         blur = finite_or_zero(8 * epsilon(x) * terms / jacobian.row_sums(jnp.ones_like(x)))
-        close = jnp.all(jnp.abs(correction) <= epsilon(x) ** 0.5 * x_size + blur)
+        small = jnp.all(jnp.abs(correction) <= epsilon(x) ** 0.5 * x_size + blur)
+        singular = (
+            largest(rounding_shift(correction / x_size)) > largest(landing.step / x_size) / 10
+        )
+        residual = jnp.where(small, 0, gamma * landing.step)
         close = when(
-            ~close, lambda: _is_noise(problem, correction, gamma * landing.step, f_size), close
+            singular | ~small, lambda: _is_noise(problem, correction, residual, f_size), small
         )
         if problem.is_affine:
             return close

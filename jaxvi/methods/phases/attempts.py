@@ -112,7 +112,7 @@ class Tally(NamedTuple):
         """`RUNNING` while another attempt is worth making, and then the likeliest reason."""
         ran_off = (self.diverged > self.rounded) & (self.diverged > 1)
         reason = jnp.where(ran_off, count(Status.DIVERGED), count(Status.STALLED))
-        reason = jnp.where(2 * self.blocked >= len(_ATTEMPTS), count(Status.NONFINITE), reason)
+        reason = jnp.where(3 * self.blocked >= len(_ATTEMPTS), count(Status.NONFINITE), reason)
         going = (self.attempts < len(_ATTEMPTS)) & (self.rounded < _MOST_ROUNDED)
         # Constraints that are not convex can look infeasible from one place only.
         infeasible = self.infeasible >= (1 if affine_constraints else 2)

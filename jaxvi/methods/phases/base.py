@@ -30,7 +30,7 @@ class Here(NamedTuple):
         return norm(jnp.sqrt(self.scale / v.size) * v)
 
     def curvature(self, there: Point) -> Array:
-        """f's mean slope from here to there, relative to d. It is never negative if f is monotone."""
+        """f's mean slope from here to there, relative to d. Never negative for monotone f."""
         step = there.x - self.point.x
         rounding = 64 * epsilon(step) * (jnp.abs(there.fx) + self.scale * jnp.abs(there.x))
         rise = jnp.mean(step * (there.fx - self.point.fx) + jnp.abs(step) * rounding)
@@ -85,7 +85,7 @@ class Patience(NamedTuple):
 
 
 def ending(here: Here, x: Array, exhausted: Array, blocked: Array) -> Array:
-    """The status of a phase that is at x. `blocked` says that its last trial was not finite."""
+    """The status of a phase that is at x. `blocked` says that its last step met non-finite f."""
     reach = here.progress.reach
     reason = jnp.where(blocked, count(Status.NONFINITE), count(Status.STALLED))
     reason = jnp.where(jnp.max(jnp.abs(x)) > _FAR * reach, count(Status.DIVERGED), reason)

@@ -84,7 +84,7 @@ class NewtonPhase(NamedTuple):
         # Where f fades, each step cuts the residual but the root it points to never comes nearer.
         outwards = (largest(x) > largest(here.point.x)) & (length > 0.9 * self.last_length)
         left = here.length(relaxed.stiffness / here.scale * moved)  # by the shift
-        # The merit is blind to entries that are far smaller than the rest, which may need more steps.
+        # The merit is blind to entries far smaller than the rest, which may need more steps.
         blind = found.merit <= 64 * epsilon(x) * here.length(x)
         approaching = found.kept_off & (self.approaches < _MOST_APPROACHES)
         approaching |= blind & (self.blind_steps < _MOST_BLIND_STEPS)
@@ -100,5 +100,5 @@ class NewtonPhase(NamedTuple):
         )
         exhausted = ~found.found | (new.patience.idle >= self.allowed)
         exhausted |= new.drift >= _MOST_DRIFT * self.allowed // 2
-        status = ending(here, x, exhausted, ~jnp.isfinite(found.merit))
+        status = ending(here, x, exhausted, found.blocked)
         return Move(found.point, found.size, found.trials, status), new

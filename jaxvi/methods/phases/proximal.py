@@ -64,7 +64,7 @@ class ProximalPhase(NamedTuple):
             climbs=self.climbs + count(climbing),
         )
         point = select(retreat, self.centre, found.point)
-        status = ending(here, point.x, new.patience.idle >= allowed, ~jnp.isfinite(found.merit))
+        status = ending(here, point.x, new.patience.idle >= allowed, found.blocked)
         return Move(point, found.size, found.trials, status), new
 
     def has_recentred(self, before: "ProximalPhase") -> Array:

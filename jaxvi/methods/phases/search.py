@@ -26,6 +26,7 @@ class Found(NamedTuple):
     trials: Array
     kept_off: Array  # whether it stopped short of a bound on which f is not finite
     tame_failures: Array
+    blocked: Array  # whether f was not finite at some trial
 
 
 class Rules(NamedTuple):
@@ -66,9 +67,8 @@ def search(here: Here, direction: Array, relaxed: Relaxation, merit: Array, rule
         )
         found &= damped | ~singular
         tame = problem.is_affine | (~flat & (new <= _WILD * reference))
-        return Found(
-            point, new, size, found, last.trials + 1, keep_off, last.tame_failures + count(tame)
-        )
+        failures, blocked = last.tame_failures + count(tame), last.blocked | ~point.is_finite
+        return Found(point, new, size, found, last.trials + 1, keep_off, failures, blocked)
 
     most_trials = jnp.where(jnp.all(jnp.isfinite(direction)), _MOST_TRIALS, 1)
     no, two = jnp.array(False), jnp.asarray(2, merit.dtype)
@@ -80,7 +80,7 @@ def search(here: Here, direction: Array, relaxed: Relaxation, merit: Array, rule
             & (last.trials < most_trials)
         ),
         attempt,
-        Found(origin, two, two, no, count(0), no, count(0)),
+        Found(origin, two, two, no, count(0), no, count(0), no),
     )
     point, size = select(end.found, (end.point, end.size), (origin, jnp.zeros_like(two)))
     return end._replace(point=point, size=size)
