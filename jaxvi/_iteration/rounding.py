@@ -69,7 +69,9 @@ def _rule(eqn: Any, operands: list[_Sized]) -> list[_Sized]:
         size = next(remaining) if is_float(result) else None
         if size is not None and not exact:
             size += _own_error(name, result, operands) if entrywise else jnp.abs(result)
-        sized.append(_Sized(result, None if size is None else finite_or_zero(size)))
+        if size is not None:  # what has overflowed is not exact, whatever it leads to
+            size = jnp.where(jnp.isfinite(result), finite_or_zero(size), 1)
+        sized.append(_Sized(result, size))
     return sized
 
 

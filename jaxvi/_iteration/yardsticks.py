@@ -36,8 +36,9 @@ def smallest_entry(like: Array) -> float:
 
 def yardsticks(problem: Problem, x: Array) -> Yardsticks:
     zero = smallest_entry(x) / relative_tolerance(x)
-    x_size = problem.q.pool(jnp.where(x == 0, zero, jnp.abs(x)))
-    f_size = terms = term_sizes(problem.f, x, x_size)
+    own = jnp.where(x == 0, zero, jnp.abs(x))
+    x_size, terms = problem.q.pool(own), term_sizes(problem.f, x, own)
+    f_size = terms
     if problem.primal_size < x.size:
         f_size += _data_noise(problem, x)
     if not all(term.separable for term in problem.q.terms):
