@@ -165,3 +165,18 @@ def test_a_kkt_system_of_bcoo_products_takes_the_symmetric_factorisation(monkeyp
 def test_sparse_refuses_a_full_jacobian_at_once(f):
     with pytest.raises(ValueError, match="not sparse.*Krylov"):
         solve(f, Zero(), np.zeros(100_000), linear_solver=Sparse())
+
+
+def test_a_lasso_finds_its_small_free_block_before_any_newton_step():
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(200, 1100)) / 200**0.5
+    target = design[:, :5] @ rng.normal(size=5)
+
+    def f(x, design):
+        return (design @ x - target) @ design
+
+    sol = solve(f, jaxvi.L1(0.05), np.zeros(1100), (design,), tol=1e-10).check()
+    x, force = np.asarray(sol.x), -f(np.asarray(sol.x), design)
+    assert_allclose(force[x != 0], 0.05 * np.sign(x[x != 0]))
+    assert abs(force).max() < 0.05 + 1e-10
+    assert sol.stats.newton_steps <= 3

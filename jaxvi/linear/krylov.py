@@ -18,7 +18,7 @@ from jaxvi._arrays import (
     select,
     when,
 )
-from jaxvi.linear.base import LinearSolver, NewtonSystem, Operator, Solve, Structure
+from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Solve, Structure
 from jaxvi.linear.recurrences import bicgstab, gmres
 
 _BASIS_ENTRIES = 2**23  # GMRES keeps about this many numbers, and at least 20 vectors
@@ -130,13 +130,17 @@ class _Guess(NamedTuple):
     error: Array
 
 
-def _is_symmetric(system: NewtonSystem) -> Array:
-    point = system.jacobian.point
-    a, b = map(
-        system.slope.apply, probes((2, point.size), point.dtype) * lax.rsqrt(system.gamma)[None]
-    )
-    forth, back = a * system.jacobian.apply(b), b * system.jacobian.apply(a)
+def is_symmetric(jacobian: Jacobian, directions: Array) -> Array:
+    """As far as two directions can tell."""
+    a, b = directions
+    forth, back = a * jacobian.apply(b), b * jacobian.apply(a)
     return jnp.abs(jnp.sum(forth - back)) <= epsilon(a) ** 0.6 * (norm(forth) + norm(back))
+
+
+def _is_symmetric(system: NewtonSystem) -> Array:
+    gamma = system.gamma
+    directions = probes((2, gamma.size), gamma.dtype) * lax.rsqrt(gamma)[None]
+    return is_symmetric(system.jacobian, jnp.stack(list(map(system.slope.apply, directions))))
 
 
 class _Recurrence(NamedTuple):

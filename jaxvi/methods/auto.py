@@ -13,7 +13,7 @@ from jaxvi._arrays import count, select, when
 from jaxvi._solution import Stats, Status, StepKind
 from jaxvi.linear.base import Solve
 from jaxvi.methods.base import NEEDS_RESCUE, RUNNING, Method, Progress, Step
-from jaxvi.methods.phases import pivoting
+from jaxvi.methods.phases import descent, pivoting
 from jaxvi.methods.phases.attempts import FIRST_ATTEMPT, NEWTON, PATH, WIDEN, Anchor, Tally
 from jaxvi.methods.phases.base import Here, Move, Relaxation
 from jaxvi.methods.phases.infeasibility import shows_infeasibility, witness
@@ -27,7 +27,7 @@ from jaxvi.methods.scaling import equilibrate
 _PROXIMAL_PATIENCE = 30
 _FIRST_DAMPING = 1.0
 _WIDENING = 1e4
-_AFFINE_SWEEPS = 10
+_SWEEPS, _KKT_SWEEPS = 2, 10  # of equilibration, for an affine f
 
 
 class _Phases(NamedTuple):
@@ -44,7 +44,7 @@ class _Memory(NamedTuple):
     phases: Any
     fixed_scale: Array | None
     solver: Any
-    pivoted: Array
+    tried_shortcut: Array
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -88,19 +88,21 @@ class Auto(Method):
             scale = equilibrate(jacobian, problem.q, 1, self._units(problem, point.x, memory))
         here = Here(problem, point, jacobian, scale, progress)
         advance = functools.partial(self._advance, here, memory)
-        if not pivoting.can_pivot(problem):
-            return advance()
-        due = self._wants_pivoting(here, memory) & ~memory.pivoted & progress.live
-        return _pivot_or(advance, due, here, memory)
+        untried = ~memory.tried_shortcut & progress.live
+        if pivoting.can_pivot(problem):
+            due = untried & self._wants_pivoting(here, memory)
+            return _shortcut(pivoting.pivot, StepKind.PIVOTING, due, here, memory, advance)
+        if descent.can_descend(problem):
+            return _shortcut(descent.descend, StepKind.SPLITTING, untried, here, memory, advance)
+        return advance()
 
     def _fixed_scale(self, problem: Problem, start: Point) -> Array | None:
         if self.gamma is not None:
             return jnp.full_like(start.x, self.gamma)
         if problem.fixed_jacobian is None:
             return None
-        return equilibrate(
-            problem.fixed_jacobian, problem.q, _AFFINE_SWEEPS, jnp.ones_like(start.x)
-        )
+        sweeps = _KKT_SWEEPS if problem.primal_size < start.x.size else _SWEEPS
+        return equilibrate(problem.fixed_jacobian, problem.q, sweeps, jnp.ones_like(start.x))
 
     def _units(self, problem: Problem, x: Array, memory: _Memory) -> Array:
         """Late attempts measure each entry by its own size, in case their units differ widely."""
@@ -242,31 +244,36 @@ def _starts_on_vertex(here: Here) -> Array:
     return (here.progress.step == 1) & jnp.all(x == pivoting.vertex(here.problem, x)[0]) & quicker
 
 
-def _pivot_or(advance: Callable[[], Step], due: Array, here: Here, memory: _Memory) -> Step:
-    """If pivoting finds a point, that is the step, and Newton's method may polish it."""
-    problem, point = here.problem, here.point
-    x, found = when(due, lambda: pivoting.pivot(problem, point, here.scale), (point.x, due))
-    point = when(found, lambda: problem.at(x), point)
+def _shortcut(
+    find: Callable[[Here], tuple[Point, Array, Array]],
+    kind: StepKind,
+    due: Array,
+    here: Here,
+    memory: _Memory,
+    advance: Callable[[], Step],
+) -> Step:
+    """If `find` finds a point, that is the step, and Newton's method goes on from there."""
+    point, found, evals = when(due, lambda: find(here), (here.point, due, count(0)))
     phases = memory.phases
     if isinstance(phases, _Phases):
         anchor = Anchor.at(point)
         phases = phases._replace(current=count(NEWTON), finishing=jnp.array(False), anchor=anchor)
-    work, one = Stats.of(newton=1, f=1), jnp.ones((), x.dtype)
-    pivoted = Step(
-        point,
-        work,
-        here.scale,
-        one,
-        count(StepKind.PIVOTING),
-        memory._replace(phases=phases),
-        count(RUNNING),
-        point,
-        jnp.array(False),
+    taken = Step(
+        point=point,
+        work=Stats.of(newton=kind == StepKind.PIVOTING, splitting=kind == StepKind.SPLITTING),
+        gamma=here.scale,
+        size=jnp.ones((), point.x.dtype),
+        kind=count(kind),
+        memory=memory._replace(phases=phases),
+        status=count(RUNNING),
+        left=point,
+        gave_up=jnp.array(False),
     )
 
     def otherwise() -> Step:
         step = advance()
         return step._replace(left=step.left or step.point, gave_up=jnp.asarray(step.gave_up))
 
-    step = when(~found, otherwise, pivoted)
-    return step._replace(memory=step.memory._replace(pivoted=memory.pivoted | due))
+    step = when(~found, otherwise, taken)
+    memory = step.memory._replace(tried_shortcut=memory.tried_shortcut | due)
+    return step._replace(work=step.work.plus(Stats.of(f=evals)), memory=memory)

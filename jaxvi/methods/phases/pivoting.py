@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxvi._arrays import count, epsilon, noise
 from jaxvi._fusion import in_one_kernel_each
+from jaxvi.methods.phases.base import Here
 from jaxvi.methods.problem import Point, Problem
 from jaxvi.terms.intervals import Box, NonNegative
 
@@ -38,10 +39,11 @@ def vertex(problem: Problem, like: Array) -> tuple[Array, Array, Array]:
     return jnp.where(below, lower, upper), jnp.where(below, 1, -1).astype(like.dtype), upper - lower
 
 
-def pivot(problem: Problem, point: Point, scale: Array) -> tuple[Array, Array]:
-    """A solution but for rounding, and whether one was found."""
+def pivot(here: Here) -> tuple[Point, Array, Array]:
+    """A solution but for rounding, whether one was found, and the evaluations of f."""
+    problem, point, jacobian, scale, _ = here
     corner, signs, room = vertex(problem, point.x)
-    jacobian, units = problem.jacobian(point.x), signs * lax.rsqrt(scale)
+    units = signs * lax.rsqrt(scale)
     offset = (point.fx + jacobian.apply(corner - point.x)) * units
     matrix = jacobian.matrix
     columns = (
@@ -55,7 +57,7 @@ def pivot(problem: Problem, point: Point, scale: Array) -> tuple[Array, Array]:
         jnp.where(end.basic[:, None] == jnp.arange(len(room))[None], end.values[:, None], 0), 0
     )
     x = problem.q.project(corner + units * jnp.where(end.flipped, room - y, y))
-    return x, (end.entering == _DONE) & jnp.all(jnp.isfinite(x))
+    return problem.at(x), (end.entering == _DONE) & jnp.all(jnp.isfinite(x)), count(1)
 
 
 class _Update(NamedTuple):
