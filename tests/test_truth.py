@@ -109,9 +109,10 @@ def test_fading_and_a_pole_on_the_bound_are_no_solutions():
 
 
 def test_a_far_start_cannot_drown_an_inconsistency():
-    matrix = np.array([[1, -1], [-1, 1]], single)
-    for start in (0, 1e4, 1e7, 1e12):
-        assert not solve(affine, Zero(), np.full(2, start, single), (matrix, -1.0)).converged
+    for dtype in (single, np.float64):
+        args = np.array([[1, -1], [-1, 1]], dtype), -1.0
+        for start in 10.0 ** np.arange(20):
+            assert not solve(affine, Zero(), np.full(2, start, dtype), args).converged
 
 
 def test_a_prox_keeps_the_residual():

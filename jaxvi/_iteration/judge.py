@@ -39,10 +39,12 @@ def is_solution(problem: Problem, point: Point) -> Array:
         singular = (
             largest(rounding_shift(correction / x_size)) > largest(landing.step / x_size) / 10
         )
-        residual = jnp.where(small, 0, gamma * landing.step)
-        close = when(
-            singular | ~small, lambda: _is_noise(problem, correction, residual, f_size), small
-        )
+
+        def look_closer() -> Array:
+            is_noise, drowns_load = _weigh(problem, correction, gamma * landing.step, f_size)
+            return (small | is_noise) & ~drowns_load
+
+        close = when(singular | ~small, look_closer, small)
         if problem.is_affine:
             return close
 
@@ -59,18 +61,18 @@ def is_solution(problem: Problem, point: Point) -> Array:
     return when(balanced, is_close_and_responsive, balanced)
 
 
-def _is_noise(problem: Problem, correction: Array, residual: Array, f_size: Array) -> Array:
-    """Whether the residual along the correction is no more than rounding errors add up to.
-
-    On a singular system that is all one can ask, unless such errors drown the load, f(0), too.
-    """
+def _weigh(
+    problem: Problem, correction: Array, residual: Array, f_size: Array
+) -> tuple[Array, Array]:
+    """Is the residual along the correction no more than rounding errors add up to? And is it, or
+    are they, comparable to the load f(0)? Then x has only grown until it hides that load."""
     weights = finite_or_zero(correction / largest(correction))
-    spread = careful_norm(weights * f_size)
-    within = jnp.abs(jnp.sum(weights * residual)) <= relative_tolerance(spread) / 4 * spread
+    along, spread = jnp.abs(jnp.sum(weights * residual)), careful_norm(weights * f_size)
     loads = jnp.abs(problem.f(problem.q.project(jnp.zeros_like(weights))))
     loaded = jnp.any((jnp.abs(weights) > _RESOLVED) & (loads > 0))
-    drowned = _RESOLVED * largest(loads) * jnp.sum(jnp.abs(weights)) < 2 * epsilon(spread) * spread
-    return within & ~(loaded & drowned)
+    visible = _RESOLVED * largest(loads) * jnp.sum(jnp.abs(weights))
+    drowns_load = loaded & (along + 2 * epsilon(spread) * spread > visible)
+    return along <= relative_tolerance(spread) / 4 * spread, drowns_load
 
 
 def _responds(problem: Problem, point: Point, distance: Array, doubt: Array) -> Array:
