@@ -24,7 +24,7 @@ def solve_all(
     x0: PyTree,
     args: tuple[Any, ...] = (),
     *,
-    starts: int = 512,
+    starts: int = 1024,
     seed: int = 0,
     **options: Any,
 ) -> Solution:

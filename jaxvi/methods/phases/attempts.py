@@ -46,6 +46,7 @@ _ATTEMPTS = (
 _LATE = 5  # attempts
 _NEARLY_SOLVED = 1e-5  # a residual, relative to x and to the first one
 _MOST_ROUNDED = 3  # attempts that end within rounding error: the tolerance is out of reach
+_MOST_DIVERGED = 5
 _MOST_WIDENINGS = 3
 
 
@@ -114,6 +115,7 @@ class Tally(NamedTuple):
         reason = jnp.where(ran_off, count(Status.DIVERGED), count(Status.STALLED))
         reason = jnp.where(3 * self.blocked >= len(_ATTEMPTS), count(Status.NONFINITE), reason)
         going = (self.attempts < len(_ATTEMPTS)) & (self.rounded < _MOST_ROUNDED)
+        going &= self.diverged < _MOST_DIVERGED
         # Constraints that are not convex can look infeasible from one place only.
         infeasible = self.infeasible >= (1 if affine_constraints else 2)
         return jnp.where(infeasible, count(Status.INFEASIBLE), jnp.where(going, RUNNING, reason))
