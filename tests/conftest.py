@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -6,13 +7,27 @@ import pytest
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)
 
-# Compiling is most of the suite's time, and these cut it to a third. `support.users_jit` and
-# `support.run_python(..., XLA_FLAGS="")` compile as users do.
-QUICK = "--xla_backend_optimization_level=0"
+# Tracing and compiling are most of the suite's time, and these cut it to a fifth.
+# `support.users_jit` and `support.run_python(..., XLA_FLAGS="")` compile as users do.
+SLOW_PASSES = (
+    "reshape-mover",
+    "simplify-while-loops",
+    "while-loop-constant-sinking",
+    "while-loop-invariant-code-motion",
+    "while-loop-trip-count-annotator",
+)
+QUICK = [
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_disable_hlo_passes=" + ",".join(SLOW_PASSES),
+]
 if jax.__version_info__ < (0, 11):
-    QUICK += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", QUICK)
+    QUICK.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(QUICK))
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000, 50, 100)
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -20,3 +35,4 @@ def _free_compiled_code():
     """Thousands of compiled kernels would otherwise exhaust the process's memory mappings."""
     yield
     jax.clear_caches()
+    gc.collect()

@@ -101,7 +101,7 @@ def run_python(*arguments, **environment):
 
 def users_jit(fn):
     """`jax.jit` with the code generator and optimiser that `conftest.py` switches off."""
-    options = {"xla_backend_optimization_level": 3}
+    options = {"xla_backend_optimization_level": 3, "xla_disable_hlo_passes": ""}
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = True
     return jax.jit(fn, compiler_options=options)

@@ -79,6 +79,13 @@ def test_what_the_default_chooses():
     assert "Krylov" in chosen(lambda x: x + jnp.sort(x), Zero(), np.zeros(50_000))
 
 
+def test_looking_falls_back_quietly_if_a_long_row_has_no_reverse_mode():
+    def f(x):
+        return jax.lax.while_loop(lambda y: y.max() < 9, lambda y: y + 1, x).at[0].add(x.sum())
+
+    assert chosen(f, Zero(), np.zeros(400)) == "dense LU"
+
+
 def test_bands_with_pivoting_and_reordering_stay_on_the_device():
     n, rng = 300, np.random.default_rng(0)
     order = rng.permutation(n)

@@ -43,7 +43,10 @@ def _branching(x, p):
 
 
 def _looping(x, p):
-    return 2 * x + jax.lax.fori_loop(0, 2, lambda _, y: y + jnp.roll(y, 1) / 4, x) - p
+    def spread(carry):
+        return carry[0] + 1, carry[1] + jnp.roll(carry[1], 1) / 4
+
+    return 2 * x + jax.lax.while_loop(lambda carry: carry[0] < 2, spread, (0, x))[1] - p
 
 
 @pytest.mark.parametrize(
@@ -58,6 +61,14 @@ def test_a_pattern_that_is_hard_to_find_or_given_short(f, solver):
     assert abs(f(x, p)).max() < 1e-9
     by_x, by_p = jax.jacfwd(f, (0, 1))(x, p)
     assert_allclose(change, -np.linalg.solve(by_x, by_p.sum(1)), atol=1e-12)
+
+
+def test_reverse_mode_through_a_while_loop_names_that_cause():
+    def total(p):
+        return solve(_looping, Zero(), np.ones(8), (p,), **QUICK).x.sum()
+
+    with pytest.raises(ValueError, match="while_loop"):
+        jax.eval_shape(jax.grad(total), 1.0)
 
 
 def test_an_infinite_derivative_is_not_a_number():

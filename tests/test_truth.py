@@ -76,6 +76,20 @@ def test_an_ill_conditioned_string_in_float32(n):
         assert "float32" in sol.message
 
 
+def test_a_part_of_f_in_float32_is_as_good_as_rounding_allows():
+    sol = solve(lambda x: 2 * x + jnp.tanh(x.astype(single)) - np.arange(1, 9), Zero(), np.ones(8))
+    assert_allclose(2 * sol.check().x + np.tanh(sol.x), np.arange(1, 9), atol=2e-6)
+
+
+def test_f_may_hold_a_solve_or_a_callback_that_has_no_derivative():
+    def f(x):
+        held = jax.lax.stop_gradient(x)
+        root = solve(lambda y, x: y**3 - x, Zero(), 1.0, (x,), method=jaxvi.Newton(), tol=1e-14).x
+        return root - jax.pure_callback(lambda x: 0 * x + 2, held, held, vmap_method="sequential")
+
+    assert_allclose(solve(f, Zero(), 5.0).check().x, 8)
+
+
 def test_rows_of_different_scale():
     sol = solve(lambda x: jnp.array([x[0] - x[1], x[0] * x[1] - 1e-14]), Zero(), [1, 1])
     assert_allclose(abs(sol.check().x), 1e-7)

@@ -106,16 +106,28 @@ def _solution_jvp(bind: Bind, primals: PyTree, tangents: PyTree) -> tuple[Array,
 
     _, rhs = jax.jvp(prox_step_of, ({index: leaves[index] for index in moving},), (moving,))
     _, minus_matrix = jax.linearize(lambda x: prox_step(x, parameters), x)
-    return x, lax.custom_linear_solve(
+    solve = functools.partial(
+        lax.custom_linear_solve,
         lambda v: -minus_matrix(v),
         rhs,
-        solve=lambda _, b: solve_fully(frozen.linear, system, b, units),
-        transpose_solve=lambda _, b: solve_transposed(frozen.linear, system, b, units),
+        lambda _, b: solve_fully(frozen.linear, system, b, units),
     )
+    if _can_transpose(minus_matrix, x):
+        return x, solve(lambda _, b: solve_transposed(frozen.linear, system, b, units))
+    # f holds a `while_loop`. Passing through another makes reverse mode name that cause.
+    return x, lax.while_loop(lambda _: False, jnp.negative, solve())
 
 
 # Symbolic zeros spare the rule the parameters that are not being differentiated.
 _solution.defjvp(_solution_jvp, symbolic_zeros=True)
+
+
+def _can_transpose(linear: Callable[[Array], Array], like: Array) -> bool:
+    try:
+        jax.eval_shape(jax.linear_transpose(linear, like), like)
+    except ValueError:
+        return False
+    return True
 
 
 def _widths(problem: Problem, smoothing: Array, gamma: Array) -> Array:

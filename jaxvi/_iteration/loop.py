@@ -20,8 +20,8 @@ from jaxvi._arrays import (
     when,
 )
 from jaxvi._iteration import record
+from jaxvi._iteration.rounding import relative_tolerance
 from jaxvi._iteration.settling import DWINDLED, settle_and_test, settle_within
-from jaxvi._iteration.yardsticks import relative_tolerance
 from jaxvi._solution import History, Stats, Status, StepKind
 from jaxvi.methods.base import RUNNING, Method, Progress, Step, has_run_away
 from jaxvi.methods.problem import Point, Problem

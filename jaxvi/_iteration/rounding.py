@@ -18,7 +18,9 @@ from jaxvi.linear.base import Operator
 
 _SUMS = frozenset(("add", "add_any", "cumsum", "reduce_sum", "scatter-add"))
 _CHOICES = frozenset(("scatter", "select_n"))
-_EXACT = frozenset("abs ceil clamp floor max min neg round sign stop_gradient".split())  # noqa: SIM905
+_EXACT = frozenset(("abs", "clamp", "max", "min", "neg"))
+# Their results count as data: what follows them need not have a derivative.
+_FLAT = frozenset(("ceil", "floor", "round", "sign", "stop_gradient"))
 _CAN_UNDERFLOW = frozenset("div erfc exp exp2 integer_pow logistic mul pow square".split())  # noqa: SIM905
 
 
@@ -27,16 +29,22 @@ class _Sized(NamedTuple):
     size: Array | None = None  # None for data, which count as exact
 
 
+def relative_tolerance(like: Array) -> float:
+    """1e-12 in float64, and 1e-6 in float32."""
+    return max(1e-12, 8 * epsilon(like))
+
+
 def term_sizes(f: Operator, x: Array, x_size: Array) -> Array:
-    (result,) = _jaxprs.walk(jax.make_jaxpr(f)(x), [_Sized(x, x_size)], _Sized, _rule)
+    rule = functools.partial(_rule, relative_tolerance(x))
+    (result,) = _jaxprs.walk(jax.make_jaxpr(f)(x), [_Sized(x, x_size)], _Sized, rule)
     return jnp.zeros_like(x) if result.size is None else result.size
 
 
-def _rule(eqn: Any, operands: list[_Sized]) -> list[_Sized]:
+def _rule(tolerance: float, eqn: Any, operands: list[_Sized]) -> list[_Sized]:
     name, values = eqn.primitive.name, [operand.value for operand in operands]
     sizes = {k: operand.size for k, operand in enumerate(operands) if operand.size is not None}
     results = _jaxprs.evaluate(eqn, values)
-    if not sizes or not any(is_float(var.aval) for var in eqn.outvars):
+    if not sizes or name in _FLAT or not any(is_float(var.aval) for var in eqn.outvars):
         return list(map(_Sized, results))
 
     def carry(at: list[Any], errors: dict[int, Array]) -> list[Array]:
@@ -68,7 +76,10 @@ def _rule(eqn: Any, operands: list[_Sized]) -> list[_Sized]:
     for result in results:
         size = next(remaining) if is_float(result) else None
         if size is not None and not exact:
-            size += _own_error(name, result, operands) if entrywise else jnp.abs(result)
+            own = _own_error(name, result, operands) if entrywise else jnp.abs(result)
+            # A part of f that runs in float32 is held to float32's tolerance.
+            coarse = result.dtype == jnp.float32 and relative_tolerance(result) > tolerance
+            size += own * (relative_tolerance(result) / tolerance) if coarse else own
         if size is not None:  # what has overflowed is not exact, whatever it leads to
             size = jnp.where(jnp.isfinite(result), finite_or_zero(size), 1)
         sized.append(_Sized(result, size))

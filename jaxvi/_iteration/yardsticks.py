@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._arrays import epsilon, finite_or_zero, largest, probes, tiny
-from jaxvi._iteration.rounding import term_sizes
+from jaxvi._iteration.rounding import relative_tolerance, term_sizes
 from jaxvi.methods.problem import Problem
 
 _SMALL_SIZE = 128  # up to here, Newton steps can resolve every entry
@@ -22,11 +22,6 @@ class Yardsticks(NamedTuple):
     x_size: Array
     f_size: Array
     terms: Array  # `f_size` without floors
-
-
-def relative_tolerance(like: Array) -> float:
-    """1e-12 in float64, and 1e-6 in float32."""
-    return max(1e-12, 8 * epsilon(like))
 
 
 def smallest_entry(like: Array) -> float:

@@ -48,7 +48,10 @@ def _from_pattern(structure: Structure) -> LinearSolver | None:
     if not banded and size <= (_HOST_SIZE if jax.default_backend() == "cpu" else _ALWAYS_DENSE):
         return None
     coloring = Coloring(pattern)
-    if not coloring.explains(structure.f, structure):
+    try:
+        if not coloring.explains(structure.f, structure):
+            return None
+    except (ValueError, RuntimeError):  # f refuses made-up data, or the VJP for a long row
         return None
     if band is not None and banded:
         return Banded(coloring, band)
