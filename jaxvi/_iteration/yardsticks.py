@@ -34,7 +34,7 @@ def yardsticks(problem: Problem, x: Array) -> Yardsticks:
     own = jnp.where(x == 0, zero, jnp.abs(x))
     x_size, terms = problem.q.pool(own), term_sizes(problem.f, x, own)
     f_size = terms
-    if problem.primal_size < x.size:
+    if problem.is_constrained:
         f_size += _data_noise(problem, x)
     if not all(term.separable for term in problem.q.terms):
         x_size = jnp.maximum(x_size, _near_apex(problem, x, terms))

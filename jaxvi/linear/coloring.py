@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from scipy.sparse import csr_array
 
-from jaxvi._arrays import epsilon, finite_or_zero, is_float, probes
+from jaxvi._arrays import finite_or_zero, is_float, probes
 from jaxvi._fusion import QUICK_COMPILE
 from jaxvi.linear.base import Jacobian, Operator, Structure
 
@@ -98,7 +98,7 @@ class Coloring:
             v, products, image = map(np.asarray, jax.jit(sample, compiler_options=QUICK_COMPILE)())
         terms = products.ravel()[self.places] * v[self.columns]
         total, scale = (np.bincount(self.rows, t, len(v)) for t in (terms, abs(terms)))
-        slack = epsilon(v) ** 0.5 * (scale + np.mean(scale))
+        slack = np.finfo(v.dtype).eps ** 0.5 * (scale + np.mean(scale))
         return not np.any(abs(total - image) > slack)
 
 

@@ -33,6 +33,10 @@ class Problem(NamedTuple):
     has_affine_constraints: bool
     fixed_jacobian: Jacobian | None = None
 
+    @property
+    def is_constrained(self) -> bool:
+        return self.primal_size < self.q.layout.size
+
     def at(self, x: Array) -> Point:
         return Point(x, self.f(x))
 

@@ -76,7 +76,6 @@ class Term:
     """A proper, convex, lower semicontinuous function q, known by its prox."""
 
     separable: ClassVar[bool] = True  # False: couples the last axis
-    smoothable: ClassVar[bool] = True  # whether `land` honours `smoothing`
 
     def prox(self, z: ArrayLike, t: ArrayLike = 1.0) -> Array:
         """The prox of t·q at z: the minimiser of t·q(x) + ‖x − z‖²/2."""

@@ -18,8 +18,6 @@ class Zero(Term):
     2.0
     """
 
-    smoothable = False
-
     def land(self, x: Array, v: Array, t: Array, smoothing: Array | None = None) -> Landing:
         return Landing(x + v, v, Slope(jnp.ones_like(v)))
 

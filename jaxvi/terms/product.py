@@ -100,10 +100,6 @@ class Product(NamedTuple):
         shapes, merged = zip(*blocks, strict=True)
         return cls(Layout(shapes), merged)
 
-    @property
-    def smoothable(self) -> bool:
-        return any(term.smoothable for term in self.terms)
-
     def land(self, x: Array, v: Array, t: Array, smoothing: Array | None = None) -> FlatLanding:
         flat = [x, v, jnp.broadcast_to(t, x.shape)] + ([] if smoothing is None else [smoothing])
         blocks = zip(self.terms, *map(self.layout.split, flat), strict=True)

@@ -24,7 +24,6 @@ class Prox(Term):
 
     fn: Callable[[Array, Array], Array]
     separable = False
-    smoothable = False
 
     def __post_init__(self) -> None:
         if not callable(self.fn):

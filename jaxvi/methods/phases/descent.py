@@ -14,6 +14,7 @@ from jaxvi.linear.dense import Dense
 from jaxvi.linear.krylov import Krylov, is_symmetric
 from jaxvi.methods.phases.base import Here
 from jaxvi.methods.problem import Point, Problem
+from jaxvi.terms.intervals import Zero
 
 _LEAST_SIZE = 1000
 _MOST_STEPS = 100
@@ -23,8 +24,9 @@ _SETTLED_STEPS = 2  # without a change in the free block
 def can_descend(problem: Problem) -> bool:
     """What can be told without numbers."""
     size = problem.q.layout.size
-    unstructured = isinstance(problem.linear, Dense | Krylov) and problem.primal_size == size
-    return problem.is_affine and problem.q.smoothable and unstructured and size > _LEAST_SIZE
+    unstructured = isinstance(problem.linear, Dense | Krylov) and not problem.is_constrained
+    has_kinks = not all(isinstance(term, Zero) for term in problem.q.terms)
+    return problem.is_affine and has_kinks and unstructured and size > _LEAST_SIZE
 
 
 class _Descent(NamedTuple):

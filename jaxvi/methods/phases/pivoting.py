@@ -17,7 +17,7 @@ from jaxvi.methods.phases.base import Here
 from jaxvi.methods.problem import Point, Problem
 from jaxvi.terms.intervals import Box, NonNegative
 
-QUICKER_SIZE = 64  # up to here, a whole run costs no more than a few Newton steps
+_QUICKER_SIZE = 64  # up to here, a whole run costs no more than a few Newton steps
 _LARGEST_SIZE = 200
 _PIVOTS_PER_ENTRY = 25
 _DONE, _FAILED = -1, -2  # in place of an entering variable
@@ -37,6 +37,13 @@ def vertex(problem: Problem, like: Array) -> tuple[Array, Array, Array]:
     lower, upper = graph.lower.ravel(), graph.upper.ravel()
     below = jnp.isfinite(lower)
     return jnp.where(below, lower, upper), jnp.where(below, 1, -1).astype(like.dtype), upper - lower
+
+
+def is_quicker(here: Here) -> Array:
+    """A start on the vertex says nothing of the solution, so pivoting throws nothing away."""
+    x = here.point.x
+    on_vertex = (here.progress.step == 1) & jnp.all(x == vertex(here.problem, x)[0])
+    return on_vertex & (x.size <= _QUICKER_SIZE)
 
 
 def pivot(here: Here) -> tuple[Point, Array, Array]:

@@ -1,0 +1,154 @@
+"""One step of whichever phase is running, and the handover when that phase gives up.
+
+Each phase states a relaxed problem, so one factorisation site serves them all.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._arrays import count, select, when
+from jaxvi._solution import Stats, Status, StepKind
+from jaxvi.linear.base import Solve
+from jaxvi.methods.base import RUNNING, Step
+from jaxvi.methods.phases.attempts import FIRST_ATTEMPT, NEWTON, PATH, WIDEN, Anchor, Tally
+from jaxvi.methods.phases.base import Here, Move, Relaxation
+from jaxvi.methods.phases.infeasibility import shows_infeasibility, witness
+from jaxvi.methods.phases.newton import NewtonPhase
+from jaxvi.methods.phases.path import PathPhase, inside
+from jaxvi.methods.phases.proximal import ProximalPhase
+from jaxvi.methods.phases.search import search
+from jaxvi.methods.problem import Point, Problem
+
+_PROXIMAL_PATIENCE = 30
+_FIRST_DAMPING = 1.0
+_WIDENING = 1e4
+
+
+class Relay(NamedTuple):
+    current: Array
+    finishing: Array  # whether Newton's method has taken over from the path, which can resume
+    newton: NewtonPhase
+    path: PathPhase
+    proximal: ProximalPhase
+    anchor: Anchor
+    tally: Tally
+    solver: Any  # the linear solver's memory
+
+    @classmethod
+    def begin(cls, problem: Problem, start: Point) -> "Relay":
+        zero, ones = jnp.zeros((), start.x.dtype), jnp.ones_like(start.x)
+        path = jax.eval_shape(lambda: PathPhase.begin(problem, start, ones, zero))
+        # Problems of these kinds are often degenerate, and then need exact steps along the path.
+        exact = problem.is_affine or problem.is_constrained
+        return cls(
+            current=count(NEWTON),
+            finishing=jnp.array(False),
+            newton=NewtonPhase.begin(start, FIRST_ATTEMPT.patience),
+            path=jax.tree.map(jnp.ones_like, path),
+            proximal=ProximalPhase.begin(start, _FIRST_DAMPING),
+            anchor=Anchor.at(start),
+            tally=Tally.none(),
+            solver=None if exact else problem.linear.memory(start.x),
+        )
+
+    def jumped_to(self, point: Point) -> "Relay":
+        """Newton's method goes on from a point that a shortcut found."""
+        anchor = Anchor.at(point)
+        return self._replace(current=count(NEWTON), finishing=jnp.array(False), anchor=anchor)
+
+    def step(self, here: Here) -> Step:
+        problem, point = here.problem, here.point
+        newton, following = self.current == count(NEWTON), self.current == count(PATH)
+        residual = problem.prox_step(point, here.scale).step
+        error = here.length(residual)
+
+        # The Newton direction of the running phase's relaxed problem.
+        relaxed = select(newton, self.newton.relax(here, error), self.proximal.relax(here))
+        relaxed = when(following, lambda: self.path.relax(here), relaxed)
+        landing = self.path.land(here, relaxed).where(following, relaxed.land(here))
+        system = relaxed.system(here, landing.slope)
+        solve, solver = problem.linear.factorise_next(system, landing.step, self.solver)
+        direction = solve(landing.step, here.progress.accuracy)
+
+        # That phase's move along it.
+        old, merit = self._replace(solver=None), here.length(landing.step)
+        outcome = Move.none(point), old
+        outcome = when(~following, lambda: old._search(here, relaxed, direction, merit), outcome)
+        move, new = when(following, lambda: old._follow(here, direction, solve), outcome)
+
+        # Two more reasons to give up.
+        ahead = point.x + jnp.where(following, direction, 0)
+        if problem.is_constrained:
+            due = following | ((move.status != RUNNING) & ~old.finishing)
+            shown = when(due, lambda: shows_infeasibility(here, ahead), due)
+            move = move._replace(status=jnp.where(shown, count(Status.INFEASIBLE), move.status))
+            new = new._replace(finishing=new.finishing & ~shown)
+        faded = error == 0  # and yet the loop goes on, so this is no root and no phase can move
+        status = jnp.where(faded, count(Status.STALLED), move.status)
+
+        new = new._replace(anchor=old.anchor.updated(here, residual, direction, newton))
+        recentred = ~newton & ~following & new.proximal.has_recentred(old.proximal)
+        work = Stats.of(newton=1, splitting=recentred, f=move.trials)
+        step = Step(move.point, work, here.scale, move.size, old.current, new, status)
+        ended = (status != RUNNING) & here.progress.live
+        step = when(ended, lambda: new._hand_over(here, step, residual, ahead), step)
+        memory = step.memory._replace(solver=solver)
+        return step._replace(memory=memory, left=move.point, gave_up=ended)
+
+    def _search(
+        self, here: Here, relaxed: Relaxation, direction: Array, merit: Array
+    ) -> tuple[Move, "Relay"]:
+        """The Newton and proximal phases share a line search."""
+        newton = self.current == count(NEWTON)
+        rules = select(newton, self.newton.rules(merit), self.proximal.rules(merit))
+        found = search(here, direction, relaxed, merit, rules)
+        move, stepped = self.newton.conclude(here, relaxed, merit, found)
+        other, damped = self.proximal.conclude(here, found, _PROXIMAL_PATIENCE)
+        return select(newton, move, other), self._replace(newton=stepped, proximal=damped)
+
+    def _follow(self, here: Here, predictor: Array, solve: Solve) -> tuple[Move, "Relay"]:
+        move, path, ripe = self.path.advance(here, predictor, solve)
+        status = jnp.where(path.began_too_narrow & self.tally.may_widen, WIDEN, move.status)
+        ripe &= status == RUNNING
+        return move._replace(status=status), self._replace(
+            current=jnp.where(ripe, count(NEWTON), self.current),
+            finishing=ripe,
+            newton=NewtonPhase.begin(here.point, 1),
+            path=path,
+        )
+
+    def _hand_over(self, here: Here, ended: Step, residual: Array, ahead: Array) -> Step:
+        """Resume the path if Newton's method could not finish it, or begin the next attempt."""
+        problem, anchor = here.problem, self.anchor
+        resumed = ended._replace(
+            point=self.path.point,
+            memory=self._replace(current=count(PATH), finishing=jnp.array(False)),
+            status=count(RUNNING),
+        )
+        tally = self.tally.after(count(ended.status), residual, here.point.x)
+        attempt = tally.next_attempt(residual)
+        x = attempt.start(problem, anchor.point, here.progress.start.x, tally.attempts)
+        least = jnp.where(ended.status == WIDEN, _WIDENING * self.path.gap, 0)
+        interior, gap = inside(problem, anchor.point, anchor.scale, anchor.distance, least)
+        x = jnp.where(attempt.phase == count(PATH), interior, x)
+        status = tally.verdict(problem.has_affine_constraints)
+        point = problem.at(jnp.where(status == count(Status.INFEASIBLE), witness(here, ahead), x))
+        point = select(point.is_finite, point, anchor.point)
+        restarted = ended._replace(
+            point=point,
+            work=ended.work.plus(Stats.of(splitting=1, f=1)),
+            kind=count(StepKind.RESTART),
+            memory=self._replace(
+                current=count(attempt.phase),
+                newton=NewtonPhase.begin(point, attempt.patience),
+                path=PathPhase.begin(problem, point, anchor.scale, gap),
+                proximal=ProximalPhase.begin(point, _FIRST_DAMPING),
+                anchor=select(jnp.equal(attempt.shrink, 0), anchor, Anchor.at(point)),
+                tally=tally,
+            ),
+            status=status,
+        )
+        return select(self.finishing, resumed, restarted)
