@@ -9,7 +9,7 @@ COUNT = 18
 DTYPES = np.float64, np.float32
 
 
-@pytest.mark.parametrize(("turn", "name"), enumerate(planted.TERMS))
+@pytest.mark.parametrize(("turn", "name"), list(enumerate(planted.TERMS)))
 def test_converged_means_near_the_planted_solution(turn, name):
     dtype = DTYPES[turn % 2]
     converged, errors, gradient_errors = planted.with_solutions(name, dtype, COUNT)
@@ -19,6 +19,6 @@ def test_converged_means_near_the_planted_solution(turn, name):
     assert gradient_errors[converged].max() <= right
 
 
-@pytest.mark.parametrize(("turn", "name"), enumerate(["NonNegative", "L1", "GroupL2"]))
+@pytest.mark.parametrize(("turn", "name"), list(enumerate(["NonNegative", "L1", "GroupL2"])))
 def test_without_a_solution_nothing_converges(turn, name):
     assert not planted.without_solutions(name, DTYPES[turn % 2], COUNT).any()

@@ -36,6 +36,10 @@ class Here(NamedTuple):
         rise = jnp.mean(step * (there.fx - self.point.fx) + jnp.abs(step) * rounding)
         return finite_or_zero(rise / self.length(step) ** 2)
 
+    def can_blame_f(self, direction: Array) -> Array:
+        """For a trial that is not finite. The other cause is a singular matrix."""
+        return jnp.all(jnp.isfinite(direction)) & (not self.problem.is_affine)
+
     def relative(self, length: Array) -> Array:
         return length / jnp.maximum(self.length(self.point.x), tiny(length))
 

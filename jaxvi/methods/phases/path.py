@@ -140,12 +140,9 @@ class PathPhase(NamedTuple):
         quick = (width < _NEAR) & (new.gap < self.gap / 10)
         ripe = (new.gap < self.ripe_gap) & (quick | (width < _NEAR**2.5))
         new = new._replace(ripe_gap=jnp.where(ripe, _NEXT_FINISH * new.gap, self.ripe_gap))
-        status = ending(here, search.point.x, exhausted, jnp.isnan(search.merit))
-        return (
-            Move(search.point, size, search.trials, status),
-            new,
-            ripe,
-        )
+        blocked = jnp.isnan(search.merit) & here.can_blame_f(direction)
+        status = ending(here, search.point.x, exhausted, blocked)
+        return Move(search.point, size, search.trials, status), new, ripe
 
     @property
     def began_too_narrow(self) -> Array:

@@ -83,7 +83,7 @@ def search(here: Here, direction: Array, relaxed: Relaxation, merit: Array, rule
         Found(origin, two, two, no, count(0), no, count(0), no),
     )
     point, size = select(end.found, (end.point, end.size), (origin, jnp.zeros_like(two)))
-    return end._replace(point=point, size=size)
+    return end._replace(point=point, size=size, blocked=end.blocked & here.can_blame_f(direction))
 
 
 def has_gone_flat(here: Here, point: Point, direction: Array, slope: Array | None) -> Array:
