@@ -38,6 +38,21 @@ def test_coulomb_takes_a_coefficient_for_each_instance():
     assert_allclose(sols.x[..., 1], [[-0.1, -0.1], [-0.4, -0.4]])
 
 
+def test_piles_with_many_redundant_contacts():
+    def velocity(impulse, rows, free):
+        outside = jnp.linalg.norm(impulse[:, 1:], axis=1) - 0.7 * impulse[:, 0]
+        inside = jnp.all(outside <= 1e-9 * abs(impulse).max())
+        return jnp.where(inside, rows @ (free + jnp.tensordot(impulse, rows)), jnp.nan)
+
+    rng, (f, q), steps = np.random.default_rng(0), jaxvi.coulomb(velocity, 0.7), []
+    for _ in range(20):
+        rows, free = rng.normal(size=(30, 3, 30)), rng.normal(size=30)
+        sol = solve(f, q, np.zeros((30, 3)), (rows, free)).check()
+        assert_allclose(q.prox(sol.x - f(sol.x, rows, free)), sol.x, atol=1e-8)
+        steps.append(sol.stats.newton_steps)
+    assert np.median(steps) <= 25
+
+
 def _cubic(x, t):
     return x**3 - 3 * x - t
 

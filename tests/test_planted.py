@@ -19,6 +19,8 @@ def test_converged_means_near_the_planted_solution(turn, name):
     assert gradient_errors[converged].max() <= right
 
 
-@pytest.mark.parametrize(("turn", "name"), list(enumerate(["NonNegative", "L1", "GroupL2"])))
+@pytest.mark.parametrize(
+    ("turn", "name"), list(enumerate(["NonNegative", "L1", "GroupL2", "Prox"]))
+)
 def test_without_a_solution_nothing_converges(turn, name):
     assert not planted.without_solutions(name, DTYPES[turn % 2], COUNT).any()

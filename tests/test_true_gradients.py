@@ -37,6 +37,26 @@ def test_on_a_fine_grid_in_float32(solver, n):
     assert (np.isnan(slope) and (n > 1000 or solver == Krylov())) or abs(slope - 0.0834) < 5e-4
 
 
+def test_every_block_in_units_of_its_own():
+    rng = np.random.default_rng(0)
+    units, loads = 10 ** rng.uniform(-12, 12, (2, 200, 4, 1)), rng.normal(size=(4, 2))
+    matrix = np.eye(8) + rng.normal(size=(8, 8)) / 4
+
+    def f(x, loads, length, force):
+        return force * ((matrix @ (x / length).ravel()).reshape(4, 2) - loads)
+
+    def total(loads, x0, length, force):
+        sol = solve(f, cone, x0 * length, (loads, length, force), method=jaxvi.Newton())
+        return jnp.sum(sol.x / length)
+
+    cone = jaxvi.SecondOrderCone()
+    x = solve(f, cone, 0 * loads, (loads, 1.0, 1.0), **QUICK | {"tol": 1e-14}).check().x
+    units[:, 0] = 1
+    slopes = jax.vmap(jax.grad(total), (None, None, 0, 0))(loads, x, *units)
+    assert abs(slopes[0]).max() > 0.1
+    assert_allclose(slopes - slopes[0], 0, atol=1e-8)
+
+
 def _branching(x, p):
     switched = jnp.where(x > 0, x - jnp.roll(x, 1), jnp.roll(x, -1) - x)
     return jnp.where(np.arange(8) % 3 == 0, x, 3 * x - p) + switched

@@ -122,6 +122,14 @@ def test_fading_and_a_pole_on_the_bound_are_no_solutions():
         assert not solve(f, NonNegative(), 1.0, (pole,)).converged
 
 
+def test_the_rest_of_a_block_cannot_hide_an_entry_that_fades():
+    def f(x):
+        return jnp.array([-jnp.exp(-x[0]), x[1] - 1])
+
+    for start in (1, 40, 70):
+        assert not solve(f, jaxvi.SecondOrderCone(), single([start, 1])).converged
+
+
 def test_a_far_start_cannot_drown_an_inconsistency():
     for dtype in (single, np.float64):
         args = np.array([[1, -1], [-1, 1]], dtype), -1.0

@@ -35,7 +35,8 @@ def is_solution(problem: Problem, point: Point) -> Array:
         jacobian = problem.exact_jacobian(x)
         system = NewtonSystem(jacobian, landing.slope, gamma, rounding_shift(gamma))
         correction = problem.linear.solve(system, landing.step, _RESOLVED)
-        blur = finite_or_zero(8 * epsilon(x) * terms / jacobian.row_sums(jnp.ones_like(x)))
+        slopes = jacobian.row_sums(jnp.ones_like(x))
+        blur = finite_or_zero(8 * epsilon(x) * terms / slopes)
         small = jnp.all(jnp.abs(correction) <= epsilon(x) ** 0.5 * x_size + blur)
         singular = (
             largest(rounding_shift(correction / x_size)) > largest(landing.step / x_size) / 10
@@ -52,10 +53,13 @@ def is_solution(problem: Problem, point: Point) -> Array:
         # Responsive: where only a faint slope of f holds x, f still changes on both sides of it.
         outwards = jnp.where(x == 0, x_size, x)
         free = landing.slope.apply(outwards) / outwards > 0.9
-        faint = tolerance * terms > _RESOLVED**2 * jacobian.row_sums(x_size)
-        faint &= free | (jnp.abs(fx) <= tolerance * terms)
-        distance = jnp.maximum(_RESOLVED * x_size, 8 * blur)
-        doubt = 2 * (epsilon(x) * terms + gamma * jnp.abs(landing.step))
+        allowed = tolerance * jnp.where(terms > 0, jnp.maximum(terms, problem.q.pool(terms)), 0)
+        faint = allowed > _RESOLVED**2 * jacobian.row_sums(x_size)
+        faint &= free | (jnp.abs(fx) <= allowed)
+        # A prox that is not entrywise works on x − f/γ, so x's rounding can hide some of f too.
+        hidden = epsilon(x) * (terms + jnp.where(problem.q.is_separable(x), 0, gamma * jnp.abs(x)))
+        distance = jnp.maximum(_RESOLVED * x_size, finite_or_zero(64 * hidden / slopes))
+        doubt = 2 * (hidden + gamma * jnp.abs(landing.step))
         responds = when(jnp.any(faint), lambda: _responds(problem, point, distance, doubt), ~faint)
         return close & jnp.all(responds | ~faint)
 

@@ -78,6 +78,7 @@ class NewtonSystem(NamedTuple):
     slope: BlockSlope
     gamma: Array
     shift: Array
+    units: Array | None = None  # of x, if known: a dense LU then chooses its pivots in them
 
     def apply(self, v: Array) -> Array:
         return self.combine(v, finite_or_zero(self.jacobian.apply(v)))

@@ -53,8 +53,11 @@ class Dense(LinearSolver):
         if system.jacobian.matrix is None:
             factors = _factor_free_block(system)
             return lambda rhs, accuracy: factors.solve(system, rhs)
-        solve = solver_for(system.matrix())
-        return lambda rhs, accuracy: solve(rhs)
+        if (units := system.units) is None:
+            solve = solver_for(system.matrix())
+            return lambda rhs, accuracy: solve(rhs)
+        solve = solver_for(system.matrix() / units[:, None])
+        return lambda rhs, accuracy: solve(rhs / units)
 
     def solve(self, system: NewtonSystem, rhs: Array, accuracy: Array | float) -> Array:
         if system.jacobian.matrix is not None:

@@ -50,7 +50,7 @@ def solve_transposed(linear: LinearSolver, system: NewtonSystem, rhs: Array, uni
 def _refine(
     linear: LinearSolver, system: NewtonSystem, rhs: Array, units: Array
 ) -> tuple[_Refinement, Array]:
-    unit, solve = epsilon(rhs), linear.factorise(system)
+    unit, solve = epsilon(rhs), linear.factorise(system._replace(units=units))
     exact = system._replace(shift=jnp.zeros_like(system.shift))
 
     def size(v: Array) -> Array:
@@ -85,9 +85,9 @@ def _if_redundant(system: NewtonSystem, end: _Refinement, units: Array) -> Array
     if system.jacobian.matrix is None or epsilon(units) > 1e-10:
         return jnp.nan
     null = end.correction
+    size = largest(null / units)
     repeats = jnp.abs(end.ratio - 1) < 0.05
-    repeats &= (
-        largest(system.jacobian.row_sums(null) / system.gamma / units) > largest(null / units) / 100
-    )
+    repeats &= largest(system.apply(null) / units) < epsilon(units) ** 0.5 * size
+    repeats &= largest(system.jacobian.row_sums(null) / system.gamma / units) > size / 100
     share = jnp.sum(null * end.x / units**2) / jnp.sum((null / units) ** 2)
     return jnp.where(repeats, end.x - share * null, jnp.nan)

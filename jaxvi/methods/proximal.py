@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jaxvi._solution import Stats, StepKind
 from jaxvi.methods.base import Method, Progress, Step
 from jaxvi.methods.phases.base import Here
+from jaxvi.methods.phases.overhang import drawn_in, remembered
 from jaxvi.methods.phases.proximal import ProximalPhase
 from jaxvi.methods.phases.search import search
 from jaxvi.methods.problem import Point, Problem
 from jaxvi.methods.scaling import equilibrate
 
 _PATIENCE = 80
+_Memory = tuple[ProximalPhase, Point | None]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -37,21 +39,22 @@ class ProximalNewton(Method):
         super().__post_init__()
         self.require("damping", below=math.inf)
 
-    def init(self, problem: Problem, start: Point) -> ProximalPhase:
-        return ProximalPhase.begin(start, self.damping)
+    def init(self, problem: Problem, start: Point) -> _Memory:
+        return ProximalPhase.begin(start, self.damping), remembered(problem, start)
 
-    def step(
-        self, problem: Problem, point: Point, memory: ProximalPhase, progress: Progress
-    ) -> Step:
+    def step(self, problem: Problem, point: Point, memory: _Memory, progress: Progress) -> Step:
         jacobian, scale = problem.jacobian(point.x), jnp.full_like(point.x, self.gamma or 1)
         if self.gamma is None:
             scale = equilibrate(jacobian, problem.q, 3, scale)
-        here = Here(problem, point, jacobian, scale, progress)
-        relaxed = memory.relax(here)
+        phase, outside = memory
+        here = Here(problem, outside or point, jacobian, scale, progress)
+        relaxed = phase.relax(here)
         landing = relaxed.land(here)
         system, merit = relaxed.system(here, landing.slope), here.length(landing.step)
         direction = problem.linear.solve(system, landing.step, progress.accuracy)
-        found = search(here, direction, relaxed, merit, memory.rules(merit))
-        move, new = memory.conclude(here, found, _PATIENCE)
-        work = Stats.of(newton=1, splitting=new.has_recentred(memory), f=move.trials)
-        return Step(move.point, work, scale, move.size, StepKind.PROXIMAL, new, move.status)
+        found = search(here, direction, relaxed, merit, phase.rules(merit))
+        move, new = phase.conclude(here, found, _PATIENCE)
+        evals = move.trials + problem.q.has_curved_edge
+        work = Stats.of(newton=1, splitting=new.has_recentred(phase), f=evals)
+        point, memory = drawn_in(problem, move.point), (new, remembered(problem, move.point))
+        return Step(point, work, scale, move.size, StepKind.PROXIMAL, memory, move.status)

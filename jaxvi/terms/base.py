@@ -76,6 +76,7 @@ class Term:
     """A proper, convex, lower semicontinuous function q, known by its prox."""
 
     separable: ClassVar[bool] = True  # False: couples the last axis
+    curved: ClassVar[bool] = False  # whether the edge of dom q is
 
     def prox(self, z: ArrayLike, t: ArrayLike = 1.0) -> Array:
         """The prox of t·q at z: the minimiser of t·q(x) + ‖x − z‖²/2."""

@@ -23,6 +23,7 @@ class SecondOrderCone(Term):
 
     mu: Parameter = 1.0
     separable = False
+    curved = True
 
     def land(self, x: Array, v: Array, t: Array, smoothing: Array | None = None) -> Landing:
         return coupled_landing(x, v, *self._projection(x + v, smoothing))

@@ -29,6 +29,7 @@ class Ball(Term):
 
     radius: Parameter
     separable = False
+    curved = True
 
     def land(self, x: Array, v: Array, t: Array, smoothing: Array | None = None) -> Landing:
         return coupled_landing(x, v, *_ball_projection(x + v, self.radius[..., None], smoothing))

@@ -121,6 +121,13 @@ class Product(NamedTuple):
         """Where the term acts on each entry alone."""
         return self._blockwise(lambda term, block: jnp.full(block.shape, term.separable), like)
 
+    @property
+    def has_curved_edge(self) -> bool:
+        return any(term.curved for term in self.terms)
+
+    def is_curved(self, like: Array) -> Array:
+        return self._blockwise(lambda term, block: jnp.full(block.shape, term.curved), like)
+
     def is_valid(self) -> Array:
         rules = jax.tree.leaves([term.requirements(jnp) for term in self.terms])
         return jnp.all(jnp.array([True, *map(jnp.all, rules)]))

@@ -22,6 +22,7 @@ class PositiveSemidefinite(Term):
     """
 
     separable = False
+    curved = True
 
     def land(self, x: Array, v: Array, t: Array, smoothing: Array | None = None) -> Landing:
         z = _symmetric(x + v)

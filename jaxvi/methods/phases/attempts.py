@@ -43,6 +43,7 @@ _ATTEMPTS = (
     Attempt(PATH),
     Attempt(PROXIMAL),
 )
+_SHRUNK = 2  # the first of the two attempts from x0/10
 _LATE = 5  # attempts
 _NEARLY_SOLVED = 1e-5  # a residual, relative to x and to the first one
 _MOST_ROUNDED = 3  # attempts that end within rounding error: the tolerance is out of reach
@@ -103,6 +104,12 @@ class Tally(NamedTuple):
         rounded, widen = _is_below(64 * epsilon(x), residual, x) & ~diverged, status == WIDEN
         new = ~widen, diverged, blocked, infeasible, rounded, widen
         return Tally(*(old + count(one) for old, one in zip(self, new, strict=True)))
+
+    def without_repeats(self, problem: Problem, x0: Array) -> "Tally":
+        """If shrinking leaves x0 where it is, as it does 0, that restart would repeat the start."""
+        same = jnp.all(problem.q.project(_ATTEMPTS[_SHRUNK].shrink * x0) == x0)
+        skip = same & (self.attempts == _SHRUNK)
+        return self._replace(attempts=jnp.where(skip, _SHRUNK + 2, self.attempts))
 
     def next_attempt(self, like: Array) -> Attempt:
         table = jnp.array(np.array(_ATTEMPTS), like.dtype)

@@ -54,7 +54,7 @@ class NewtonPhase(NamedTuple):
         # A solution may lie many powers of ten nearer to a bound than the start does.
         margin = jnp.where(self.approaches < 2, 0.1, 1e-3).astype(merit.dtype)
         failures = jnp.where(self.allowed > _HASTY, count(10), count(3))
-        return Rules(jnp.array(False), jnp.maximum(merit, self.last_merit), failures, margin)
+        return Rules(False, jnp.maximum(merit, self.last_merit), failures, margin)
 
     @staticmethod
     def force(here: Here) -> Array:

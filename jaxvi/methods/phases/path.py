@@ -17,6 +17,7 @@ from jaxvi.linear.base import Solve, rounding_shift
 from jaxvi.methods.base import backtrack
 from jaxvi.methods.phases.barrier import Barrier, Pairs
 from jaxvi.methods.phases.base import Here, Move, Patience, Relaxation, ending
+from jaxvi.methods.phases.overhang import continued
 from jaxvi.methods.phases.search import has_gone_flat, slope_along
 from jaxvi.methods.problem import Point, Problem
 from jaxvi.terms.product import FlatLanding
@@ -113,7 +114,7 @@ class PathPhase(NamedTuple):
             return self._replace(point=point, pairs=pairs, gap=gap)
 
         def trial(share: Array) -> tuple[Point, Array]:
-            point = problem.at(problem.q.project(x + share * longest * direction))
+            point = continued(problem, x + share * longest * direction)
             if problem.is_affine and not blocks.smoothed:
                 return point, jnp.where(point.is_finite, 0, jnp.nan).astype(x.dtype)
             new = at(share, point)

@@ -17,6 +17,7 @@ from jaxvi.methods.phases.attempts import FIRST_ATTEMPT, NEWTON, PATH, WIDEN, An
 from jaxvi.methods.phases.base import Here, Move, Relaxation
 from jaxvi.methods.phases.infeasibility import shows_infeasibility, witness
 from jaxvi.methods.phases.newton import NewtonPhase
+from jaxvi.methods.phases.overhang import drawn_in, remembered
 from jaxvi.methods.phases.path import PathPhase, inside
 from jaxvi.methods.phases.proximal import ProximalPhase
 from jaxvi.methods.phases.search import search
@@ -35,6 +36,7 @@ class Relay(NamedTuple):
     proximal: ProximalPhase
     anchor: Anchor
     tally: Tally
+    outside: Point | None  # the iterate, if it may hang over an edge
     solver: Any  # the linear solver's memory
 
     @classmethod
@@ -51,13 +53,18 @@ class Relay(NamedTuple):
             proximal=ProximalPhase.begin(start, _FIRST_DAMPING),
             anchor=Anchor.at(start),
             tally=Tally.none(),
+            outside=remembered(problem, start),
             solver=None if exact else problem.linear.memory(start.x),
         )
 
     def jumped_to(self, point: Point) -> "Relay":
         """Newton's method goes on from a point that a shortcut found."""
-        anchor = Anchor.at(point)
-        return self._replace(current=count(NEWTON), finishing=jnp.array(False), anchor=anchor)
+        return self._replace(
+            current=count(NEWTON),
+            finishing=jnp.array(False),
+            anchor=Anchor.at(point),
+            outside=self.outside and point,
+        )
 
     def step(self, here: Here) -> Step:
         problem, point = here.problem, here.point
@@ -66,18 +73,21 @@ class Relay(NamedTuple):
         error = here.length(residual)
 
         # The Newton direction of the running phase's relaxed problem.
-        relaxed = select(newton, self.newton.relax(here, error), self.proximal.relax(here))
-        relaxed = when(following, lambda: self.path.relax(here), relaxed)
-        landing = self.path.land(here, relaxed).where(following, relaxed.land(here))
-        system = relaxed.system(here, landing.slope)
+        own = here._replace(point=self.outside or point)
+        relaxed = select(newton, self.newton.relax(own, error), self.proximal.relax(own))
+        relaxed = when(following, lambda: self.path.relax(own), relaxed)
+        landing = self.path.land(own, relaxed).where(following, relaxed.land(own))
+        system = relaxed.system(own, landing.slope)
         solve, solver = problem.linear.factorise_next(system, landing.step, self.solver)
         direction = solve(landing.step, here.progress.accuracy)
 
         # That phase's move along it.
         old, merit = self._replace(solver=None), here.length(landing.step)
         outcome = Move.none(point), old
-        outcome = when(~following, lambda: old._search(here, relaxed, direction, merit), outcome)
-        move, new = when(following, lambda: old._follow(here, direction, solve), outcome)
+        outcome = when(~following, lambda: old._search(own, relaxed, direction, merit), outcome)
+        move, new = when(following, lambda: old._follow(own, direction, solve), outcome)
+        new = new._replace(outside=remembered(problem, move.point))
+        move = move._replace(point=drawn_in(problem, move.point))
 
         # Two more reasons to give up.
         ahead = point.x + jnp.where(following, direction, 0)
@@ -91,7 +101,7 @@ class Relay(NamedTuple):
 
         new = new._replace(anchor=old.anchor.updated(here, residual, direction, newton))
         recentred = ~newton & ~following & new.proximal.has_recentred(old.proximal)
-        work = Stats.of(newton=1, splitting=recentred, f=move.trials)
+        work = Stats.of(newton=1, splitting=recentred, f=move.trials + problem.q.has_curved_edge)
         step = Step(move.point, work, here.scale, move.size, old.current, new, status)
         ended = (status != RUNNING) & here.progress.live
         step = when(ended, lambda: new._hand_over(here, step, residual, ahead), step)
@@ -123,12 +133,14 @@ class Relay(NamedTuple):
     def _hand_over(self, here: Here, ended: Step, residual: Array, ahead: Array) -> Step:
         """Resume the path if Newton's method could not finish it, or begin the next attempt."""
         problem, anchor = here.problem, self.anchor
+        outside = remembered(problem, self.path.point)
         resumed = ended._replace(
-            point=self.path.point,
-            memory=self._replace(current=count(PATH), finishing=jnp.array(False)),
+            point=drawn_in(problem, self.path.point),
+            memory=self._replace(current=count(PATH), finishing=jnp.array(False), outside=outside),
             status=count(RUNNING),
         )
         tally = self.tally.after(count(ended.status), residual, here.point.x)
+        tally = tally.without_repeats(problem, here.progress.start.x)
         attempt = tally.next_attempt(residual)
         x = attempt.start(problem, anchor.point, here.progress.start.x, tally.attempts)
         least = jnp.where(ended.status == WIDEN, _WIDENING * self.path.gap, 0)
@@ -148,6 +160,7 @@ class Relay(NamedTuple):
                 proximal=ProximalPhase.begin(point, _FIRST_DAMPING),
                 anchor=select(jnp.equal(attempt.shrink, 0), anchor, Anchor.at(point)),
                 tally=tally,
+                outside=remembered(problem, point),
             ),
             status=status,
         )

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxvi._arrays import count, epsilon, select
 from jaxvi.methods.phases.base import Here, Relaxation
+from jaxvi.methods.phases.overhang import continued
 from jaxvi.methods.problem import Point
 
 _ARMIJO = 1e-4
@@ -32,7 +33,7 @@ class Found(NamedTuple):
 class Rules(NamedTuple):
     """What a phase asks of the search."""
 
-    damped: Array  # whether the relaxation is part of the problem, or only steadies the matrix
+    damped: Array | bool  # False: the relaxation only steadies the matrix
     reference: Array  # the merit to beat
     most_failures: Array
     margin: Array  # the share of the way to a bad bound that a step leaves
@@ -53,8 +54,13 @@ def search(here: Here, direction: Array, relaxed: Relaxation, merit: Array, rule
     def attempt(last: Found) -> Found:
         keep_off = (last.trials == 1) & ~last.point.is_finite
         size = jnp.where(keep_off, last.size, last.size / 2)
-        x = problem.q.project(origin.x + size * direction)
-        point = problem.at(jnp.where(keep_off, x + margin * (origin.x - x), x))
+        wanted = origin.x + size * direction
+        x = problem.q.project(wanted)
+        x = jnp.where(keep_off, x + margin * (origin.x - x), x)
+        if problem.q.has_curved_edge and damped is not False:
+            point = continued(problem, jnp.where(damped & ~keep_off, wanted, x))
+        else:
+            point = problem.at(x)
         step = point.x - origin.x
         pull = (relaxed.force - origin.fx) + relaxed.stiffness * step
         force = point.fx + jnp.where(damped, pull, 0)
@@ -90,7 +96,8 @@ def has_gone_flat(here: Here, point: Point, direction: Array, slope: Array | Non
     """Whether an entry of f is small at `point` because it fades, and not because it has a root.
 
     Either its slope has all but vanished, or a step that aimed at its root has crossed a hump.
-    `slope` is f's along the direction where the step began; None for an affine f.
+    `slope` is f's along the direction where the step began. In a cone or a ball, one entry of f
+    says nothing alone.
     """
     if slope is None:
         return jnp.array(False)
@@ -99,8 +106,12 @@ def has_gone_flat(here: Here, point: Point, direction: Array, slope: Array | Non
     vanished = jnp.maximum(jnp.abs(new_slope), after) < _FLAT * jnp.minimum(jnp.abs(slope), before)
     aimed = jnp.abs(slope + here.point.fx) < before / 2
     crossed = aimed & (after < before) & (new_slope * jnp.sign(slope) < 0)
-    return jnp.any((vanished | crossed) & (here.problem.q.inward(point.x) == 0))
+    q = here.problem.q
+    return jnp.any((vanished | crossed) & (q.inward(point.x) == 0) & ~q.is_curved(point.x))
 
 
 def slope_along(here: Here, direction: Array) -> Array | None:
-    return None if here.problem.is_affine else here.jacobian.apply(direction)
+    """None if `has_gone_flat` has nothing to look for."""
+    if here.problem.is_affine or all(term.curved for term in here.problem.q.terms):
+        return None
+    return here.jacobian.apply(direction)

@@ -1,0 +1,32 @@
+"""Iterates that hang over a curved edge of dom q.
+
+A good step along a cone or a ball leaves it, and projecting the step back spoils it (the Maratos
+effect). So the path and proximal phases stay outside, where they continue f linearly from the
+nearest point of dom q. The loop, and f itself, only ever see that nearest point.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._arrays import finite_or_zero
+from jaxvi.methods.problem import Point, Problem
+
+
+def continued(problem: Problem, x: Array) -> Point:
+    """x with f there. It is projected on every edge that is not curved."""
+    nearest = problem.q.project(x)
+    if not problem.q.has_curved_edge:
+        return problem.at(nearest)
+    overhang = jnp.where(problem.q.is_curved(x), x - nearest, 0)
+    fx, change = jax.jvp(problem.f, (nearest,), (overhang,))
+    return Point(nearest + overhang, fx + finite_or_zero(change))
+
+
+def drawn_in(problem: Problem, point: Point) -> Point:
+    return problem.at(problem.q.project(point.x)) if problem.q.has_curved_edge else point
+
+
+def remembered(problem: Problem, point: Point) -> Point | None:
+    """What a method must keep of its iterate, beside what the loop does."""
+    return point if problem.q.has_curved_edge else None
