@@ -16,6 +16,7 @@ from jaxvi import Box, NonNegative, Sparse, Zero, solve
 from jaxvi._call.checks import Options, read_args, read_start
 from jaxvi._call.prepare import prepare
 from jaxvi.linear.base import Structure
+from jaxvi.linear.host import Host
 from jaxvi.linear.pattern import detect_pattern
 
 QUICK = {"method": jaxvi.Newton(), "tol": 1e-10}
@@ -166,6 +167,18 @@ def test_a_kkt_system_of_bcoo_products_takes_the_symmetric_factorisation(monkeyp
     assert len(analyses) == 1 < sol.stats.newton_steps
     assert_allclose(rows @ x, levels)
     assert box_residual(x, matrix @ x + 1 + rows.T @ sol.multipliers.equalities) < 1e-10
+
+
+def test_the_host_is_called_in_place_on_a_cpu_and_by_copy_elsewhere(monkeypatch):
+    def run(load):
+        options = QUICK | {"linear_solver": Sparse()}
+        return solve(lambda x: string(x, load), Zero(), np.zeros(9), **options).x
+
+    traced = jax.jit(lambda load: run(load)).trace(1.0)
+    assert "xla_buffer_python_cpu" in traced.lower().as_text()
+    assert "xla_ffi_python_cpu" not in traced.lower().as_text()  # which can deadlock
+    monkeypatch.setattr(Host, "_in_place", Host._by_copy)
+    assert_allclose(string(run(1.0), 1.0), 0, atol=1e-12)
 
 
 @pytest.mark.parametrize("f", [lambda x: x + x.sum(), lambda x: x + jnp.cumsum(x)])

@@ -2,12 +2,13 @@
 
 import threading
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.experimental.buffer_callback import buffer_callback
 
 HostSolve = Callable[[np.ndarray, float], np.ndarray]
 
@@ -30,20 +31,34 @@ class Host:
         self._lock = threading.Lock()
 
     def solve(self, arrays: Sequence[Array], rhs: Array, accuracy: Array | float) -> Array:
-        # As bits, since the callback's thread may not share this one's float64 setting.
-        dtype = rhs.dtype
-        numbers = [*arrays, rhs, jnp.asarray(accuracy, dtype)[None]]
-        bits = [lax.bitcast_convert_type(array.ravel(), jnp.uint32) for array in numbers]
+        numbers = [array.ravel() for array in (*arrays, jnp.asarray(accuracy, rhs.dtype), rhs)]
+        return lax.platform_dependent(*numbers, cpu=self._in_place, default=self._by_copy)
+
+    def _in_place(self, *numbers: Array) -> Array:
+        """`pure_callback` can deadlock on a CPU: it runs on a thread of XLA's pool, and waits
+        there for a copy that needs another."""
+
+        def callback(_: Any, result: Any, *buffers: Any) -> None:
+            np.asarray(result)[:] = self._answer(*map(np.asarray, buffers))
+
+        return buffer_callback(callback, numbers[-1], vmap_method="sequential")(*numbers)
+
+    def _by_copy(self, *numbers: Array) -> Array:
+        """As bits, since the callback's thread may not share this one's float64 setting."""
+        dtype, bits = numbers[-1].dtype, [lax.bitcast_convert_type(v, jnp.uint32) for v in numbers]
 
         def callback(*bits: Array) -> np.ndarray:
-            *system, rhs, accuracy = (np.ascontiguousarray(b).ravel().view(dtype) for b in bits)
-            with np.errstate(all="ignore"):
-                solution = self._solve(system, rhs.astype(float), float(accuracy[0]))
-                return solution.astype(dtype).view(np.uint32).reshape(bits[-2].shape)
+            answer = self._answer(*(np.ascontiguousarray(b).ravel().view(dtype) for b in bits))
+            return answer.view(np.uint32).reshape(bits[-1].shape)
 
-        like = jax.ShapeDtypeStruct(bits[-2].shape, jnp.uint32)
+        like = jax.ShapeDtypeStruct(bits[-1].shape, jnp.uint32)
         solution = jax.pure_callback(callback, like, *bits, vmap_method="sequential")
         return lax.bitcast_convert_type(solution, dtype)
+
+    def _answer(self, *numbers: np.ndarray) -> np.ndarray:
+        *system, accuracy, rhs = numbers
+        with np.errstate(all="ignore"):
+            return self._solve(system, rhs.astype(float), float(accuracy[0])).astype(rhs.dtype)
 
     def _solve(self, system: list[np.ndarray], rhs: np.ndarray, accuracy: float) -> np.ndarray:
         """Failure gives NaN, since raising would lose the whole batch."""
