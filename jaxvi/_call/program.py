@@ -20,6 +20,7 @@ from jaxvi._solution import Solution, Status
 from jaxvi.linear import tiny
 from jaxvi.linear.base import LinearSolver
 from jaxvi.linear.dense import Dense
+from jaxvi.linear.sparse import OnHost
 from jaxvi.methods.base import NEEDS_RESCUE, Method
 from jaxvi.methods.problem import Problem
 
@@ -68,7 +69,8 @@ class Program:
     ) -> Callable[..., Any]:
         """`fn(self, *static, ...)`, jitted. Its compiled code is freed with this program.
 
-        `quick_compile` suits small problems, and is only allowed outside any transformation.
+        `quick_compile` suits programs whose own kernels do little work. It is only allowed
+        outside any transformation.
         """
         key = (fn, quick_compile, *static)
         if key not in self._compiled:
@@ -86,9 +88,10 @@ class Program:
         self, fn: Callable[..., Solution], static: tuple[Hashable, ...], inputs: Inputs
     ) -> Solution:
         """Outside `jit`: compile the whole method only once an instance has needed it."""
-        quick = self.size <= _SMALL_SIZE
-        # Newton's method seldom finishes a large constrained problem alone.
-        hopeful = quick or self.size == self.traced.primal_size
+        small = self.size <= _SMALL_SIZE
+        quick = small or (isinstance(self.linear, OnHost) and self.linear.is_exact)
+        # Newton's method seldom finishes a large problem alone, if it has constraints or cones.
+        hopeful = small or not (self.size > self.traced.primal_size or self.traced.has_curved_edge)
         if self.first_stage is not None and hopeful and not self.has_needed_rescue:
             solution = self.first_stage.jit(fn, *static, quick_compile=quick)(inputs)
             if not np.any(np.asarray(solution.status) == NEEDS_RESCUE):

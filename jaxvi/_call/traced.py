@@ -53,6 +53,7 @@ class TracedProblem:
             else:
                 self._terms.append(functools.partial(_rebuild_term, slots[leaf], block))
         self._is_separable = all(term.separable for term in slots)
+        self.has_curved_edge = any(term.curved for term in slots)
         self._has_operator = any(type(term).coupling is not Term.coupling for term in slots)
 
         self._f, _ = trace("f", Statement.call_f, x)

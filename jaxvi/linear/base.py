@@ -156,6 +156,9 @@ class LinearSolver:
         """What `factorise_next` starts from."""
         return None
 
-    def factorise_next(self, system: NewtonSystem, rhs: Array, memory: Any) -> tuple[Solve, Any]:
-        """Factorise the next of a sequence of systems, well enough for a step like `rhs`."""
-        return self.factorise(system), memory
+    def factorise_next(
+        self, system: NewtonSystem, rhs: Array, accuracy: Array, memory: Any
+    ) -> tuple[Array, Solve, Any]:
+        """The next of a sequence of systems: its solution, and a solver for others like `rhs`."""
+        solve = self.factorise(system)
+        return solve(rhs, accuracy), solve, memory

@@ -40,8 +40,8 @@ class BlockFactors(NamedTuple):
     @classmethod
     def of(cls, block: Array, indices: Array, like: Array) -> "BlockFactors":
         size, width = like.size, len(indices)
-        lu, order = factor(block)
-        padded = jnp.pad(lu.astype(like.dtype), (0, size - width))
+        columns, order = factor(block)
+        padded = jnp.pad(columns.astype(like.dtype), (0, size - width))
         beyond = jnp.eye(size, dtype=bool) & (jnp.arange(size) >= width)[None]
         order = jnp.concatenate([order, jnp.arange(width, size, dtype=order.dtype)])
         indices = jnp.pad(indices, (0, size - width), constant_values=size)

@@ -83,11 +83,11 @@ class Dense(LinearSolver):
         return Kept.nothing(like) if like.size >= _LARGE_SIZE else None
 
     def factorise_next(
-        self, system: NewtonSystem, rhs: Array, memory: Kept | None
-    ) -> tuple[Solve, Kept | None]:
+        self, system: NewtonSystem, rhs: Array, accuracy: Array, memory: Kept | None
+    ) -> tuple[Array, Solve, Kept | None]:
         if memory is None or not system.slope.is_diagonal:
-            return self.factorise(system), memory
-        return recycle(system, rhs, memory, _factor_free_block)
+            return super().factorise_next(system, rhs, accuracy, memory)
+        return recycle(system, rhs, accuracy, memory, _factor_free_block)
 
 
 def _block(system: NewtonSystem, chosen: Array) -> Array:

@@ -5,6 +5,7 @@ LAPACK is only ever given one matrix here, however the solve is transformed. On 
 batches only square matrices, so nothing is appended to them.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,21 +14,25 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxvi._fusion import in_one_kernel_each
+
 # Up to this size, eliminating across the whole batch beats a LAPACK call for each matrix.
 ELIMINATION_SIZE = 10
 
 
 class Factors(NamedTuple):
-    lu: Array
+    columns: Array  # LU's. That is how LAPACK stores it, so a loop can pass it on without a copy
     order: Array  # of the rows
 
     def solve(self, rhs: Array) -> Array:
         """A singular matrix gives huge or non-finite values."""
-        return _substitute(self.lu, rhs.at[self.order].get(mode="promise_in_bounds")[:, None])[:, 0]
+        ordered = rhs.at[self.order].get(mode="promise_in_bounds")
+        return _substitute(self.columns.T, ordered[:, None])[:, 0]
 
 
 def factor(matrix: Array) -> Factors:
-    return Factors(*_factor(matrix))
+    lu, order = _factor(matrix)
+    return Factors(lu.T, order)
 
 
 def solver_for(matrix: Array) -> Callable[[Array], Array]:
@@ -51,6 +56,24 @@ def _library_factor(matrix: Array) -> tuple[Array, Array]:
     return factors, order
 
 
+def _factor_on_a_cpu(matrix: Array) -> tuple[Array, Array]:
+    """JAX turns LAPACK's swaps into an order with several kernels for each row."""
+    factors, swaps, _ = lax.linalg.lu(matrix)
+    return factors, in_one_kernel_each(_order_after)(swaps)
+
+
+def _order_after(swaps: Array) -> Array:
+    at = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
+    put = functools.partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
+
+    def swap(row: Array, order: Array) -> Array:
+        other = at(swaps, row, keepdims=False)
+        return put(put(order, at(order, other), row), at(order, row), other)
+
+    rows = jnp.arange(len(swaps), dtype=swaps.dtype)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(len(swaps)), swap, rows)
+
+
 def _library_substitute(lu: Array, columns: Array) -> Array:
     forward = lax.linalg.triangular_solve(
         lu, columns, left_side=True, lower=True, unit_diagonal=True
@@ -58,7 +81,9 @@ def _library_substitute(lu: Array, columns: Array) -> Array:
     return lax.linalg.triangular_solve(lu, forward, left_side=True)
 
 
-_factor = custom_vmap(_library_factor)
+_factor = custom_vmap(
+    lambda matrix: lax.platform_dependent(matrix, cpu=_factor_on_a_cpu, default=_library_factor)
+)
 _substitute = custom_vmap(_library_substitute)
 
 

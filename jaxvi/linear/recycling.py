@@ -33,10 +33,24 @@ class Kept(NamedTuple):
         return cls(jnp.zeros((like.size, like.size), jnp.float32), jnp.full_like(like, jnp.nan))
 
 
+class _Attempt(NamedTuple):
+    x: Array
+    factors: BlockFactors
+    exact_next: Array
+    short: Array
+
+
 def recycle(
-    system: NewtonSystem, rhs: Array, kept: Kept, exactly: Callable[[NewtonSystem], BlockFactors]
-) -> tuple[Solve, Kept]:
-    """A solver that is good enough for `rhs`, and the Jacobian to keep. P must be diagonal."""
+    system: NewtonSystem,
+    rhs: Array,
+    accuracy: Array,
+    kept: Kept,
+    exactly: Callable[[NewtonSystem], BlockFactors],
+) -> tuple[Array, Solve, Kept]:
+    """The solution, the solver that was good enough for it, and the Jacobian to keep.
+
+    P must be diagonal.
+    """
     diagonal, row_factor = system.diagonal_form()
     freedom = 1 - diagonal
     signature = system.jacobian.apply(probes(rhs.shape, rhs.dtype))
@@ -50,20 +64,21 @@ def recycle(
         scale, own = (v[chosen].astype(block.dtype) for v in (row_factor, diagonal))
         return BlockFactors.of((block * scale[None] + jnp.diag(own)).T, chosen, rhs)
 
-    def attempt(carry: tuple[BlockFactors, Array, Array]) -> tuple[BlockFactors, Array, Array]:
-        _, exact, _ = carry
+    def attempt(last: _Attempt) -> _Attempt:
         factors = lax.cond(
-            exact, lambda: exactly(system), lambda: on_block(factor_block, freedom, _BARELY_FREE)
+            last.exact_next,
+            lambda: exactly(system),
+            lambda: on_block(factor_block, freedom, _BARELY_FREE),
         )
-        error = lambda: _refined(system, factors, rhs, _MOST_ERROR)[1]  # noqa: E731
-        short = ~exact & ~(when(~exact, error, norm(rhs)) <= _MOST_ERROR * norm(rhs))
-        return factors, jnp.array(True), max_over_batch(short)
+        x, error = _refined(system, factors, rhs, accuracy)
+        short = ~last.exact_next & ~(error <= _MOST_ERROR * norm(rhs))
+        return _Attempt(x, factors, jnp.array(True), max_over_batch(short))
 
     indices = jnp.zeros(rhs.size, jnp.int32)
     nothing = BlockFactors(Factors(jnp.zeros(kept.columns.shape, rhs.dtype), indices), indices)
-    first = nothing, max_over_batch(~current & ~renew), jnp.array(True)
-    factors = lax.while_loop(lambda carry: carry[2], attempt, first)[0]
-    return lambda rhs, accuracy: _refined(system, factors, rhs, accuracy)[0], kept
+    first = _Attempt(rhs, nothing, max_over_batch(~current & ~renew), jnp.array(True))
+    end = lax.while_loop(lambda last: last.short, attempt, first)
+    return end.x, lambda rhs, accuracy: _refined(system, end.factors, rhs, accuracy)[0], kept
 
 
 def _all_columns(jacobian: Jacobian) -> Array:

@@ -145,10 +145,10 @@ class PathPhase(NamedTuple):
         status = ending(here, search.point.x, exhausted, blocked)
         return Move(search.point, size, search.trials, status), new, ripe
 
-    @property
-    def began_too_narrow(self) -> Array:
+    def began_too_narrow(self, problem: Problem) -> Array:
         """Short steps while the residual is still large: μ was small for the distance to go."""
-        return self.monotone & (self.cramped >= _MOST_CRAMPED) & (self.unmet > 0.01)
+        most = 1 if problem.is_affine else _MOST_CRAMPED  # curvature too can shorten a step
+        return self.monotone & (self.cramped >= most) & (self.unmet > 0.01)
 
     def _residual(self, here: Here) -> Array:
         """How far the forces are from balance, as a length."""
@@ -186,6 +186,8 @@ def inside(
     landing = problem.prox_step(anchor, scale)
     squares = scale * landing.step**2
     gap = jnp.maximum(jnp.max(squares), 10 * jnp.mean(squares))
+    if problem.is_constrained:  # a residual says little of how far the multipliers must go
+        gap *= 10
     gap = jnp.maximum(gap, finite_or_zero(distance**2))
     if not problem.is_affine:  # a model that is only local cannot ask to go much farther than x
         most = jnp.mean(scale) * largest(anchor.x) ** 2

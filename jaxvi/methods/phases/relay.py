@@ -78,8 +78,9 @@ class Relay(NamedTuple):
         relaxed = when(following, lambda: self.path.relax(own), relaxed)
         landing = self.path.land(own, relaxed).where(following, relaxed.land(own))
         system = relaxed.system(own, landing.slope)
-        solve, solver = problem.linear.factorise_next(system, landing.step, self.solver)
-        direction = solve(landing.step, here.progress.accuracy)
+        direction, solve, solver = problem.linear.factorise_next(
+            system, landing.step, here.progress.accuracy, self.solver
+        )
 
         # That phase's move along it.
         old, merit = self._replace(solver=None), here.length(landing.step)
@@ -121,7 +122,8 @@ class Relay(NamedTuple):
 
     def _follow(self, here: Here, predictor: Array, solve: Solve) -> tuple[Move, "Relay"]:
         move, path, ripe = self.path.advance(here, predictor, solve)
-        status = jnp.where(path.began_too_narrow & self.tally.may_widen, WIDEN, move.status)
+        widen = path.began_too_narrow(here.problem) & self.tally.may_widen
+        status = jnp.where(widen, WIDEN, move.status)
         ripe &= status == RUNNING
         return move._replace(status=status), self._replace(
             current=jnp.where(ripe, count(NEWTON), self.current),
