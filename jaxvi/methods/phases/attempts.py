@@ -106,10 +106,11 @@ class Tally(NamedTuple):
         return Tally(*(old + count(one) for old, one in zip(self, new, strict=True)))
 
     def without_repeats(self, problem: Problem, x0: Array) -> "Tally":
-        """If shrinking leaves x0 where it is, as it does 0, that restart would repeat the start."""
+        """If shrinking leaves x0 where it is, as it does 0, two attempts would end as before."""
         same = jnp.all(problem.q.project(_ATTEMPTS[_SHRUNK].shrink * x0) == x0)
-        skip = same & (self.attempts == _SHRUNK)
-        return self._replace(attempts=jnp.where(skip, _SHRUNK + 2, self.attempts))
+        twice = Tally(*(2 * tally for tally in self))
+        twice = twice._replace(infeasible=self.infeasible, widenings=self.widenings)
+        return select(same & (self.attempts == _SHRUNK), twice, self)
 
     def next_attempt(self, like: Array) -> Attempt:
         table = jnp.array(np.array(_ATTEMPTS), like.dtype)

@@ -186,8 +186,8 @@ def inside(
     landing = problem.prox_step(anchor, scale)
     squares = scale * landing.step**2
     gap = jnp.maximum(jnp.max(squares), 10 * jnp.mean(squares))
-    if problem.is_constrained:  # a residual says little of how far the multipliers must go
-        gap *= 10
+    if problem.is_constrained and problem.is_affine:
+        gap *= 10  # a residual says little of how far the multipliers must go
     gap = jnp.maximum(gap, finite_or_zero(distance**2))
     if not problem.is_affine:  # a model that is only local cannot ask to go much farther than x
         most = jnp.mean(scale) * largest(anchor.x) ** 2
