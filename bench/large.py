@@ -73,12 +73,9 @@ def petsc(sizes: list[int]) -> None:
     print_header("obstacle by PETSc vinewtonrsls", "grid", "time", "residual")
     for m in sizes if system_peers.is_installed("PETSc") else ():
         instance = obstacle(m)
-        for name, kind in (
-            ("LU", "lu"),
-            ("CG, ICC", "icc"),
-            ("CG, GAMG", "gamg"),
-            ("CG, hypre", "hypre"),
-        ):
+        # The first two take many minutes on a finer grid.
+        kinds = {"LU": "lu", "CG, ICC": "icc"} if m <= 256 else {}
+        for name, kind in (kinds | {"CG, GAMG": "gamg", "CG, hypre": "hypre"}).items():
             data = map(np.ravel, (instance.q.lower, instance.q.upper, instance.x0))
             if (result := system_peers.run("obstacle", m, *data, kind)) is not None:
                 residual = residual_of(instance, result[1])
