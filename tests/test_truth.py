@@ -27,6 +27,11 @@ SCALARS = {  # f, the start, and the root or None
     "small x, and no root": (lambda x: (x / 1e-6) ** 2 + 1, 3e-6, None),
     "f saturates": (lambda x: jnp.tanh(x) - 1, 1, None),
     "f has saturated": (lambda x: jnp.tanh(x + 40) - 1, 0, None),
+    "it has within a branch": (
+        lambda x: jax.lax.cond(x > -1e9, lambda: jnp.tanh(x + 40) - 1, lambda: 0 * x - 2),
+        0,
+        None,
+    ),
     "f has underflowed": (lambda x: jnp.exp(-((x - 40) ** 2)), 0, None),
 }
 

@@ -35,7 +35,7 @@ def is_solution(problem: Problem, point: Point) -> Array:
         jacobian = problem.exact_jacobian(x)
         system = NewtonSystem(jacobian, landing.slope, gamma, rounding_shift(gamma))
         correction = problem.linear.solve(system, landing.step, _RESOLVED)
-        slopes = jacobian.row_sums(jnp.ones_like(x))
+        slopes, swings = jacobian.row_sums(jnp.ones_like(x)), jacobian.row_sums(x_size)
         blur = finite_or_zero(8 * epsilon(x) * terms / slopes)
         small = jnp.all(jnp.abs(correction) <= epsilon(x) ** 0.5 * x_size + blur)
         singular = (
@@ -44,7 +44,8 @@ def is_solution(problem: Problem, point: Point) -> Array:
 
         def look_closer() -> Array:
             is_noise, drowns_load = _weigh(problem, correction, gamma * landing.step, f_size)
-            return (small | is_noise) & ~drowns_load
+            near_zero = jnp.all((swings > 0) & (swings < _RESOLVED * terms))  # too near to drown it
+            return (small | is_noise) & (near_zero | ~drowns_load)
 
         close = when(singular | ~small, look_closer, small)
         if problem.is_affine:
@@ -54,7 +55,7 @@ def is_solution(problem: Problem, point: Point) -> Array:
         outwards = jnp.where(x == 0, x_size, x)
         free = landing.slope.apply(outwards) / outwards > 0.9
         allowed = tolerance * jnp.where(terms > 0, jnp.maximum(terms, problem.q.pool(terms)), 0)
-        faint = allowed > _RESOLVED**2 * jacobian.row_sums(x_size)
+        faint = allowed > _RESOLVED**2 * swings
         faint &= free | (jnp.abs(fx) <= allowed)
         # A prox that is not entrywise works on x − f/γ, so x's rounding can hide some of f too.
         hidden = epsilon(x) * (terms + jnp.where(problem.q.is_separable(x), 0, gamma * jnp.abs(x)))

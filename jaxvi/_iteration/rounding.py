@@ -22,6 +22,7 @@ _EXACT = frozenset(("abs", "clamp", "max", "min", "neg"))
 # Their results count as data: what follows them need not have a derivative.
 _FLAT = frozenset(("ceil", "floor", "round", "sign", "stop_gradient"))
 _CAN_UNDERFLOW = frozenset("div erfc exp exp2 integer_pow logistic mul pow square".split())  # noqa: SIM905
+_CAN_FADE = frozenset("atan erf erfc exp exp2 expm1 logistic pow tanh".split())  # noqa: SIM905
 
 
 class _Sized(NamedTuple):
@@ -76,7 +77,7 @@ def _rule(tolerance: float, eqn: Any, operands: list[_Sized]) -> list[_Sized]:
     for result in results:
         size = next(remaining) if is_float(result) else None
         if size is not None and not exact:
-            own = _own_error(name, result, operands) if entrywise else jnp.abs(result)
+            own = _own_error(name, result, operands) if entrywise else _whole_error(eqn, result)
             # A part of f that runs in float32 is held to float32's tolerance.
             coarse = result.dtype == jnp.float32 and relative_tolerance(result) > tolerance
             size += own * (relative_tolerance(result) / tolerance) if coarse else own
@@ -99,6 +100,14 @@ def _is_entrywise(eqn: Any) -> bool:
         )
         for v in eqn.invars
     )
+
+
+def _whole_error(eqn: Any, result: Array) -> Array:
+    """A branch, a loop or a function with its own derivative may give 0 only because it faded."""
+    inside = (one for inner in jaxprs_in_params(eqn.params) for one in _jaxprs.equations(inner))
+    if not any(one.primitive.name in _CAN_FADE for one in inside):
+        return jnp.abs(result)
+    return jnp.where(result == 0, tiny(result) / epsilon(result) ** 2, jnp.abs(result))
 
 
 def _own_error(name: str, result: Array, operands: list[_Sized]) -> Array:

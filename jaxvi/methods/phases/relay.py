@@ -102,7 +102,9 @@ class Relay(NamedTuple):
 
         new = new._replace(anchor=old.anchor.updated(here, residual, direction, newton))
         recentred = ~newton & ~following & new.proximal.has_recentred(old.proximal)
-        work = Stats.of(newton=1, splitting=recentred, f=move.trials + int(problem.q.has_curved_edge))
+        work = Stats.of(
+            newton=1, splitting=recentred, f=move.trials + int(problem.q.has_curved_edge)
+        )
         step = Step(move.point, work, here.scale, move.size, old.current, new, status)
         ended = (status != RUNNING) & here.progress.live
         step = when(ended, lambda: new._hand_over(here, step, residual, ahead), step)
