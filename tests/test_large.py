@@ -66,8 +66,10 @@ def test_obstacle_with_and_without_convection_under_vmap_and_grad(solver):
 
 @each_solver
 def test_friction(solver):
-    f, q, x0, args = friction(24)
-    x = solve(f, q, x0, args, linear_solver=solver, tol=1e-10).check().x
+    f, q, x0, args = friction(32)
+    sol = solve(f, q, x0, args, linear_solver=solver, tol=1e-10).check()
+    x = sol.x
+    assert sol.stats.newton_steps <= 25
     assert np.linalg.norm(x - q.prox(x - f(x, *args), 1.0)) <= 1.01e-10
 
 

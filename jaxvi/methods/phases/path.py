@@ -24,7 +24,9 @@ from jaxvi.terms.product import FlatLanding
 
 _TO_BOUNDARY = 0.995
 _SHIFT = 1e-11  # keeps x from drifting along an unbounded set of solutions
-_SMOOTH_RATE = 0.04  # the most that μ falls in a step, if a prox is smoothed
+# If a prox is smoothed: the most that μ falls in a step, and the weight of the residual beside √μ.
+# Iterates that stray from the path of a norm's kink do not find it again, as they do a cone's.
+_CONE_PACE, _KINK_PACE = (0.04, 1), (0.25, 10)
 _LAG = 0.1  # the least μ, relative to the squared residual, if the model is not exact
 _NEAR = 1e-2  # √μ, relative to x
 _FIRST_FINISH, _NEXT_FINISH = 1e-2, 1e-3  # how far μ falls before Newton's method has a try
@@ -91,7 +93,7 @@ class PathPhase(NamedTuple):
             # Here the model is not exact, so μ must not outrun the residual.
             centring = jnp.clip(_LAG * residual**2 / self.gap, centring, 1)
         if blocks.smoothed:
-            centring = jnp.maximum(centring, _SMOOTH_RATE)
+            centring = jnp.maximum(centring, blocks.rate)
         goal = centring * self.gap
         targets = [change and goal - change.slack * change.force for change in predicted]
         relaxed, narrowing = self.relax(here, targets), jnp.sqrt(goal) - width
@@ -158,7 +160,8 @@ class PathPhase(NamedTuple):
             for (_, barrier, x), pairs in zip(blocks.zip(self.point.x), self.pairs, strict=True)
         ]
         relaxed = Relaxation(self.point.fx + blocks.layout.join(forces), here.scale, here.scale)
-        return here.length(_land(here, self.point.x, relaxed, jnp.sqrt(self.gap)).step)
+        step = _land(here, self.point.x, relaxed, jnp.sqrt(self.gap)).step
+        return blocks.strictness * here.length(step)
 
     def _changes(self, blocks: "_Blocks", x: Array, targets: list[Any], step: Array) -> list[Any]:
         return [
@@ -208,6 +211,8 @@ class _Blocks:
         ]
         self.barriers = [polyline and Barrier(polyline) for polyline in polylines]
         self.smoothed = any(barrier is None for barrier in self.barriers)
+        kinked = self.smoothed and not problem.q.has_curved_edge
+        self.rate, self.strictness = _KINK_PACE if kinked else _CONE_PACE
         self.pair_count = sum((count(jnp.sum(b.live)) for b in self.barriers if b), count(0))
         self._zero = jnp.zeros((), like.dtype)
 
