@@ -66,7 +66,7 @@ def solve_in_time(instance: Any, name: str, limit: float) -> tuple[float, jaxvi.
             lambda: jaxvi.solve(*instance, method=METHODS[name], tol=1e-8, max_steps=steps)
         )
 
-    run(0)
+    run(12)  # which compiles the later phases of `Auto` too
     steps, (seconds, sol) = 12, run(12)
     while sol.status == jaxvi.Status.MAX_STEPS and seconds < 0.8 * limit:
         steps = int(steps * limit / seconds)

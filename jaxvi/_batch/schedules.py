@@ -22,8 +22,9 @@ Schedule = Callable[[Batch, int], Outcome]
 def choose_schedule(batch: Batch, platform: str) -> Schedule:
     if platform != "cpu":
         return refill
-    # Across lanes the arithmetic vectorises, which beats one kernel only for the very smallest.
-    tiny = batch.program.size <= (2 if batch.program.may_fuse else ELIMINATION_SIZE)
+    # Across lanes the arithmetic vectorises, which beats one kernel unless f is affine.
+    cheap = batch.program.may_fuse and batch.program.traced.is_affine
+    tiny = batch.program.size <= (2 if cheap else ELIMINATION_SIZE)
     return lockstep if tiny and batch.lanes(platform) >= 64 else one_by_one
 
 

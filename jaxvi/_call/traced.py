@@ -90,6 +90,10 @@ class TracedProblem:
             on_flat=self._on_flat,
         )
 
+    @property
+    def is_affine(self) -> bool:
+        return self.affine_parts[0]
+
     @functools.cached_property
     def affine_parts(self) -> tuple[bool, bool]:
         """Whether the whole problem is affine in x, and whether its constraints are."""

@@ -13,6 +13,7 @@ from jaxvi.methods.problem import Point
 
 _ARMIJO = 1e-4
 _FLAT = 0.02  # of the slope where the step began
+_CHANCE = 0.05  # the share of f's entries that may turn round in any long step
 _WILD = 100.0  # times the merit to beat
 _MOST_TRIALS = 40
 
@@ -107,7 +108,9 @@ def has_gone_flat(here: Here, point: Point, direction: Array, slope: Array | Non
     aimed = jnp.abs(slope + here.point.fx) < before / 2
     crossed = aimed & (after < before) & (new_slope * jnp.sign(slope) < 0)
     q = here.problem.q
-    return jnp.any((vanished | crossed) & (q.inward(point.x) == 0) & ~q.is_curved(point.x))
+    counts = (q.inward(point.x) == 0) & ~q.is_curved(point.x)
+    humps = jnp.sum(crossed & counts, dtype=jnp.int32)
+    return jnp.any(vanished & counts) | (humps > int(_CHANCE * point.x.size))
 
 
 def slope_along(here: Here, direction: Array) -> Array | None:
