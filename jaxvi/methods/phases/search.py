@@ -13,7 +13,7 @@ from jaxvi.methods.problem import Point
 
 _ARMIJO = 1e-4
 _FLAT = 0.02  # of the slope where the step began
-_CHANCE = 0.05  # the share of f's entries that may turn round in any long step
+_MANY, _CHANCE = 128, 0.05  # of so many entries, this share may turn round in any long step
 _WILD = 100.0  # times the merit to beat
 _MOST_TRIALS = 40
 
@@ -109,8 +109,8 @@ def has_gone_flat(here: Here, point: Point, direction: Array, slope: Array | Non
     crossed = aimed & (after < before) & (new_slope * jnp.sign(slope) < 0)
     q = here.problem.q
     counts = (q.inward(point.x) == 0) & ~q.is_curved(point.x)
-    humps = jnp.sum(crossed & counts, dtype=jnp.int32)
-    return jnp.any(vanished & counts) | (humps > int(_CHANCE * point.x.size))
+    by_chance = int(_CHANCE * point.x.size) if point.x.size > _MANY else 0
+    return jnp.any(vanished & counts) | (jnp.sum(crossed & counts, dtype=jnp.int32) > by_chance)
 
 
 def slope_along(here: Here, direction: Array) -> Array | None:
