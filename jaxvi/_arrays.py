@@ -72,6 +72,11 @@ def count(n: Array | float) -> Array:
     return jnp.asarray(n, jnp.int32)
 
 
+def at(array: Array, index: Array, axis: int = 0) -> Array:
+    """Indexing without the kernels that JAX adds for a negative index."""
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """`jnp.where` with a scalar condition, over pytrees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)

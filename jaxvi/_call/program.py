@@ -20,7 +20,6 @@ from jaxvi._solution import Solution, Status
 from jaxvi.linear import tiny
 from jaxvi.linear.base import LinearSolver
 from jaxvi.linear.dense import Dense
-from jaxvi.linear.sparse import OnHost
 from jaxvi.methods.base import NEEDS_RESCUE, Method
 from jaxvi.methods.problem import Problem
 
@@ -89,7 +88,7 @@ class Program:
     ) -> Solution:
         """Outside `jit`: compile the whole method only once an instance has needed it."""
         small = self.size <= _SMALL_SIZE
-        quick = small or (isinstance(self.linear, OnHost) and self.linear.is_exact)
+        quick = small or self.linear.works_in_library
         # Newton's method seldom finishes a large problem alone, if it has constraints or cones.
         hopeful = small or not (self.size > self.traced.primal_size or self.traced.has_curved_edge)
         if self.first_stage is not None and hopeful and not self.has_needed_rescue:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._arrays import careful_norm, epsilon, finite_or_zero, largest, probes, tiny, when
-from jaxvi._iteration.rounding import relative_tolerance
-from jaxvi._iteration.yardsticks import smallest_entry, yardsticks
+from jaxvi._iteration.rounding import relative_tolerance, smallest_entry
+from jaxvi._iteration.yardsticks import yardsticks
 from jaxvi.linear.base import NewtonSystem, rounding_shift
 from jaxvi.methods.problem import Point, Problem
 

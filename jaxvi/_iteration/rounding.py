@@ -35,6 +35,11 @@ def relative_tolerance(like: Array) -> float:
     return max(1e-12, 8 * epsilon(like))
 
 
+def smallest_entry(like: Array) -> float:
+    """Below this, an entry's rounding error would underflow: 4e-277, or 8e-25 in float32."""
+    return tiny(like) / epsilon(like) ** 2
+
+
 def term_sizes(f: Operator, x: Array, x_size: Array) -> Array:
     rule = functools.partial(_rule, relative_tolerance(x))
     (result,) = _jaxprs.walk(jax.make_jaxpr(f)(x), [_Sized(x, x_size)], _Sized, rule)
@@ -107,7 +112,7 @@ def _whole_error(eqn: Any, result: Array) -> Array:
     inside = (one for inner in jaxprs_in_params(eqn.params) for one in _jaxprs.equations(inner))
     if not any(one.primitive.name in _CAN_FADE for one in inside):
         return jnp.abs(result)
-    return jnp.where(result == 0, tiny(result) / epsilon(result) ** 2, jnp.abs(result))
+    return jnp.where(result == 0, smallest_entry(result), jnp.abs(result))
 
 
 def _own_error(name: str, result: Array, operands: list[_Sized]) -> Array:
@@ -121,5 +126,5 @@ def _own_error(name: str, result: Array, operands: list[_Sized]) -> Array:
         vanished = result == 0
         for operand in operands:
             vanished &= operand.value != 0
-        error = jnp.where(vanished, tiny(error) / epsilon(error) ** 2, error)
+        error = jnp.where(vanished, smallest_entry(error), error)
     return jnp.where(inexact, error, 0)

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxvi._arrays import careful_norm, count, epsilon, largest, select, when
 from jaxvi._iteration.judge import is_solution
-from jaxvi._iteration.yardsticks import smallest_entry
+from jaxvi._iteration.rounding import smallest_entry
 from jaxvi.methods.problem import Point, Problem
 
 DWINDLED = 1e-4  # of the largest entry, now or at the start

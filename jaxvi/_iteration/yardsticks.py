@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import epsilon, finite_or_zero, largest, probes, tiny
-from jaxvi._iteration.rounding import relative_tolerance, term_sizes
+from jaxvi._arrays import epsilon, finite_or_zero, largest, probes
+from jaxvi._iteration.rounding import relative_tolerance, smallest_entry, term_sizes
 from jaxvi.methods.problem import Problem
 
 _SMALL_SIZE = 128  # up to here, Newton steps can resolve every entry
@@ -22,11 +22,6 @@ class Yardsticks(NamedTuple):
     x_size: Array
     f_size: Array
     terms: Array  # `f_size` without floors
-
-
-def smallest_entry(like: Array) -> float:
-    """Below this, an entry's rounding error would underflow: 4e-277, or 8e-25 in float32."""
-    return tiny(like) / epsilon(like) ** 2
 
 
 def yardsticks(problem: Problem, x: Array) -> Yardsticks:

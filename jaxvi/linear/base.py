@@ -125,6 +125,7 @@ class LinearSolver:
     """Immutable settings for solving the Newton system."""
 
     is_exact = True  # False: it stops at the accuracy that it is asked for
+    works_in_library = False  # True: XLA's own kernels do little of its work
 
     def prepare(self, structure: Structure) -> "LinearSolver":
         """Check that the problem fits, and return the solver specialised to it."""

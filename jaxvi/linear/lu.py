@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jaxvi._arrays import at
 from jaxvi._fusion import in_one_kernel_each
 
 # Up to this size, eliminating across the whole batch beats a LAPACK call for each matrix.
@@ -63,11 +64,10 @@ def _factor_on_a_cpu(matrix: Array) -> tuple[Array, Array]:
 
 
 def _order_after(swaps: Array) -> Array:
-    at = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
     put = functools.partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
 
     def swap(row: Array, order: Array) -> Array:
-        other = at(swaps, row, keepdims=False)
+        other = at(swaps, row)
         return put(put(order, at(order, other), row), at(order, row), other)
 
     rows = jnp.arange(len(swaps), dtype=swaps.dtype)

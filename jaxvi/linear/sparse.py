@@ -93,7 +93,7 @@ class OnHost(LinearSolver):
     ) -> None:
         self._coloring, self._trusted = coloring, trusted
         self._iterates = multigrid and structure.vector.size >= MULTIGRID_SIZE
-        self.is_exact = not self._iterates
+        self.is_exact = self.works_in_library = not self._iterates
         self._hosts: dict[tuple[bool, bool], Host] = {}
         self._coupling = None
         if structure.coupling is not None:

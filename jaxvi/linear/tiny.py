@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import finite_or_zero
+from jaxvi._arrays import at, finite_or_zero
 from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Solve
 
 MAX_SIZE = 12  # past this, LAPACK gains more than fusing does
@@ -29,10 +29,9 @@ def eliminate(matrix: Array, rhs: Array) -> Array:
 
     def clear_column(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         columns, unknown_of_row = carry
-        column = lax.dynamic_index_in_dim(columns, k, 0, False, allow_negative_indices=False)
+        column = at(columns, k)
         best = lax.argmax(jnp.where(unknown_of_row < 0, jnp.abs(column), -1), 0, jnp.int32)
-        row = lax.dynamic_index_in_dim(columns, best, 1, allow_negative_indices=False)
-        row /= lax.dynamic_index_in_dim(column, best, 0, False, allow_negative_indices=False)
+        row = at(columns, best, 1)[:, None] / at(column, best)
         columns = jnp.where(index[None] == best, row, columns - row * column[None])
         return columns, jnp.where(index == best, k, unknown_of_row)
 

@@ -54,7 +54,7 @@ class ProximalNewton(Method):
         direction = problem.linear.solve(system, landing.step, progress.accuracy)
         found = search(here, direction, relaxed, merit, phase.rules(merit))
         move, new = phase.conclude(here, found, _PATIENCE)
-        evals = move.trials + int(problem.q.has_curved_edge)
-        work = Stats.of(newton=1, splitting=new.has_recentred(phase), f=evals)
-        point, memory = drawn_in(problem, move.point), (new, remembered(problem, move.point))
-        return Step(point, work, scale, move.size, StepKind.PROXIMAL, memory, move.status)
+        move, outside = drawn_in(problem, move)
+        work = Stats.of(newton=1, splitting=new.has_recentred(phase), f=move.trials)
+        memory = new, outside
+        return Step(move.point, work, scale, move.size, StepKind.PROXIMAL, memory, move.status)

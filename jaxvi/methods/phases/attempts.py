@@ -31,11 +31,11 @@ class Attempt(NamedTuple):
 
 
 FIRST_ATTEMPT = Attempt(NEWTON)
+_OPENING = FIRST_ATTEMPT, Attempt(PATH)
+_SHRINK = 0.1
 _ATTEMPTS = (
-    FIRST_ATTEMPT,
-    Attempt(PATH),
-    Attempt(NEWTON, shrink=0.1),
-    Attempt(PATH),
+    *_OPENING,
+    *(_OPENING[0]._replace(shrink=_SHRINK), *_OPENING[1:]),
     Attempt(PROXIMAL),
     Attempt(NEWTON, shrink=1, patience=12),
     Attempt(PROXIMAL),
@@ -43,7 +43,6 @@ _ATTEMPTS = (
     Attempt(PATH),
     Attempt(PROXIMAL),
 )
-_SHRUNK = 2  # the first of the two attempts from x0/10
 _LATE = 5  # attempts
 _NEARLY_SOLVED = 1e-5  # a residual, relative to x and to the first one
 _MOST_ROUNDED = 3  # attempts that end within rounding error: the tolerance is out of reach
@@ -106,11 +105,11 @@ class Tally(NamedTuple):
         return Tally(*(old + count(one) for old, one in zip(self, new, strict=True)))
 
     def without_repeats(self, problem: Problem, x0: Array) -> "Tally":
-        """If shrinking leaves x0 where it is, as it does 0, two attempts would end as before."""
-        same = jnp.all(problem.q.project(_ATTEMPTS[_SHRUNK].shrink * x0) == x0)
+        """If shrinking leaves x0 where it is, as it does 0, the opening would end as before."""
+        same = jnp.all(problem.q.project(_SHRINK * x0) == x0)
         twice = Tally(*(2 * tally for tally in self))
         twice = twice._replace(infeasible=self.infeasible, widenings=self.widenings)
-        return select(same & (self.attempts == _SHRUNK), twice, self)
+        return select(same & (self.attempts == len(_OPENING)), twice, self)
 
     def next_attempt(self, like: Array) -> Attempt:
         table = jnp.array(np.array(_ATTEMPTS), like.dtype)

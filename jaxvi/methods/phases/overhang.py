@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._arrays import finite_or_zero
+from jaxvi.methods.phases.base import Move
 from jaxvi.methods.problem import Point, Problem
 
 
@@ -23,10 +24,14 @@ def continued(problem: Problem, x: Array) -> Point:
     return Point(nearest + overhang, fx + finite_or_zero(change))
 
 
-def drawn_in(problem: Problem, point: Point) -> Point:
-    return problem.at(problem.q.project(point.x)) if problem.q.has_curved_edge else point
+def drawn_in(problem: Problem, move: Move) -> tuple[Move, Point | None]:
+    """The move as the loop sees it, and what the method must keep of its iterate."""
+    if not problem.q.has_curved_edge:
+        return move, None
+    nearest = problem.at(problem.q.project(move.point.x))
+    return move._replace(point=nearest, trials=move.trials + 1), move.point
 
 
-def remembered(problem: Problem, point: Point) -> Point | None:
-    """What a method must keep of its iterate, beside what the loop does."""
-    return point if problem.q.has_curved_edge else None
+def remembered(problem: Problem, start: Point) -> Point | None:
+    """What a method keeps of a start, which is in dom q."""
+    return start if problem.q.has_curved_edge else None

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import count, epsilon, noise
+from jaxvi._arrays import at, count, epsilon, noise
 from jaxvi._fusion import in_one_kernel_each
 from jaxvi.methods.phases.base import Here
 from jaxvi.methods.problem import Point, Problem
@@ -106,26 +106,24 @@ def _lemke(columns: Array, offset: Array, room: Array) -> _Tableau:
     def exchange(old: _Tableau) -> _Tableau:
         columns, first = old.update.applied_to(old.columns), old.pivots == 0
         is_place = old.others == old.entering
-        column = _at(
-            columns, jnp.sum(jnp.where(is_place, jnp.arange(size + 1), 0), dtype=jnp.int32)
-        )
+        column = at(columns, jnp.sum(jnp.where(is_place, jnp.arange(size + 1), 0), dtype=jnp.int32))
         # How far the entering variable can rise before a basic one meets a bound.
         ahead = jnp.maximum(jnp.where(column < 0, old.values, old.rooms - old.values), 0)
         ratios = jnp.where(first, old.values, ahead) / jnp.abs(column)
         ratios = jnp.where(jnp.abs(column) > least, ratios, jnp.inf)
         row = lax.argmin(ratios * jnp.where(old.basic == 2 * size, 1 - least, 1), 0, jnp.int32)
-        own_room = jnp.where(old.entering < size, _at(room, old.entering), jnp.inf)
-        ratio, slope = _at(ratios, row), _at(column, row)
+        own_room = jnp.where(old.entering < size, at(room, old.entering), jnp.inf)
+        ratio, slope = at(ratios, row), at(column, row)
         crosses = own_room < ratio
         rise = jnp.where(first, -ratio, jnp.minimum(own_room, ratio))
 
         # A y that reaches its far bound counts from there, and its force changes sign.
-        stopped = jnp.where(crosses, old.entering, _at(old.basic, row))
+        stopped = jnp.where(crosses, old.entering, at(old.basic, row))
         flips = crosses | (~first & (slope > 0))
         partner = jnp.where(stopped < size, stopped + size, stopped - size)
         signs = jnp.where(flips & (is_place | (old.others == partner)), -1, 1).astype(dtype)
         row, is_place = jnp.where(crosses, -1, row), is_place & ~crosses
-        across = jnp.where(is_place, -1, _at(columns, row, 1))
+        across = jnp.where(is_place, -1, at(columns, row, 1))
         update = _Update(
             kept=jnp.where(is_place, 0, signs),
             multiples=jnp.where(crosses, 0, signs * across / slope),
@@ -161,7 +159,3 @@ def _lemke(columns: Array, offset: Array, room: Array) -> _Tableau:
     return lax.while_loop(
         lambda state: (state.entering >= 0) & (state.pivots < most), exchange, start
     )
-
-
-def _at(array: Array, index: Array, axis: int = 0) -> Array:
-    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)

@@ -87,8 +87,7 @@ class Relay(NamedTuple):
         outcome = Move.none(point), old
         outcome = when(~following, lambda: old._search(own, relaxed, direction, merit), outcome)
         move, new = when(following, lambda: old._follow(own, direction, solve), outcome)
-        new = new._replace(outside=remembered(problem, move.point))
-        move = move._replace(point=drawn_in(problem, move.point))
+        move, outside = drawn_in(problem, move)
 
         # Two more reasons to give up.
         ahead = point.x + jnp.where(following, direction, 0)
@@ -100,11 +99,10 @@ class Relay(NamedTuple):
         faded = error == 0  # and yet the loop goes on, so this is no root and no phase can move
         status = jnp.where(faded, count(Status.STALLED), move.status)
 
-        new = new._replace(anchor=old.anchor.updated(here, residual, direction, newton))
+        anchor = old.anchor.updated(here, residual, direction, newton)
+        new = new._replace(anchor=anchor, outside=outside)
         recentred = ~newton & ~following & new.proximal.has_recentred(old.proximal)
-        work = Stats.of(
-            newton=1, splitting=recentred, f=move.trials + int(problem.q.has_curved_edge)
-        )
+        work = Stats.of(newton=1, splitting=recentred, f=move.trials)
         step = Step(move.point, work, here.scale, move.size, old.current, new, status)
         ended = (status != RUNNING) & here.progress.live
         step = when(ended, lambda: new._hand_over(here, step, residual, ahead), step)
@@ -137,9 +135,9 @@ class Relay(NamedTuple):
     def _hand_over(self, here: Here, ended: Step, residual: Array, ahead: Array) -> Step:
         """Resume the path if Newton's method could not finish it, or begin the next attempt."""
         problem, anchor = here.problem, self.anchor
-        outside = remembered(problem, self.path.point)
+        back, outside = drawn_in(problem, Move.none(self.path.point))
         resumed = ended._replace(
-            point=drawn_in(problem, self.path.point),
+            point=back.point,
             memory=self._replace(current=count(PATH), finishing=jnp.array(False), outside=outside),
             status=count(RUNNING),
         )
