@@ -99,11 +99,14 @@ def _reduce_batch(size: int, batched: list[bool], value: Array) -> tuple[Array, 
 
 def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if `condition`, else `otherwise`; skipped unless some instance needs it."""
-    return lax.cond(
-        max_over_batch(condition),
-        lambda: _keep_other_lanes(condition, compute(), otherwise),
-        lambda: otherwise,
-    )
+
+    def computed() -> T:
+        # A leaf that is handed through untouched is never copied.
+        new = compute()
+        kept = _keep_other_lanes(condition, new, otherwise)
+        return jax.tree.map(lambda a, b, lanes: a if a is b else lanes, new, otherwise, kept)
+
+    return lax.cond(max_over_batch(condition), computed, lambda: otherwise)
 
 
 @custom_vmap

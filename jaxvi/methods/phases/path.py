@@ -5,12 +5,13 @@ and it ends at a solution if there is one. Terms whose ∂q is a polyline keep t
 positive (`barrier`). The others have their prox smoothed over √μ, which gives the same path.
 """
 
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxvi._arrays import count, epsilon, finite_or_zero, largest, norm, positive_or_one, select
 from jaxvi.linear.base import Solve, rounding_shift
@@ -31,8 +32,15 @@ _LAG = 0.1  # the least μ, relative to the squared residual, if the model is no
 _NEAR = 1e-2  # √μ, relative to x
 _FIRST_FINISH, _NEXT_FINISH = 1e-2, 1e-3  # how far μ falls before Newton's method has a try
 _SHORT_STEP, _MOST_CRAMPED = 0.1, 2
+_LONG_STEP, _MOST_CORRECTIONS = 0.9, 3
 _SHORTEST = 1e-4
 _PATIENCE = 20
+
+
+class _Aim(NamedTuple):
+    direction: Array
+    changes: list[Any]  # of the pairs
+    longest: Array  # the step size at which the first slack or force reaches 0
 
 
 class PathPhase(NamedTuple):
@@ -86,27 +94,18 @@ class PathPhase(NamedTuple):
         blocks, width = _Blocks(problem, x), jnp.sqrt(self.gap)
         residual = self._residual(here)
 
-        predicted = self._changes(blocks, x, [0] * len(self.pairs), predictor)
-        reach = jnp.minimum(1, self._longest(predicted))
-        centring = jnp.minimum(blocks.gap(self._moved(predicted, reach)) / self.gap, 1) ** 3
+        predicted = self._aim(blocks, x, [0] * len(self.pairs), predictor)
+        ahead = self._moved(predicted.changes, jnp.minimum(1, predicted.longest))
+        centring = jnp.minimum(blocks.gap(ahead) / self.gap, 1) ** 3
         if blocks.smoothed or not problem.is_affine:
             # Here the model is not exact, so μ must not outrun the residual.
             centring = jnp.clip(_LAG * residual**2 / self.gap, centring, 1)
         if blocks.smoothed:
             centring = jnp.maximum(centring, blocks.rate)
         goal = centring * self.gap
-        targets = [change and goal - change.slack * change.force for change in predicted]
-        relaxed, narrowing = self.relax(here, targets), jnp.sqrt(goal) - width
-        rhs, drift = jax.jvp(lambda w: _land(here, x, relaxed, w).step, (width,), (narrowing,))
-        rhs, accuracy = rhs + drift if blocks.smoothed else rhs, here.progress.accuracy
-        if problem.linear.is_exact:
-            direction = solve(rhs, accuracy)
-        else:  # an iteration has less to do if it goes on from the predictor
-            left = rhs - relaxed.system(here, _land(here, x, relaxed, width).slope).apply(predictor)
-            direction = predictor + solve(left, accuracy * norm(rhs) / positive_or_one(norm(left)))
-        changes = self._changes(blocks, x, targets, direction)
-        longest = jnp.minimum(1, _TO_BOUNDARY * self._longest(changes))
-
+        narrowing = jnp.sqrt(goal) - width
+        direction, changes, longest = self._corrected(here, predicted, goal, solve)
+        longest = jnp.minimum(1, _TO_BOUNDARY * longest)
         slope = slope_along(here, direction)
 
         def at(share: Array, point: Point) -> PathPhase:
@@ -163,23 +162,56 @@ class PathPhase(NamedTuple):
         step = _land(here, self.point.x, relaxed, jnp.sqrt(self.gap)).step
         return blocks.strictness * here.length(step)
 
-    def _changes(self, blocks: "_Blocks", x: Array, targets: list[Any], step: Array) -> list[Any]:
-        return [
+    def _corrected(self, here: Here, predicted: _Aim, goal: Array, solve: Solve) -> _Aim:
+        """Aim at μ = `goal`, allowing for the products of the last aim's changes.
+
+        That is repeated while the step is short and grows, if another solve is cheap.
+        """
+        problem, x, accuracy = here.problem, here.point.x, here.progress.accuracy
+        blocks, width = _Blocks(problem, x), jnp.sqrt(self.gap)
+
+        def correct(last: _Aim) -> _Aim:
+            targets = [change and goal - change.slack * change.force for change in last.changes]
+            relaxed = self.relax(here, targets)
+            landing = _land(here, x, relaxed, width)
+            rhs = landing.step
+            if blocks.smoothed:
+                narrowing = jnp.sqrt(goal) - width
+                rhs += jax.jvp(lambda w: _land(here, x, relaxed, w).step, (width,), (narrowing,))[1]
+            if problem.linear.is_exact:
+                return self._aim(blocks, x, targets, solve(rhs, accuracy))
+            # An iteration has less to do if it goes on from the predictor.
+            left = rhs - relaxed.system(here, landing.slope).apply(last.direction)
+            more = solve(left, accuracy * norm(rhs) / positive_or_one(norm(left)))
+            return self._aim(blocks, x, targets, last.direction + more)
+
+        def again(carry: tuple[_Aim, Array]) -> tuple[_Aim, Array]:
+            last, remaining = carry
+            new = correct(last)
+            better = (remaining == _MOST_CORRECTIONS) | (new.longest > last.longest)
+            going = better & (new.longest < _LONG_STEP)
+            return select(better, new, last), jnp.where(going, remaining - 1, 0)
+
+        if not problem.linear.is_exact or blocks.smoothed:
+            return correct(predicted)
+        start = predicted, count(_MOST_CORRECTIONS)
+        return lax.while_loop(lambda carry: carry[1] > 0, again, start)[0]
+
+    def _aim(self, blocks: "_Blocks", x: Array, targets: list[Any], direction: Array) -> _Aim:
+        changes = [
             barrier and barrier.change(pairs, x, target, step)
             for (_, barrier, x, step), pairs, target in zip(
-                blocks.zip(x, step), self.pairs, targets, strict=True
+                blocks.zip(x, direction), self.pairs, targets, strict=True
             )
         ]
-
-    def _moved(self, changes: list[Any], size: Array) -> list[Any]:
-        return [p and p.moved(change, size) for p, change in zip(self.pairs, changes, strict=True)]
-
-    def _longest(self, changes: list[Any]) -> Array:
-        """The step size at which the first slack or force reaches 0."""
         falls = [
             p.steepest_fall(change) for p, change in zip(self.pairs, changes, strict=True) if p
         ]
-        return 1 / jnp.max(jnp.stack([jnp.full_like(self.gap, 0.5), *falls]))
+        steepest = functools.reduce(jnp.maximum, falls, jnp.full_like(self.gap, 0.5))
+        return _Aim(direction, changes, 1 / steepest)
+
+    def _moved(self, changes: list[Any], size: Array) -> list[Any]:
+        return [p and p.moved(change, size) for p, change in zip(self.pairs, changes, strict=True)]
 
 
 def inside(
@@ -190,7 +222,9 @@ def inside(
     squares = scale * landing.step**2
     gap = jnp.maximum(jnp.max(squares), 10 * jnp.mean(squares))
     if problem.is_constrained and problem.is_affine:
-        gap *= 10  # a residual says little of how far the multipliers must go
+        # A residual says little of how far the multipliers must go: they jump by their own size.
+        jump = jnp.max((scale * anchor.x**2)[problem.primal_size :])
+        gap = jnp.clip(jump, 10 * gap, 1e5 * gap)
     gap = jnp.maximum(gap, finite_or_zero(distance**2))
     if not problem.is_affine:  # a model that is only local cannot ask to go much farther than x
         most = jnp.mean(scale) * largest(anchor.x) ** 2
