@@ -45,25 +45,30 @@ def is_float(leaf: Any) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
+@jax.jit
 def norm(v: Array) -> Array:
     return jnp.sqrt(jnp.sum(v * v))
 
 
+@jax.jit
 def careful_norm(v: Array) -> Array:
     """`norm`, without squares that overflow, or underflow to a false 0."""
     size = largest(v)
     return size * norm(v / positive_or_one(size))
 
 
+@jax.jit
 def positive_or_one(v: Array) -> Array:
     """A safe divisor."""
     return jnp.where(v > 0, v, 1)
 
 
+@jax.jit
 def largest(v: Array) -> Array:
     return jnp.max(jnp.abs(v))
 
 
+@jax.jit
 def finite_or_zero(v: Array) -> Array:
     return jnp.where(jnp.isfinite(v), v, 0)
 

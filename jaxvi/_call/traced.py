@@ -54,7 +54,7 @@ class TracedProblem:
                 self._terms.append(functools.partial(_rebuild_term, slots[leaf], block))
         self._is_separable = all(term.separable for term in slots)
         self.has_curved_edge = any(term.curved for term in slots)
-        self._has_operator = any(type(term).coupling is not Term.coupling for term in slots)
+        self._has_operator = any(term.has_operator for term in slots)
 
         self._f, _ = trace("f", Statement.call_f, x)
         self._constraints, levels = {}, {}

@@ -1,6 +1,7 @@
 """What the solver needs of a term."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar, dataclass_transform
 
@@ -125,6 +126,10 @@ class Term:
         """If the slope is an operator: any function whose Jacobian has that operator's pattern."""
         return None
 
+    @property
+    def has_operator(self) -> bool:
+        return type(self).coupling is not Term.coupling
+
     def requirements(self, xp: Any) -> dict[str, Any]:
         """Each rule for the parameters, with where it holds; `xp` is `numpy` or `jax.numpy`."""
         return {}
@@ -180,6 +185,18 @@ class Term:
             if isinstance(value, list | tuple):
                 xp = jnp if is_traced(value) else np
                 object.__setattr__(self, field, xp.asarray(value, float))
+
+
+def traced_once(term: Term, method: str, *arrays: Array) -> Any:
+    """Call a term's method. A solve does so in dozens of places, which can share one trace."""
+    if term.has_operator:  # a function cannot pass through `jit`
+        return getattr(term, method)(*arrays)
+    return _call(term, method, *arrays)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _call(term: Term, method: str, *arrays: Array) -> Any:
+    return getattr(term, method)(*arrays)
 
 
 def _is_numeric(value: Any) -> bool:

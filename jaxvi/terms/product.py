@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi.terms.base import Landing, Shape, Slope, Term
+from jaxvi.terms.base import Landing, Shape, Slope, Term, traced_once
 from jaxvi.terms.intervals import L1, Box, NonNegative, Zero
 
 _ENTRYWISE = Zero, NonNegative, Box, L1  # each is a special case of the later ones
@@ -29,6 +29,8 @@ class Layout(NamedTuple):
         return self.offsets[-1]
 
     def split(self, flat: Array) -> list[Array]:
+        if len(self.shapes) == 1:
+            return [flat.reshape(self.shapes[0])]
         spans = zip(itertools.pairwise(self.offsets), self.shapes, strict=True)
         return [lax.slice(flat, (start,), (stop,)).reshape(shape) for (start, stop), shape in spans]
 
@@ -103,13 +105,15 @@ class Product(NamedTuple):
     def land(self, x: Array, v: Array, t: Array, smoothing: Array | None = None) -> FlatLanding:
         flat = [x, v, jnp.broadcast_to(t, x.shape)] + ([] if smoothing is None else [smoothing])
         blocks = zip(self.terms, *map(self.layout.split, flat), strict=True)
-        return FlatLanding.join(self.layout, (term.land(*parts) for term, *parts in blocks))
+        return FlatLanding.join(
+            self.layout, (traced_once(term, "land", *parts) for term, *parts in blocks)
+        )
 
     def project(self, x: Array) -> Array:
-        return self._blockwise(lambda term, block: term.project(block), x)
+        return self._blockwise(lambda term, block: traced_once(term, "project", block), x)
 
     def inward(self, x: Array) -> Array:
-        return self._blockwise(lambda term, block: term.inward(block), x)
+        return self._blockwise(lambda term, block: traced_once(term, "inward", block), x)
 
     def pool(self, values: Array) -> Array:
         return self._blockwise(lambda term, block: term.pool(block), values)

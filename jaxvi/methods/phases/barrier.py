@@ -8,6 +8,7 @@ slack · force = target eliminates them all into a diagonal.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -29,26 +30,36 @@ class Pairs(NamedTuple):
         return jnp.max(jnp.maximum(-change.slack / self.slack, -change.force / self.force))
 
 
-class Barrier:
+class Barrier(NamedTuple):
     """The pairs of one block of x. Those of an infinite bound or a flat segment stay at 1."""
 
-    def __init__(self, polyline: Polyline) -> None:
-        self._lower, self._upper, self._base = polyline[:3]
-        self._start, run, rise = (jnp.moveaxis(part, -1, 0) for part in polyline[3:])
-        moves = self._lower < self._upper
-        bounded = jnp.isfinite(jnp.stack([self._lower, self._upper])) & moves[None]
-        self._rises = (rise > 0) & moves[None]
-        self._run, self._rise = run, positive_or_one(rise)
-        self.live = jnp.concatenate([bounded[:, None], jnp.stack([self._rises] * 2)], 1)
+    lower: Array
+    upper: Array
+    base: Array
+    start: Array  # these three have the segments on axis 0
+    run: Array
+    rise: Array
+    live: Array  # shaped like the pairs
 
+    @staticmethod
+    @jax.jit
+    def of(polyline: Polyline) -> "Barrier":
+        lower, upper, base = polyline[:3]
+        start, run, rise = (jnp.moveaxis(part, -1, 0) for part in polyline[3:])
+        bounded = jnp.isfinite(jnp.stack([lower, upper]))
+        live = jnp.concatenate([bounded[:, None], jnp.stack([rise > 0] * 2)], 1)
+        live &= (lower < upper)[None, None]
+        return Barrier(lower, upper, base, start, run, positive_or_one(rise), live)
+
+    @jax.jit
     def centred(self, x: Array, gap: Array, width: Array) -> Pairs:
         """Pairs for an interior x, each with the product `gap`."""
-        bounds = jnp.maximum(jnp.stack([x - self._lower, self._upper - x]), epsilon(x) * width)
-        offset = x[None] - self._start - self._run / 2
-        blur = 2 * gap / self._rise + self._run / 4
+        bounds = jnp.maximum(jnp.stack([x - self.lower, self.upper - x]), epsilon(x) * width)
+        offset = x[None] - self.start - self.run / 2
+        blur = 2 * gap / self.rise + self.run / 4
         root = jnp.hypot(offset, blur)
-        less = self._rise / 2 * blur / (root + blur) * (1 + blur / (root + jnp.abs(offset)))
-        shares = jnp.stack([less, self._rise - less])
+        less = self.rise / 2 * blur / (root + blur) * (1 + blur / (root + jnp.abs(offset)))
+        shares = jnp.stack([less, self.rise - less])
         shares = jnp.where(offset[None] < 0, shares, shares[::-1])
         slack = jnp.concatenate([bounds[:, None], gap / shares], 1)
         return Pairs(jnp.where(self.live, slack, 1), jnp.where(self.live, gap / slack, 1))
@@ -56,18 +67,20 @@ class Barrier:
     def products(self, pairs: Pairs) -> Array:
         return jnp.where(self.live, pairs.slack * pairs.force, 0)
 
+    @jax.jit
     def force(self, pairs: Pairs) -> Array:
         """The subgradient that the pairs stand for."""
         force = jnp.where(self.live, pairs.force, 0)
-        return self._base + (force[1, 0] - force[0, 0]) + jnp.sum(force[0, 1:], 0)
+        return self.base + (force[1, 0] - force[0, 0]) + jnp.sum(force[0, 1:], 0)
 
     def mismatch(self, pairs: Pairs, x: Array) -> Array:
         """For each segment, how far x is from where its slacks and force would put it."""
-        along = self._start + self._run / self._rise * pairs.force[0, 1:]
+        along = self.start + self.run / self.rise * pairs.force[0, 1:]
         return jnp.where(
-            self._rises, x[None] - along + (pairs.slack[0, 1:] - pairs.slack[1, 1:]), 0
+            self.live[0, 1:], x[None] - along + (pairs.slack[0, 1:] - pairs.slack[1, 1:]), 0
         )
 
+    @jax.jit
     def linearised(self, pairs: Pairs, x: Array, target: Array) -> tuple[Array, Array]:
         """The subgradient after a Newton step with Δx = 0, and its slope in Δx."""
         still = self.change(pairs, x, target, jnp.zeros_like(x))
@@ -75,6 +88,7 @@ class Barrier:
         stiffness = bounds[0] + bounds[1] + jnp.sum(self._stiffness(pairs), 0)
         return self.force(pairs.moved(still, jnp.ones((), x.dtype))), stiffness
 
+    @jax.jit
     def change(self, pairs: Pairs, x: Array, target: Array, step: Array) -> Pairs:
         """The Newton step of the pairs that goes with x's `step`."""
         slack, force = pairs
@@ -91,4 +105,4 @@ class Barrier:
 
     def _stiffness(self, pairs: Pairs) -> Array:
         give = pairs.slack[:, 1:] / pairs.force[:, 1:]
-        return jnp.where(self._rises, 1 / (self._run / self._rise + give[0] + give[1]), 0)
+        return jnp.where(self.live[0, 1:], 1 / (self.run / self.rise + give[0] + give[1]), 0)

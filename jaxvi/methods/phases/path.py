@@ -21,6 +21,7 @@ from jaxvi.methods.phases.base import Here, Move, Patience, Relaxation, ending
 from jaxvi.methods.phases.overhang import continued
 from jaxvi.methods.phases.search import has_gone_flat, slope_along
 from jaxvi.methods.problem import Point, Problem
+from jaxvi.terms.base import traced_once
 from jaxvi.terms.product import FlatLanding
 
 _TO_BOUNDARY = 0.995
@@ -241,9 +242,10 @@ class _Blocks:
     def __init__(self, problem: Problem, like: Array) -> None:
         self.layout, self.terms = problem.q
         polylines = [
-            t.polyline(x) for t, x in zip(self.terms, self.layout.split(like), strict=True)
+            traced_once(t, "polyline", x)
+            for t, x in zip(self.terms, self.layout.split(like), strict=True)
         ]
-        self.barriers = [polyline and Barrier(polyline) for polyline in polylines]
+        self.barriers = [polyline and Barrier.of(polyline) for polyline in polylines]
         self.smoothed = any(barrier is None for barrier in self.barriers)
         kinked = self.smoothed and not problem.q.has_curved_edge
         self.rate, self.strictness = _KINK_PACE if kinked else _CONE_PACE
@@ -262,7 +264,9 @@ def _land(here: Here, x: Array, relaxed: Relaxation, width: Array) -> FlatLandin
     """The prox step for what the barriers leave of q."""
     blocks, t = _Blocks(here.problem, x), 1 / relaxed.gamma
     landings = (
-        term.land_on_hull(x, v, t) if barrier else term.land(x, v, t, width * jnp.sqrt(t))
+        term.land_on_hull(x, v, t)
+        if barrier
+        else traced_once(term, "land", x, v, t, width * jnp.sqrt(t))
         for term, barrier, x, v, t in blocks.zip(x, -t * relaxed.force, t)
     )
     return FlatLanding.join(blocks.layout, landings)
