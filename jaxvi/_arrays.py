@@ -1,5 +1,6 @@
 """Small array and control-flow helpers shared by every layer."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -10,6 +11,8 @@ from jax.custom_batching import custom_vmap
 
 PyTree = Any
 T = TypeVar("T")
+
+_LIBRARY_SIZE = 4096  # from here, XLA hands a sum to a library, and cannot fuse it
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -55,6 +58,13 @@ def careful_norm(v: Array) -> Array:
     """`norm`, without squares that overflow, or underflow to a false 0."""
     size = largest(v)
     return size * norm(v / positive_or_one(size))
+
+
+def short_sum(v: Array, axis: int) -> Array:
+    """`jnp.sum` with `keepdims`. On a large array, XLA's library is slow over a short axis."""
+    if v.size < _LIBRARY_SIZE or not 0 < v.shape[axis] <= 8:
+        return jnp.sum(v, axis, keepdims=True)
+    return functools.reduce(jnp.add, jnp.split(v, v.shape[axis], axis))
 
 
 @jax.jit

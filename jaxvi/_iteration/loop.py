@@ -169,18 +169,18 @@ class Loop(NamedTuple):
 
     def judge(self, state: State) -> State:
         """See if the point that is due is a solution. No method can claim that by itself."""
-        due = state.paused
+        problem, due, residual = self.problem, state.paused, state.best_residual
         if self.tol is not None:
-            verdict = settle_within(self.problem, state.best, state.best_residual, self.tol, due)
-            best = select(due, verdict.point, state.best)
+            verdict, new = settle_within(problem, state.best, residual, self.tol, due)
+            best, residual = select(due, (verdict.point, new), (state.best, residual))
         else:
             assert state.candidate is not None
             point, before, gamma, _ = state.candidate
-            verdict = settle_and_test(self.problem, point, before, state.start.x, gamma, due)
+            verdict = settle_and_test(problem, point, before, state.start.x, gamma, due)
             best = select(verdict.solved, verdict.point, state.best)
         return state._replace(
             best=best,
-            best_residual=state.best_residual if self.tol is None else self.problem.residual(best),
+            best_residual=residual,
             stats=state.stats.plus(Stats.of(f=verdict.evals)),
             status=jnp.where(verdict.solved, count(Status.CONVERGED), state.status),
             paused=jnp.array(False),

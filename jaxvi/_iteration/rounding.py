@@ -53,7 +53,7 @@ def _rule(tolerance: float, eqn: Any, operands: list[_Sized]) -> list[_Sized]:
     if not sizes or name in _FLAT or not any(is_float(var.aval) for var in eqn.outvars):
         return list(map(_Sized, results))
 
-    def carry(at: list[Any], errors: dict[int, Array]) -> list[Array]:
+    def changes(at: list[Any], errors: dict[int, Array]) -> list[Array]:
         """The change in each real result, to first order."""
 
         def moved(changed: dict[int, Array]) -> list[Array]:
@@ -61,13 +61,16 @@ def _rule(tolerance: float, eqn: Any, operands: list[_Sized]) -> list[_Sized]:
             return [output for output in outputs if is_float(output)]
 
         errors = {k: error.astype(at[k].dtype) for k, error in errors.items()}
-        changes = jax.jvp(moved, ({k: at[k] for k in errors},), (errors,))[1]
-        return [finite_or_zero(jnp.abs(change)) for change in changes]
+        return jax.jvp(moved, ({k: at[k] for k in errors},), (errors,))[1]
 
-    exact = name in _jaxprs.MOVES | _CHOICES | _EXACT
-    entrywise = _is_entrywise(eqn)
-    if name in _jaxprs.MOVES | _CHOICES | _SUMS:
-        carried = carry(values, sizes)
+    def carry(at: list[Any], errors: dict[int, Array]) -> list[Array]:
+        return [finite_or_zero(jnp.abs(change)) for change in changes(at, errors)]
+
+    if name in _jaxprs.MOVES:
+        return list(map(_Sized, results, changes(values, sizes)))
+    exact, entrywise = name in _CHOICES | _EXACT, _is_entrywise(eqn)
+    if name in _CHOICES | _SUMS:
+        carried = changes(values, sizes)
     elif name in _jaxprs.PRODUCTS:
         carried = carry([jnp.abs(v) if is_float(v) else v for v in values], sizes)
     elif entrywise:

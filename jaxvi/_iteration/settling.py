@@ -47,8 +47,8 @@ def settle_and_test(
 
 def settle_within(
     problem: Problem, point: Point, residual: Array, tol: Array, wanted: Array
-) -> Verdict:
-    """The test for a given `tol`: the natural residual, once nearby kinks are met exactly."""
+) -> tuple[Verdict, Array]:
+    """The test for a given `tol`, with the natural residual once nearby kinks are met exactly."""
     landing = problem.prox_step(point, 1.0)
     reach = tol + 64 * epsilon(point.x) * jnp.abs(point.x)
     held = wanted & ~landing.slope.free() & (jnp.abs(landing.step) <= reach)
@@ -57,9 +57,8 @@ def settle_within(
     # A bound on which f is undefined, or far worse, is not active however near it is.
     worse = (residual > tol) & (new > 100 * residual)
     keep = (worse | ~jnp.isfinite(new)) & jnp.all(problem.q.project(point.x) == point.x)
-    settled = select(keep, point, settled)
-    solved = wanted & (careful_norm(problem.prox_step(settled, 1.0).step) <= tol)
-    return Verdict(settled, solved, moved)
+    settled, new = select(keep, (point, careful_norm(landing.step)), (settled, new))
+    return Verdict(settled, wanted & (new <= tol), moved), new
 
 
 def _moved_to(

@@ -1,11 +1,14 @@
 """LU with partial pivoting for a band, on the device."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
@@ -74,11 +77,9 @@ class Banded(LinearSolver):
         diagonal, row_factor = (ordered(v)[:, None] for v in system.diagonal_form())
         on_diagonal = np.arange(self.band.width)[None] == below
         rows = row_factor * rows + jnp.where(on_diagonal, diagonal, 0)
-        factors = in_one_kernel_each(lambda rows: _factor(rows, below))(rows)
+        solve = _solver_for(rows, below)
         back = None if order is None else np.argsort(order).astype(np.int32)
-        return lambda rhs, accuracy: ordered(
-            in_one_kernel_each(_substitute)(factors, ordered(rhs)), back
-        )
+        return lambda rhs, accuracy: ordered(solve(ordered(rhs)), back)
 
     def _places(self, below: int, transposed: bool) -> np.ndarray:
         """Where each entry of the band lies among the products; past their end if it is 0."""
@@ -89,6 +90,19 @@ class Banded(LinearSolver):
         places = np.full((size, self.band.width), plan.product_count * size, np.int32)
         places[place[rows], place[columns] - place[rows] + below] = plan.places
         return places
+
+
+def _solver_for(rows: Array, below: int) -> Operator:
+    if rows.shape[1] == 3 and jax.default_backend() == "cpu":
+        return functools.partial(_solve_tridiagonal, *rows.T)
+    factors = in_one_kernel_each(lambda rows: _factor(rows, below))(rows)
+    return functools.partial(in_one_kernel_each(_substitute), factors)
+
+
+@sequential_vmap
+def _solve_tridiagonal(lower: Array, middle: Array, upper: Array, rhs: Array) -> Array:
+    """LAPACK factorises and solves in less time than `_substitute` takes alone."""
+    return lax.linalg.tridiagonal_solve(lower, middle, upper, rhs[:, None])[:, 0]
 
 
 class _Factors(NamedTuple):

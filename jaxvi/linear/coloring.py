@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from scipy.sparse import csr_array
 
-from jaxvi._arrays import finite_or_zero, is_float, probes
+from jaxvi._arrays import finite_or_zero, is_float, probes, short_sum
 from jaxvi._fusion import QUICK_COMPILE
 from jaxvi.linear.base import Jacobian, Operator, Structure
 
@@ -111,7 +111,7 @@ class Entries(NamedTuple):
     def row_sums(self, column_weights: Array, measure: Operator) -> Array:
         plan = self.plan
         weights = column_weights.at[plan.column_of].get(mode="promise_in_bounds")
-        sums = jnp.sum(measure(self.products[: plan.color_count] * weights), 0)
+        sums = short_sum(measure(self.products[: plan.color_count] * weights), 0)[0]
         if not len(plan.long_rows):
             return sums
         long = measure(self.products[plan.color_count :] * column_weights[None])

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxvi._arrays import is_traced
+from jaxvi._arrays import is_traced, short_sum
 
 Shape = tuple[int, ...]
 Parameter = Any  # an array or a number; an axis or None when the term is used as `in_axes`
@@ -34,7 +34,7 @@ class Slope(NamedTuple):
             return self.operator(v)
         result = self.diagonal * v
         for left, right in self.rank_one:
-            result += left * jnp.sum(right * v, -1, keepdims=True)
+            result += left * short_sum(right * v, -1)
         return result
 
     def free(self) -> Array:

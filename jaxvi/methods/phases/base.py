@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import count, epsilon, finite_or_zero, norm, tiny
+from jaxvi._arrays import count, epsilon, finite_or_zero, tiny
 from jaxvi._solution import Status
 from jaxvi.linear.base import Jacobian, NewtonSystem
 from jaxvi.methods.base import RUNNING, Progress, has_run_away
@@ -27,7 +27,7 @@ class Here(NamedTuple):
 
     def length(self, v: Array) -> Array:
         """The size of a change in x, in the units that d gives."""
-        return norm(jnp.sqrt(self.scale / v.size) * v)
+        return jnp.sqrt(jnp.sum(self.scale / v.size * v * v))
 
     def curvature(self, there: Point) -> Array:
         """f's mean slope from here to there, relative to d. Never negative for monotone f."""

@@ -117,8 +117,12 @@ class Relay(NamedTuple):
         rules = select(newton, self.newton.rules(merit), self.proximal.rules(merit))
         found = search(here, direction, relaxed, merit, rules)
         move, stepped = self.newton.conclude(here, relaxed, merit, found)
-        other, damped = self.proximal.conclude(here, found, _PROXIMAL_PATIENCE)
-        return select(newton, move, other), self._replace(newton=stepped, proximal=damped)
+        move, damped = when(
+            ~newton,
+            lambda: self.proximal.conclude(here, found, _PROXIMAL_PATIENCE),
+            (move, self.proximal),
+        )
+        return move, self._replace(newton=stepped, proximal=damped)
 
     def _follow(self, here: Here, predictor: Array, solve: Solve) -> tuple[Move, "Relay"]:
         move, path, ripe = self.path.advance(here, predictor, solve)
