@@ -1,5 +1,6 @@
 import gc
 import os
+from pathlib import Path
 
 import jax
 import pytest
@@ -8,7 +9,7 @@ os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)
 
 # Tracing and compiling are most of the suite's time, and these cut it to a fifth.
-# `support.users_jit` and `support.run_python(..., XLA_FLAGS="")` compile as users do.
+# `support.users_jit` compiles as users do.
 SLOW_PASSES = (
     "reshape-mover",
     "simplify-while-loops",
@@ -30,9 +31,22 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000, 50, 100)
 
 
+MAPPINGS = Path("/proc/self/maps")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every collection would go through all that was imported
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _free_compiled_code():
     """Thousands of compiled kernels would otherwise exhaust the process's memory mappings."""
     yield
-    jax.clear_caches()
-    gc.collect()
+    if not MAPPINGS.exists() or MAPPINGS.read_text().count("\n") > 20_000:
+        jax.clear_caches()
+        gc.collect()
+
+
+@pytest.fixture
+def _one_stage(monkeypatch):
+    monkeypatch.setattr("jaxvi.Auto.first_stage", lambda self: None)

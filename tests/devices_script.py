@@ -23,7 +23,10 @@ def f(x, target, scale):
 
 def solve(targets, scale=2.0, **options):
     axes = None, None, (0, None)
-    return jaxvi.solve_batch(f, jaxvi.NonNegative(), 1.0, (targets, scale), in_axes=axes, **options)
+    problem = f, jaxvi.NonNegative(), 1.0, (targets, scale)
+    return jaxvi.solve_batch(
+        *problem, in_axes=axes, **{"method": jaxvi.Newton(), "tol": 1e-12} | options
+    )
 
 
 def sharded(values, axis_type):
@@ -41,7 +44,7 @@ def one_host():
     for targets in (even, uneven, even[-1:]):
         check(solve(targets), targets)
     assert len(solve(even).x.sharding.device_set) == 4
-    check(jax.jit(lambda t: solve(t, devices=jax.devices()))(uneven), uneven)
+    check(jax.jit(lambda t: solve(t, devices=jax.devices(), method=jaxvi.Auto()))(uneven), uneven)
     for axis_type in (jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit):
         for run in (solve, jax.jit(solve)):
             sols = run(sharded(even, axis_type))

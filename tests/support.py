@@ -7,11 +7,17 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxvi
 
 COSTS = np.array([10.0, 8, 6, 4, 2])
 NASH5_SOLUTION = [36.932511, 41.818142, 43.706579, 42.659240, 39.178953]
+
+# For problems that Newton's method does not finish: compile all of `Auto` at once, as `jit` would.
+needs_rescue = pytest.mark.usefixtures("_one_stage")
+# The smallest program, for tests of what surrounds the iteration.
+QUICK = {"method": jaxvi.Newton(), "tol": 1e-10}
 
 METHODS = [
     jaxvi.Auto(),
@@ -105,6 +111,11 @@ def users_jit(fn):
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = True
     return jax.jit(fn, compiler_options=options)
+
+
+def optimised_jit(fn):
+    """`jax.jit` for code that runs for longer than it compiles."""
+    return jax.jit(fn, compiler_options={"xla_backend_optimization_level": 1})
 
 
 def string(u, load):

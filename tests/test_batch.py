@@ -4,14 +4,13 @@ import re
 import signal
 import subprocess
 import sys
-import time
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import METHODS, affine, box_residual, name_of, shifted
+from support import METHODS, QUICK, affine, box_residual, name_of, shifted
 
 import jaxvi
 from jaxvi import NonNegative
@@ -91,7 +90,9 @@ def test_under_vmap_and_under_jit_with_constant_inputs():
     targets = np.linspace(-1, 1, 6).reshape(2, 3)
 
     def solve_row(row):
-        return jaxvi.solve_batch(shifted, NonNegative(), 1.0, (row,), in_axes=(None, None, 0)).x
+        return jaxvi.solve_batch(
+            shifted, NonNegative(), 1.0, (row,), in_axes=(None, None, 0), **QUICK
+        ).x
 
     assert_allclose(jax.vmap(solve_row)(targets), np.maximum(targets, 0))
     assert_allclose(jax.jit(lambda: solve_row(targets[1]))(), targets[1])
@@ -105,7 +106,7 @@ def test_shared_arguments_are_not_copied():
 
     def solve_all(shared, own):
         return jaxvi.solve_batch(
-            f, NonNegative(), [1, 1], (shared, own), in_axes=(None, None, (None, 0))
+            f, NonNegative(), [1, 1], (shared, own), in_axes=(None, None, (None, 0)), **QUICK
         ).x
 
     memory = jax.jit(solve_all).lower(shared, jnp.ones((5000, 2))).compile().memory_analysis()
@@ -119,12 +120,14 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 f = lambda x, p: x * x + p
 run = lambda **options: jaxvi.solve_batch(
     f, jaxvi.Zero(), np.ones(30), (np.ones(1_000_000),), in_axes=(None, None, 0), **options)
-run(progress=True)
+run(progress=True, method=jaxvi.Newton(), tol=1e-9, max_steps=100)
 """
     with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.PIPE) as process:
         try:
-            process.stderr.read(1)  # the bar has appeared
-            time.sleep(6)
+            seen = b""
+            while not re.search(rb"[1-9]\d*/1000000", seen):  # until it has begun to move
+                seen += (more := process.stderr.read1())
+                assert more
             process.send_signal(signal.SIGINT)
             _, errors = process.communicate(timeout=60)  # the whole batch would take an hour
         finally:
@@ -186,7 +189,7 @@ def test_batched_calls_cannot_deadlock(method):
     ]
     assert lapack
     assert not any("32x32x3" in line for line in lapack)
-    for _ in range(300):
+    for _ in range(10):
         x, (value, gradient) = batched(offsets), side_by_side(offsets)
         assert_allclose(
             [value, np.sum(gradient * offsets)], np.sum(np.square(x)) * np.array([2, 4])

@@ -10,12 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import affine, run_python, shifted
+from support import QUICK, affine, run_python, shifted
 
 import jaxvi
 from jaxvi import Zero, solve
-
-QUICK = {"method": jaxvi.Newton(), "tol": 1e-10}
 
 
 @pytest.mark.parametrize("eq", [True, False])

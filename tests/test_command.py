@@ -7,7 +7,7 @@ from jaxvi.__main__ import main
 
 
 def test_the_main_job():
-    result = run_python("-W", "error::DeprecationWarning:jaxvi", "-m", "jaxvi", XLA_FLAGS="")
+    result = run_python("-W", "error::DeprecationWarning:jaxvi", "-m", "jaxvi", "--n=16")
     assert result.returncode == 0, result.stderr
     for expected in ("-639.952", "97.191", "0.033474", "1,000 of 1,000", "instances/s", "device"):
         assert expected in result.stdout

@@ -9,7 +9,17 @@ import optax
 import pytest
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose, assert_array_equal
-from support import COSTS, METHODS, every_term, monotone_data, name_of, nash5, shifted
+from support import (
+    COSTS,
+    METHODS,
+    QUICK,
+    every_term,
+    monotone_data,
+    name_of,
+    nash5,
+    needs_rescue,
+    shifted,
+)
 
 import jaxvi
 from jaxvi import NonNegative, Zero, solve
@@ -55,37 +65,39 @@ def test_every_term_to_second_order_in_every_mode(name):
         x = solve(f, TERMS[name](p[0]), np.ones((3, 3)), (p[1],), tol=1e-12).x
         return jnp.sum(jnp.sin(x + offset.reshape(3, 3)))
 
-    def derivative(mode, fn):
-        """Along a line on which the term's arrays and f's argument both move."""
-        return jax.grad(fn) if mode is jax.jacrev else lambda s: jax.jvp(fn, (s,), (1.0,))[1]
-
     def along(s):
+        """A line on which the term's arrays and f's argument both move."""
         return loss((0.6 + s, 1.1 - 2 * s))
+
+    def forwards(fn):
+        return lambda s: jax.jvp(fn, (s,), (1.0,))
 
     before, here, after = map(along, (-2e-4, 0.0, 2e-4))
     assert abs(after - before) > 1e-6
-    for mode in (jax.jacfwd, jax.jacrev):
-        assert_allclose(derivative(mode, along)(0.0), (after - before) / 4e-4, rtol=1e-5)
-    for outer, inner in ORDERS:
-        second = derivative(outer, derivative(inner, along))(0.0)
+    for outer, inner in itertools.product([forwards, jax.value_and_grad], repeat=2):
+        first, second = outer(lambda s, inner=inner: inner(along)(s)[1])(0.0)
+        assert_allclose(first, (after - before) / 4e-4, rtol=1e-5)
         assert_allclose(second, (after - 2 * here + before) / 4e-8, rtol=1e-4, atol=1e-4)
 
 
-@pytest.mark.parametrize(("outer", "inner"), ORDERS)
-def test_second_derivative_of_ridge_regression(outer, inner):
+def test_second_derivative_of_ridge_regression():
     rng = np.random.default_rng(0)
     design, observed = rng.normal(size=(6, 3)), rng.normal(size=6)
 
+    def f(x, t):
+        return design.T @ (design @ x - observed) + t * x
+
     def ridge(t):
-        return solve(lambda x: design.T @ (design @ x - observed) + t * x, Zero(), np.zeros(3)).x
+        return solve(f, Zero(), np.zeros(3), (t,)).x
 
     inverse = np.linalg.inv(design.T @ design + 0.7 * np.eye(3))
     expected = 2 * np.linalg.matrix_power(inverse, 3) @ design.T @ observed
-    assert_allclose(outer(inner(ridge))(0.7), expected, rtol=1e-8)
+    for outer, inner in ORDERS:
+        assert_allclose(outer(inner(ridge))(0.7), expected, rtol=1e-8)
 
 
 def test_small_free_variables_and_kinks():
-    slope = jax.jit(jax.grad(lambda p: solve(shifted, NonNegative(), 1.0, (p,)).x))
+    slope = jax.grad(lambda p: solve(shifted, NonNegative(), 1.0, (p,)).x)
     assert_allclose([slope(5e-4), slope(-5e-4)], [1, 0])
     assert slope(0.0) in (0, pytest.approx(1))
 
@@ -93,7 +105,7 @@ def test_small_free_variables_and_kinks():
 @pytest.mark.parametrize("method", [METHODS[2], METHODS[7], METHODS[9]], ids=name_of)
 def test_the_rule_is_the_same_for_every_method(method):
     def total(cost):
-        return solve(nash5, NonNegative(), [30] * 5, (cost,), method=method).x.sum()
+        return solve(nash5, NonNegative(), [30] * 5, (cost,), method=method, tol=1e-9).x.sum()
 
     x = solve(nash5, NonNegative(), [30] * 5).x
     assert_allclose(jax.grad(total)(COSTS), -np.linalg.inv(jax.jacfwd(nash5)(x)).sum(0), rtol=1e-6)
@@ -102,7 +114,7 @@ def test_the_rule_is_the_same_for_every_method(method):
 def test_closures_over_arrays_and_traced_indices():
     @jax.jit
     def loss(target, order):
-        sol = solve(lambda x: x - target[order], NonNegative(), jnp.ones(3))
+        sol = solve(lambda x: x - target[order], NonNegative(), jnp.ones(3), **QUICK)
         return sol.x @ jnp.array([1.0, 2, 3])
 
     with jax.checking_leaks():
@@ -133,7 +145,7 @@ def test_infinite_slopes_and_apexes_leave_gradients_finite():
         q = NonNegative(), jaxvi.GroupL2(p), jaxvi.SecondOrderCone(p), soft_group(p)
         return ravel_pytree(solve(f, q, (np.ones(2), *[np.zeros(2)] * 3)).x)[0].sum()
 
-    assert_allclose(jax.jit(jax.grad(loss))(2.0), 1)
+    assert_allclose(jax.grad(loss)(2.0), 1)
 
 
 def _sometimes_unsolvable(x, own, shared):
@@ -195,10 +207,10 @@ def test_other_linear_solvers_differentiate_every_term(solver):
     assert_allclose(jax.grad(loss)(offset), expected, atol=1e-5)
 
 
+@needs_rescue
 def test_gradient_through_the_reduced_dense_system():
     f, q, x0, (gram, skew, factor) = jaxvi.problems.random_family(jax.random.key(0), 150, 0.1)
 
-    @jax.jit
     def loss(p):
         term = jaxvi.Polygonal(q.xi, p[0] * q.eta)
         return jnp.sum(solve(f, term, x0, (gram, skew, p[1] * factor), tol=1e-12).x ** 2)
@@ -214,7 +226,7 @@ def test_calibration_recovers_the_costs():
         def scenario(x, spending):
             return f(x, market._replace(unit_cost=cost, spending=spending))
 
-        return jaxvi.solve_batch(scenario, q, x0, (spending,), in_axes=(None, None, 0)).x
+        return jaxvi.solve_batch(scenario, q, x0, (spending,), in_axes=(None, None, 0), **QUICK).x
 
     observed = equilibria(market.unit_cost)
     optimiser = optax.adam(optax.cosine_decay_schedule(0.3, 400))

@@ -5,7 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import COSTS, METHODS, NASH5_SOLUTION, affine, box_residual, name_of, nash5, shifted
+from support import (
+    COSTS,
+    METHODS,
+    NASH5_SOLUTION,
+    affine,
+    box_residual,
+    name_of,
+    nash5,
+    needs_rescue,
+    shifted,
+)
 
 import jaxvi
 from jaxvi import Box, NonNegative, Status, Zero, solve
@@ -26,6 +36,7 @@ def _log_plus_three(x):
     return jnp.log(x) + 3
 
 
+@needs_rescue
 def test_infinite_slope_on_a_bound():
     def f(x):
         return jnp.array([jnp.sqrt(x[0]) + x[1] - 2, x[1] - 1])
@@ -34,6 +45,7 @@ def test_infinite_slope_on_a_bound():
     assert_allclose(solve(lambda x: -f(-x), Box(-np.inf, 0), [0, 0]).check().x, [-1, -1])
 
 
+@needs_rescue
 def test_zero_derivative_at_the_start():
     sol = solve(lambda x: x**2 - 2 * x, Zero(), 1.0).check()
     assert min(abs(sol.x), abs(sol.x - 2)) < 1e-9
@@ -65,6 +77,7 @@ HOPELESS = {
 
 @pytest.mark.parametrize("name", HOPELESS)
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@needs_rescue
 def test_no_solution_ends_soon_and_says_why(name, dtype):
     f, q, x0 = HOPELESS[name]
     sol = solve(f, q, np.array(x0, dtype), max_steps=100_000)
@@ -75,10 +88,15 @@ def test_no_solution_ends_soon_and_says_why(name, dtype):
     assert_allclose(sol.residual, box_residual(sol.x, f(sol.x), lower), rtol=1e-5)
 
 
+def _undefined(x, later):
+    return jax.lax.cond(later, lambda: jnp.sqrt(x) + 1, lambda: jnp.log(-1 - x**2))
+
+
+@needs_rescue
 def test_statuses_tell_failures_apart():
     assert solve(*HOPELESS["pushed away"]).status == Status.DIVERGED
-    assert solve(lambda x: jnp.sqrt(x) + 1, Zero(), 1.0).status == Status.NONFINITE
-    assert solve(lambda x: jnp.log(-1 - x**2), Zero(), 1.0).status == Status.NONFINITE
+    for later in np.array([True, False]):
+        assert solve(_undefined, Zero(), 1.0, (later,)).status == Status.NONFINITE
     assert solve(nash5, NonNegative(), [10] * 5, max_steps=2).status == Status.MAX_STEPS
     assert solve(nash5, NonNegative(), [10] * 5, tol=1e-30).status == Status.STALLED
 
@@ -109,6 +127,7 @@ def test_units_of_f_do_not_matter(dtype, rtol):
         assert_allclose(sol.check().x, NASH5_SOLUTION, rtol=rtol)
 
 
+@needs_rescue
 def test_a_residual_whose_square_underflows_is_not_zero():
     sol = solve(lambda x: 1e-25 * (x**2 + 1), Zero(), np.float32(1), max_steps=20)
     assert not sol.converged
@@ -142,6 +161,7 @@ def test_float32_data_while_x64_is_on():
     assert abs(sol.x).max() < 1e-5
 
 
+@needs_rescue
 def test_x64_off():
     with jax.enable_x64(False):
         market = jaxvi.problems.cournot()
@@ -166,6 +186,7 @@ def test_scalar_bounds_broadcast_to_every_leaf():
     jax.tree.map(lambda x, t: assert_allclose(x, np.clip(t, 0, 1)), sol.check().x, target)
 
 
+@needs_rescue
 def test_kinks_and_bounds_are_hit_exactly_after_smoothing():
     f, q, x0, args = jaxvi.problems.random_family(jax.random.key(3), 60, 1e-4)
     sol = solve(f, q, x0, args, tol=1e-6, history=True)

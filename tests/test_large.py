@@ -17,9 +17,10 @@ from support import (
     every_term,
     monotone_data,
     name_of,
+    needs_rescue,
+    optimised_jit,
     resting_string,
     string,
-    users_jit,
 )
 
 import jaxvi
@@ -65,6 +66,7 @@ def test_obstacle_with_and_without_convection_under_vmap_and_grad(solver):
 
 
 @each_solver
+@needs_rescue
 def test_friction(solver):
     f, q, x0, args = friction(32)
     sol = solve(f, q, x0, args, linear_solver=solver, tol=1e-10).check()
@@ -97,6 +99,7 @@ def test_no_square_array_even_with_a_long_constraint_and_a_long_simplex(solver):
     assert np.isfinite(gradient).all()
 
 
+@needs_rescue
 def test_the_default_fits_and_dense_refuses():
     f, q, x0, args = obstacle(130)
     with pytest.raises(ValueError, match="Sparse.*Krylov"):
@@ -117,6 +120,7 @@ def test_an_exact_preconditioner_makes_the_first_step_exact(tilt):
     assert steps[0] > steps[1] == 1
 
 
+@needs_rescue
 def test_given_patterns():
     n = 30
     band = scipy.sparse.diags_array([1.0, 1, 1], offsets=[-1, 0, 1], shape=(n, n))
@@ -163,9 +167,10 @@ def test_a_singular_matrix_fails_its_instance_alone():
 
 
 @each_solver
+@needs_rescue
 def test_a_string_on_a_fine_grid_meets_the_floor_in_few_steps(solver):
     """The contact set has thousands of nodes to travel, and ∇f a condition number of 1e7."""
-    run = users_jit if solver == Krylov() else lambda fn: fn
+    run = optimised_jit if solver == Krylov() else lambda fn: fn
     sol = run(
         lambda: solve(
             string, jaxvi.Box(-0.3, np.inf), np.zeros(4000), (10.0,), linear_solver=solver

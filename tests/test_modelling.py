@@ -8,7 +8,7 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import affine, shifted
+from support import affine, needs_rescue, shifted
 
 import jaxvi
 from jaxvi import Box, NonNegative, Status, Zero, follow, solve, solve_all
@@ -38,6 +38,7 @@ def test_coulomb_takes_a_coefficient_for_each_instance():
     assert_allclose(sols.x[..., 1], [[-0.1, -0.1], [-0.4, -0.4]])
 
 
+@needs_rescue
 def test_piles_with_many_redundant_contacts():
     def velocity(impulse, rows, free):
         outside = jnp.linalg.norm(impulse[:, 1:], axis=1) - 0.7 * impulse[:, 0]

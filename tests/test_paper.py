@@ -1,10 +1,20 @@
 """The paper's Table 1, its random family, and each of its methods."""
 
+import operator
+
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import METHODS, blockwise_residual, every_term, family_residual, name_of
+from support import (
+    METHODS,
+    blockwise_residual,
+    every_term,
+    family_residual,
+    name_of,
+    needs_rescue,
+    optimised_jit,
+)
 
 import jaxvi
 from jaxvi.problems import cournot, diagnostics, random_family
@@ -113,6 +123,7 @@ def test_f_evals_counts_the_evaluations_of_f(method):
 
 
 @pytest.mark.parametrize(("beta", "most"), [(1.0, 15), (1e-2, 70), (1e-4, 70)])
+@needs_rescue
 def test_auto_on_the_family(beta, most):
     for n, count in ((150, 3), (300, 1)):
         instances = [
@@ -123,14 +134,16 @@ def test_auto_on_the_family(beta, most):
         assert np.mean([sol.stats.newton_steps for sol in sols]) <= most
 
 
-@pytest.mark.parametrize("beta", [1.0, 1e-2, 1e-4])
-def test_auto_solves_ten_thousand_small_instances(beta):
+def test_auto_solves_ten_thousand_small_instances():
     keys = jax.random.split(jax.random.key(7), 10_000)
-    instances = jax.vmap(lambda key: random_family(key, 20, beta))(keys)
-    sols = jaxvi.solve_batch(*instances, in_axes=(0, 0, 0), tol=1e-8)
-    assert sols.converged.all()
-    worst = np.argmax(sols.residual)
-    assert family_residual(jax.tree.map(lambda x: x[worst], instances), sols.x[worst]) <= 1.001e-8
+    draw = optimised_jit(jax.vmap(lambda key, beta: random_family(key, 20, beta), (0, None)))
+    solve = optimised_jit(lambda batch: jaxvi.solve_batch(*batch, in_axes=(0, 0, 0), tol=1e-8))
+    for beta in (1.0, 1e-2, 1e-4):
+        instances = draw(keys, beta)
+        sols = solve(instances)
+        assert sols.converged.all()
+        pick = operator.itemgetter(np.argmax(sols.residual))
+        assert family_residual(jax.tree.map(pick, instances), pick(sols.x)) <= 1.001e-8
 
 
 def test_diagnostics_of_a_known_problem():

@@ -9,7 +9,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 from jax.experimental.sparse import BCOO, BCSR
 from numpy.testing import assert_allclose, assert_array_equal
-from support import affine, box_residual, resting_string, string, users_jit
+from support import QUICK, affine, box_residual, resting_string, string, users_jit
 
 import jaxvi
 from jaxvi import Box, NonNegative, Sparse, Zero, solve
@@ -19,7 +19,6 @@ from jaxvi.linear.base import Structure
 from jaxvi.linear.host import Host
 from jaxvi.linear.pattern import detect_pattern
 
-QUICK = {"method": jaxvi.Newton(), "tol": 1e-10}
 SMALL = scipy.sparse.random_array((12, 12), density=0.2, rng=0)
 INDEX = np.array([3, 3, 0, -1, 7])
 PROGRAMS = {

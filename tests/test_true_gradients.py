@@ -6,12 +6,10 @@ import numpy as np
 import pytest
 from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
-from support import name_of, shifted, string
+from support import QUICK, name_of, needs_rescue, shifted, string
 
 import jaxvi
 from jaxvi import Krylov, NonNegative, Sparse, Zero, solve
-
-QUICK = {"method": jaxvi.Newton(), "tol": 1e-10}
 
 
 def test_the_shift_leaves_no_bias_in_float32():
@@ -134,6 +132,7 @@ def test_gradient_smoothing_leaves_x_exact():
         assert_allclose(contact(p, width), [max(p, 0), (1 + p / np.hypot(p, 2 * width)) / 2])
 
 
+@needs_rescue
 def test_gradient_smoothing_lets_a_linear_program_learn():
     def share(cost, width):
         options = {"gradient_smoothing": width, "equalities": lambda x, c: x.sum() - 1, "tol": 1e-9}
