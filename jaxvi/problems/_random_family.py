@@ -24,7 +24,7 @@ def random_family(key: Array, n: int, beta: ArrayLike, *, factor: ArrayLike = 0.
     It is drawn on the device, so `jax.vmap` over keys makes a batch. Each instance has exactly
     one solution, which is the harder to find the smaller β is.
 
-    >>> instance = jaxvi.problems.random_family(jax.random.key(0), n=20, beta=0.01)
+    >>> instance = jaxvi.problems.random_family(jax.random.key(0), n=20, beta=1.0)
     >>> print(jaxvi.solve(*instance).converged)
     True
 

@@ -56,13 +56,10 @@ class Polygonal(Bounded):
             return v - (xi_j - x) - t * eta_j
 
         overshoot = jax.vmap(beyond, in_axes=-1, out_axes=-1)(xi, eta)
-        passed = jnp.sum(overshoot > 0, -1, keepdims=True, dtype=jnp.int32)
-        # Before the first breakpoint and past the last, both ends are the same point.
-        ends = jnp.clip(jnp.concatenate([passed - 1, passed], -1), 0, shape[-1] - 1)
-        xi_a, xi_b = jnp.unstack(jnp.take_along_axis(xi, ends, -1, mode="clip"), axis=-1)
-        eta_a, eta_b = jnp.unstack(jnp.take_along_axis(eta, ends, -1, mode="clip"), axis=-1)
+        xi_a, xi_b, eta_a, eta_b = _segment(xi, eta, overshoot > 0)
         slope = _segment_slope(xi_a, xi_b, t * (eta_b - eta_a))
-        xi_c, eta_c = _anchor(jnp.where(x == 0, slope * v, x), xi_a, xi_b, eta_a, eta_b)
+        near = jnp.where(x == 0, slope * v, x)
+        xi_c, eta_c = _anchor(near, xi_a, xi_b, eta_a, eta_b, self._at_zero())
         step = (1 - slope) * (xi_c - x) + slope * (v - t * eta_c)
         point = jnp.where(slope == 0, xi_a, jnp.clip(x + step, xi_a, xi_b))
         if smoothing is not None:
@@ -102,6 +99,34 @@ class Polygonal(Bounded):
             >= self.eta[..., :-1],
         }
 
+    def fitted(self, x: Any) -> Any:
+        term = super().fitted(x)
+        return _Fitted(term.xi, term.eta, term._at_zero())
+
+    def _at_zero(self) -> Array:
+        return _intercept(*jnp.broadcast_arrays(self.xi, self.eta))
+
+
+@term_class
+class _Fitted(Polygonal):
+    """With what every landing needs worked out once."""
+
+    intercept: Parameter
+
+    def _at_zero(self) -> Array:
+        return self.intercept
+
+
+def _segment(xi: Array, eta: Array, passed: Array) -> list[Array]:
+    """ξ and η at both ends of the segment after the `passed` breakpoints.
+
+    Before the first breakpoint and past the last, both ends are the same point.
+    """
+    number = jnp.sum(passed, -1, keepdims=True, dtype=jnp.int32)
+    ends = jnp.clip(jnp.concatenate([number - 1, number], -1), 0, xi.shape[-1] - 1)
+    pairs = (jnp.take_along_axis(values, ends, -1, mode="clip") for values in (xi, eta))
+    return [end for pair in pairs for end in jnp.unstack(pair, axis=-1)]
+
 
 def _segment_slope(left: Array, right: Array, rise: Array) -> Array:
     """P on a segment. It is read off the segment landed on, never from x as in (6.49)."""
@@ -109,7 +134,9 @@ def _segment_slope(left: Array, right: Array, rise: Array) -> Array:
     return jnp.where(sloped, run / jnp.where(sloped, run + rise, 1), 0)
 
 
-def _anchor(x: Array, xi_a: Array, xi_b: Array, eta_a: Array, eta_b: Array) -> tuple[Array, Array]:
+def _anchor(
+    x: Array, xi_a: Array, xi_b: Array, eta_a: Array, eta_b: Array, intercept: Array
+) -> tuple[Array, Array]:
     """The point of a segment from which to measure x: the nearest of its ends and ξ = 0.
 
     Measured from a far end, a small x and its subgradient would be lost to cancellation.
@@ -117,10 +144,17 @@ def _anchor(x: Array, xi_a: Array, xi_b: Array, eta_a: Array, eta_b: Array) -> t
     second = jnp.abs(x - xi_b) < jnp.abs(x - xi_a)
     xi, eta = jnp.where(second, xi_b, xi_a), jnp.where(second, eta_b, eta_a)
     central = (xi_a < 0) & (xi_b > 0) & (jnp.abs(x) < jnp.abs(x - xi))
-    run, info = positive_or_one(xi_b - xi_a), jnp.finfo(x.dtype)
+    return jnp.where(central, 0, xi), jnp.where(central, intercept, eta)
+
+
+@jax.jit
+def _intercept(xi: Array, eta: Array) -> Array:
+    """η where a sloped segment crosses ξ = 0, if one does."""
+    xi_a, xi_b, eta_a, eta_b = _segment(xi, eta, xi < 0)
+    run, info = positive_or_one(xi_b - xi_a), jnp.finfo(xi.dtype)
     power_of_two = lax.stop_gradient(lax.reduce_precision(run, info.nexp, 0))
     cross = _difference_of_products(eta_a, xi_b / power_of_two, eta_b, xi_a / power_of_two)
-    return jnp.where(central, 0, xi), jnp.where(central, cross / (run / power_of_two), eta)
+    return cross / (run / power_of_two)
 
 
 def _difference_of_products(a: Array, b: Array, c: Array, d: Array) -> Array:

@@ -46,8 +46,7 @@ class Barrier(NamedTuple):
     def of(polyline: Polyline) -> "Barrier":
         lower, upper, base = polyline[:3]
         start, run, rise = (jnp.moveaxis(part, -1, 0) for part in polyline[3:])
-        bounded = jnp.isfinite(jnp.stack([lower, upper]))
-        live = jnp.concatenate([bounded[:, None], jnp.stack([rise > 0] * 2)], 1)
+        live = _joined(jnp.isfinite(jnp.stack([lower, upper])), jnp.stack([rise > 0] * 2))
         live &= (lower < upper)[None, None]
         return Barrier(lower, upper, base, start, run, positive_or_one(rise), live)
 
@@ -55,13 +54,7 @@ class Barrier(NamedTuple):
     def centred(self, x: Array, gap: Array, width: Array) -> Pairs:
         """Pairs for an interior x, each with the product `gap`."""
         bounds = jnp.maximum(jnp.stack([x - self.lower, self.upper - x]), epsilon(x) * width)
-        offset = x[None] - self.start - self.run / 2
-        blur = 2 * gap / self.rise + self.run / 4
-        root = jnp.hypot(offset, blur)
-        less = self.rise / 2 * blur / (root + blur) * (1 + blur / (root + jnp.abs(offset)))
-        shares = jnp.stack([less, self.rise - less])
-        shares = jnp.where(offset[None] < 0, shares, shares[::-1])
-        slack = jnp.concatenate([bounds[:, None], gap / shares], 1)
+        slack = _joined(bounds, gap / self._shares(x, gap)) if len(self.rise) else bounds[:, None]
         return Pairs(jnp.where(self.live, slack, 1), jnp.where(self.live, gap / slack, 1))
 
     def products(self, pairs: Pairs) -> Array:
@@ -73,36 +66,51 @@ class Barrier(NamedTuple):
         force = jnp.where(self.live, pairs.force, 0)
         return self.base + (force[1, 0] - force[0, 0]) + jnp.sum(force[0, 1:], 0)
 
-    def mismatch(self, pairs: Pairs, x: Array) -> Array:
-        """For each segment, how far x is from where its slacks and force would put it."""
-        along = self.start + self.run / self.rise * pairs.force[0, 1:]
-        return jnp.where(
-            self.live[0, 1:], x[None] - along + (pairs.slack[0, 1:] - pairs.slack[1, 1:]), 0
-        )
-
     @jax.jit
     def linearised(self, pairs: Pairs, x: Array, target: Array) -> tuple[Array, Array]:
         """The subgradient after a Newton step with Δx = 0, and its slope in Δx."""
-        still = self.change(pairs, x, target, jnp.zeros_like(x))
-        bounds = jnp.where(self.live[:, 0], pairs.force[:, 0] / pairs.slack[:, 0], 0)
-        stiffness = bounds[0] + bounds[1] + jnp.sum(self._stiffness(pairs), 0)
-        return self.force(pairs.moved(still, jnp.ones((), x.dtype))), stiffness
+        target = jnp.broadcast_to(target, self.live.shape)
+        live, (slack, force) = self.live[:, 0], (part[:, 0] for part in pairs)
+        pushes, slopes = (jnp.where(live, part / slack, 0) for part in (target[:, 0], force))
+        push, slope = self.base + (pushes[1] - pushes[0]), slopes[0] + slopes[1]
+        if len(self.rise):
+            gain, _, stiffness = self._segments(pairs, x, target)
+            push += jnp.sum(jnp.where(self.live[0, 1:], pairs.force[0, 1:] + gain, 0), 0)
+            slope += jnp.sum(stiffness, 0)
+        return push, slope
 
     @jax.jit
     def change(self, pairs: Pairs, x: Array, target: Array, step: Array) -> Pairs:
         """The Newton step of the pairs that goes with x's `step`."""
-        slack, force = pairs
-        wanted = target - slack * force
-        bound_slack = jnp.stack([step, -step])
-        bound_force = (wanted[:, 0] - force[:, 0] * bound_slack) / slack[:, 0]
-        alone = wanted[:, 1:] / force[:, 1:]
-        gain = self._stiffness(pairs) * (step[None] + self.mismatch(pairs, x) + alone[0] - alone[1])
-        segment_force = jnp.stack([gain, -gain])
-        segment_slack = alone - slack[:, 1:] / force[:, 1:] * segment_force
-        parts = (bound_slack, segment_slack), (bound_force, segment_force)
-        joined = (jnp.concatenate([bound[:, None], segment], 1) for bound, segment in parts)
-        return Pairs(*(jnp.where(self.live, part, 0) for part in joined))
+        (slack, force), target = pairs, jnp.broadcast_to(target, self.live.shape)
+        moves = jnp.stack([step, -step])
+        pushes = (target[:, 0] - force[:, 0] * (slack[:, 0] + moves)) / slack[:, 0]
+        change = moves[:, None], pushes[:, None]
+        if len(self.rise):
+            gain, alone, stiffness = self._segments(pairs, x, target)
+            gain += stiffness * step[None]
+            gains = jnp.stack([gain, -gain])
+            shifts = alone - slack[:, 1:] / force[:, 1:] * gains
+            change = _joined(moves, shifts), _joined(pushes, gains)
+        return Pairs(*(jnp.where(self.live, part, 0) for part in change))
 
-    def _stiffness(self, pairs: Pairs) -> Array:
-        give = pairs.slack[:, 1:] / pairs.force[:, 1:]
-        return jnp.where(self.live[0, 1:], 1 / (self.run / self.rise + give[0] + give[1]), 0)
+    def _segments(self, pairs: Pairs, x: Array, target: Array) -> tuple[Array, Array, Array]:
+        """Each force's change if x stays, the slacks' if the forces do, and that force's slope."""
+        live, slack, force = self.live[0, 1:], pairs.slack[:, 1:], pairs.force[:, 1:]
+        give, alone, lean = slack / force, target[:, 1:] / force - slack, self.run / self.rise
+        stiffness = jnp.where(live, 1 / (lean + give[0] + give[1]), 0)
+        mismatch = x[None] - (self.start + lean * force[0]) + (slack[0] - slack[1])
+        return stiffness * (jnp.where(live, mismatch, 0) + alone[0] - alone[1]), alone, stiffness
+
+    def _shares(self, x: Array, gap: Array) -> Array:
+        """How the two forces of each segment divide its rise."""
+        offset = x[None] - self.start - self.run / 2
+        blur = 2 * gap / self.rise + self.run / 4
+        root = jnp.hypot(offset, blur)
+        less = self.rise / 2 * blur / (root + blur) * (1 + blur / (root + jnp.abs(offset)))
+        shares = jnp.stack([less, self.rise - less])
+        return jnp.where(offset[None] < 0, shares, shares[::-1])
+
+
+def _joined(bounds: Array, segments: Array) -> Array:
+    return jnp.concatenate([bounds[:, None], segments], 1)
