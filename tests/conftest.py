@@ -34,8 +34,8 @@ gc.set_threshold(100_000, 50, 100)
 MAPPINGS = Path("/proc/self/maps")
 
 
-def pytest_collection_finish():
-    gc.freeze()  # or every collection would go through all that was imported
+def pytest_runtest_setup():
+    gc.freeze()  # or every collection would go through all that earlier tests have traced
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -44,6 +44,7 @@ def _free_compiled_code():
     yield
     if not MAPPINGS.exists() or MAPPINGS.read_text().count("\n") > 20_000:
         jax.clear_caches()
+        gc.unfreeze()
         gc.collect()
 
 

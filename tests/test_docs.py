@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import os
 import pkgutil
 import re
 from pathlib import Path
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import nbclient
 import nbformat
 import pytest
+from jupyter_client import KernelManager
 
 import jaxvi
 
@@ -50,15 +52,24 @@ def test_the_api_page_names_every_export():
     assert [name for name in jaxvi.__all__ + jaxvi.problems.__all__ if f"`{name}" not in text] == []
 
 
+@pytest.fixture(scope="module")
+def kernel():
+    """One for all notebooks, so that they share its imports and compilations."""
+    manager = KernelManager()
+    manager.start_kernel(env={k: v for k, v in os.environ.items() if k != "MPLBACKEND"})
+    yield manager
+    manager.shutdown_kernel(now=True)
+
+
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebook(path, monkeypatch):
-    monkeypatch.delenv("MPLBACKEND")
+def test_notebook(path, kernel):
     notebook = nbformat.read(path, as_version=4)
+    notebook.cells.insert(0, nbformat.v4.new_code_cell("%reset -f"))
 
     def pictures():
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
         return sum("image/png" in output.get("data", {}) for output in outputs)
 
     stored = pictures()
-    nbclient.execute(notebook, timeout=200)
+    nbclient.execute(notebook, km=kernel, timeout=200)
     assert pictures() == stored > 0

@@ -1,10 +1,13 @@
 """Seeded property tests of each prox and its derivative."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from support import QUICK
 
 import jaxvi
 from jaxvi.terms.base import Landing, Slope, Term, term_class
@@ -95,53 +98,66 @@ def draw(seed, scale=2.0):
     return scale * np.random.default_rng(seed).normal(size=SHAPE)
 
 
-def landing_of(name, smoothing):
+@functools.partial(jax.jit, static_argnums=0)
+def landing_of(name, smoothing, x, v, direction):
+    """A landing, with its slope along `direction` as the term gives it and as JAX does."""
     term, t = CASES[name][0].astype(float), jnp.full(SHAPE, 0.7)
-    return lambda x, v: term.land(
-        x, v, t, None if smoothing is None else jnp.full(SHAPE, smoothing)
-    )
+
+    def land(v):
+        return term.land(x, v, t, None if smoothing is None else jnp.full(SHAPE, smoothing))
+
+    point, step, slope = land(v)
+    return {
+        "point": point,
+        "step": step,
+        "free": slope.free(),
+        "slope": slope.apply(direction),
+        "forwards": jax.jvp(lambda v: land(v).step, (v,), (direction,))[1],
+        "backwards": jax.grad(lambda v: land(v).step.sum())(v),
+    }
 
 
 @each_term
 def test_prox_meets_its_optimality_condition(name):
     """(z − p)/t is a subgradient at p: q(y) ≥ q(p) + ⟨z − p, y − p⟩/t for y far and near."""
-    term, value = CASES[name]
+    prox, value = jax.jit(lambda z, t: CASES[name][0].prox(z, t)), CASES[name][1]
     for seed, t in enumerate((0.01, 0.7, 30.0)):
         z = draw(seed)
-        p = np.asarray(term.prox(z, t))
+        p = np.asarray(prox(z, t))
         assert np.isfinite(value(p)).all()
         for k, scale in enumerate((1e-3, 1e-3, 0.1, 3.0, 3.0)):
-            y = np.asarray(term.prox(p + draw(10 + k, scale), 1e-9))
+            y = np.asarray(prox(p + draw(10 + k, scale), 1e-9))
             assert np.all(value(y) >= value(p) + ((z - p) * (y - p)).sum(-1) / t - 1e-9)
 
 
 @each_term
 @pytest.mark.parametrize("smoothing", [None, 0.3])
 def test_slope_matches_differences_and_jax(name, smoothing):
-    land, x, v, direction = landing_of(name, smoothing), draw(1), draw(2), draw(3)
-    slope = land(x, v).slope
-    differences = (land(x, v + 1e-7 * direction).step - land(x, v - 1e-7 * direction).step) / 2e-7
-    assert_allclose(slope.apply(direction), differences, atol=1e-6)
-    _, by_jax = jax.jvp(lambda v: land(x, v).step, (v,), (direction,))
-    assert_allclose(slope.apply(direction), by_jax, atol=1e-9)
-    assert np.all(np.asarray(slope.apply(direction))[~slope.free()] == 0)
+    x, v, direction = draw(1), draw(2), draw(3)
+    before, here, after = (
+        jax.device_get(landing_of(name, smoothing, x, v + move * direction, direction))
+        for move in (-1e-7, 0, 1e-7)
+    )
+    assert_allclose(here["slope"], (after["step"] - before["step"]) / 2e-7, atol=1e-6)
+    assert_allclose(here["slope"], here["forwards"], atol=1e-9)
+    assert np.all(here["slope"][~here["free"]] == 0)
 
 
 @each_term
 def test_step_leads_to_the_point_and_zero_smoothing_changes_nothing(name):
     x, v = draw(1), draw(2)
-    exact, smoothed = landing_of(name, None)(x, v), landing_of(name, 0.0)(x, v)
-    assert_allclose(x + exact.step, exact.point, atol=1e-13)
-    assert_allclose(smoothed.step, exact.step, atol=1e-13)
-    assert_allclose(smoothed.slope.apply(v), exact.slope.apply(v), atol=1e-13)
+    exact, smoothed = (landing_of(name, smoothing, x, v, v) for smoothing in (None, 0.0))
+    assert_allclose(x + exact["step"], exact["point"], atol=1e-13)
+    assert_allclose(smoothed["step"], exact["step"], atol=1e-13)
+    assert_allclose(smoothed["slope"], exact["slope"], atol=1e-13)
 
 
 @each_term
 @pytest.mark.parametrize("smoothing", [None, 0.0, 0.3])
 def test_derivatives_are_finite_at_the_origin(name, smoothing):
-    land, zero = landing_of(name, smoothing), jnp.zeros(SHAPE)
-    assert np.isfinite(land(zero, zero).slope.apply(draw(0))).all()
-    assert np.isfinite(jax.grad(lambda v: land(zero, v).step.sum())(zero)).all()
+    landing = landing_of(name, smoothing, np.zeros(SHAPE), np.zeros(SHAPE), draw(0))
+    assert np.isfinite(landing["slope"]).all()
+    assert np.isfinite(landing["backwards"]).all()
 
 
 @pytest.mark.parametrize(
@@ -190,7 +206,7 @@ def test_a_polygon_scaled_under_jit_stays_valid():
     @jax.jit
     def scaled(factor):
         q = jaxvi.Polygonal(factor * jnp.array(XI[:5, 0]), factor * jnp.array(ETA[:5, 0]))
-        return jaxvi.solve(lambda x: x - 0.3, q, np.zeros(5)).x
+        return jaxvi.solve(lambda x: x - 0.3, q, np.zeros(5), **QUICK).x
 
     expected = jaxvi.Polygonal(1.1 * XI[:5, 0], 1.1 * ETA[:5, 0]).prox(np.full(5, 0.3), 1.0)
     assert_allclose(scaled(1.1), expected, atol=1e-10)
