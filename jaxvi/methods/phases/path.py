@@ -32,6 +32,7 @@ _CONE_PACE, _KINK_PACE = (0.04, 1), (0.25, 10)
 _LAG = 0.1  # the least μ, relative to the squared residual, if the model is not exact
 _NEAR = 1e-2  # √μ, relative to x
 _FIRST_FINISH, _NEXT_FINISH = 1e-2, 1e-3  # how far μ falls before Newton's method has a try
+_WIDEST_START = 3e5  # μ over the squared residual, so that a small change stays cheap
 _SHORT_STEP, _MOST_CRAMPED = 0.1, 2
 _LONG_STEP, _MOST_CORRECTIONS = 0.9, 3
 _SHORTEST = 1e-4
@@ -225,7 +226,7 @@ def inside(
     if problem.is_constrained and problem.is_affine:
         # A residual says little of how far the multipliers must go: they jump by their own size.
         jump = jnp.max((scale * anchor.x**2)[problem.primal_size :])
-        gap = jnp.clip(jump, 10 * gap, 1e5 * gap)
+        gap = jnp.clip(jump, 10 * gap, _WIDEST_START * gap)
     gap = jnp.maximum(gap, finite_or_zero(distance**2))
     if not problem.is_affine:  # a model that is only local cannot ask to go much farther than x
         most = jnp.mean(scale) * largest(anchor.x) ** 2
