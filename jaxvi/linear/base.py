@@ -29,6 +29,11 @@ class Jacobian(NamedTuple):
     entries: Any = None  # of a sparse matrix: `coloring.Entries`
     transpose_of: "Jacobian | None" = None
 
+    @classmethod
+    def whole(cls, f: Operator, x: Array) -> "Jacobian":
+        matrix = finite_or_zero(jax.jacfwd(f)(x))
+        return cls(matrix.dot, x, matrix)
+
     @property
     def is_explicit(self) -> bool:
         return self.matrix is not None or self.entries is not None
@@ -140,6 +145,10 @@ class LinearSolver:
 
     def linearize(self, f: Operator, x: Array) -> Jacobian:
         return Jacobian(jax.linearize(f, x)[1], x)
+
+    def linearize_once(self, f: Operator, x: Array) -> Jacobian:
+        """For an affine f, whose Jacobian will serve every step."""
+        return self.linearize(f, x)
 
     def factorise(self, system: NewtonSystem) -> Solve:
         """Do the work that right-hand sides can share. A failure shows as non-finite solutions."""

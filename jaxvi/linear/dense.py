@@ -23,8 +23,8 @@ _TAME_PRODUCTS = 60
 class Dense(LinearSolver):
     """LU factorisation, for up to 16,384 unknowns.
 
-    Past 128 unknowns it differentiates and factorises only the free block: the coordinates
-    that are not held on a bound or a kink.
+    Past 128 unknowns, or from 256 if f is affine, it differentiates and factorises only the
+    free block: the coordinates that are not held on a bound or a kink.
     """
 
     def prepare(self, structure: Structure) -> LinearSolver:
@@ -44,10 +44,11 @@ class Dense(LinearSolver):
         return super().working_numbers(size) + 6 * size**2
 
     def linearize(self, f: Operator, x: Array) -> Jacobian:
-        if x.size > _WHOLE_SIZE:
-            return super().linearize(f, x)
-        matrix = finite_or_zero(jax.jacfwd(f)(x))
-        return Jacobian(matrix.dot, x, matrix)
+        return Jacobian.whole(f, x) if x.size <= _WHOLE_SIZE else super().linearize(f, x)
+
+    def linearize_once(self, f: Operator, x: Array) -> Jacobian:
+        """The matrix then costs little, and spares the program many copies of f."""
+        return Jacobian.whole(f, x) if x.size < _LARGE_SIZE else super().linearize(f, x)
 
     def factorise(self, system: NewtonSystem) -> Solve:
         if system.jacobian.matrix is None:

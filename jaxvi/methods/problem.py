@@ -71,4 +71,5 @@ class Problem(NamedTuple):
         """An affine f is differentiated once, outside the loop."""
         if not self.is_affine:
             return self
-        return self._replace(fixed_jacobian=self.linear.linearize(self.f, jnp.zeros_like(like)))
+        jacobian = self.linear.linearize_once(self.f, jnp.zeros_like(like))
+        return self._replace(fixed_jacobian=jacobian)

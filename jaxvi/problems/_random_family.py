@@ -1,5 +1,7 @@
 """The random monotone problems of the paper's section 6.2."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -37,6 +39,11 @@ def random_family(key: Array, n: int, beta: ArrayLike, *, factor: ArrayLike = 0.
     require_size("n", n)
     if not is_traced(beta) and not 0 < beta < jnp.inf:  # type: ignore[operator]
         raise ValueError(f"beta must be positive and finite, not {beta}.")
+    return _draw(key, n, beta, factor)
+
+
+@functools.partial(jax.jit, static_argnames="n")
+def _draw(key: Array, n: int, beta: Array, factor: Array) -> Instance:
     matrix_key, piece_key, xi_key, eta_key = jax.random.split(key, 4)
     matrix = jax.random.uniform(matrix_key, (n, n), minval=-1, maxval=1)
     pieces = jax.random.randint(piece_key, (n, 1), 1, _MOST_PIECES + 1).astype(float)
