@@ -1,6 +1,7 @@
 """Every example in the README, the docs, the docstrings and the notebooks runs as shown."""
 
 import doctest
+import gc
 import importlib
 import os
 import pkgutil
@@ -64,7 +65,8 @@ def kernel():
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebook(path, kernel):
     notebook = nbformat.read(path, as_version=4)
-    notebook.cells.insert(0, nbformat.v4.new_code_cell("%reset -f"))
+    afresh = f"import gc; gc.set_threshold{gc.get_threshold()}\n%reset -f"
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(afresh))
 
     def pictures():
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
