@@ -1,3 +1,4 @@
+import functools
 import gc
 import os
 from pathlib import Path
@@ -11,6 +12,7 @@ jax.config.update("jax_enable_x64", True)
 # Tracing and compiling are most of the suite's time, and these cut it to a fifth.
 # `support.users_jit` compiles as users do.
 SLOW_PASSES = (
+    "cpu-parallel-task-assigner",
     "reshape-mover",
     "simplify-while-loops",
     "while-loop-constant-sinking",
@@ -28,13 +30,24 @@ os.environ.setdefault("XLA_FLAGS", " ".join(QUICK))
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 jax.config.update("jax_traceback_in_locations_limit", 0)
+jax.config.update("jax_enable_compilation_cache", False)  # its keys are computed even if unused
 gc.set_threshold(100_000, 50, 100)
 
 
 MAPPINGS = Path("/proc/self/maps")
 
 
-def pytest_runtest_setup():
+def _on_a_roomy_stack(call):
+    return call()
+
+
+# CPython maps and unmaps its stack in 16 KiB pieces, which JAX's deep recursion keeps crossing.
+# A huge frame gets a piece with room to spare.
+_on_a_roomy_stack.__code__ = _on_a_roomy_stack.__code__.replace(co_stacksize=140_000)
+
+
+def pytest_runtest_setup(item):
+    item.runtest = functools.partial(_on_a_roomy_stack, item.runtest)
     gc.freeze()  # or every collection would go through all that earlier tests have traced
 
 
@@ -42,7 +55,7 @@ def pytest_runtest_setup():
 def _free_compiled_code():
     """Thousands of compiled kernels would otherwise exhaust the process's memory mappings."""
     yield
-    if not MAPPINGS.exists() or MAPPINGS.read_text().count("\n") > 20_000:
+    if not MAPPINGS.exists() or MAPPINGS.read_text().count("\n") > 40_000:
         jax.clear_caches()
         gc.unfreeze()
         gc.collect()

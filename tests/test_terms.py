@@ -28,6 +28,8 @@ MASK = (rng.random(SHAPE) < 0.6) | (np.arange(4) == 2)
 class AsMatrices(Term):
     """`PositiveSemidefinite` on rows of four, so that it meets the same tests."""
 
+    has_operator = True
+
     def land(self, *arrays):
         shaped = (None if array is None else array.reshape(-1, 2, 2) for array in arrays)
         point, step, slope = jaxvi.PositiveSemidefinite().land(*shaped)

@@ -86,7 +86,7 @@ class Term:
         self.check_shape(z.shape, "z")
         self.check_values()
         steps = jnp.broadcast_to(jnp.asarray(t, z.dtype), z.shape)
-        return self.fitted(z).land(jnp.zeros_like(z), z, steps).point
+        return traced_once(self.fitted(z), "land", jnp.zeros_like(z), z, steps).point
 
     def land(self, x: Array, v: Array, t: Array, smoothing: Array | None = None) -> Landing:
         """The prox of t·q at x + v, with its kinks rounded over a width `smoothing`.
