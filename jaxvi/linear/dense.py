@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import epsilon, finite_or_zero, norm, when
+from jaxvi._arrays import epsilon, norm, when
 from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Solve, Structure
 from jaxvi.linear.blocks import BlockFactors, on_block
 from jaxvi.linear.lu import solver_for
