@@ -54,6 +54,29 @@ def test_piles_with_many_redundant_contacts():
     assert np.median(steps) <= 25
 
 
+YIELDS = np.array([1, 1, 1, 300, 240, 180])  # a box's inverse mass and inertias
+
+
+def _at_corners(impulse, rows, motion):
+    return rows @ (motion + YIELDS * jnp.tensordot(impulse, rows))
+
+
+def test_the_choice_among_redundant_impulses_moves_continuously():
+    def step(state, _):
+        heading, motion, impulse = state
+        arms = jnp.exp(1j * heading) * np.array([10 + 8j, 10 - 8j, -10 + 8j, -10 - 8j]) / 100
+        arms, axes = jnp.stack([arms.real, arms.imag, np.full(4, -0.05)], 1), np.eye(3)[[2, 0, 1]]
+        rows = jnp.concatenate([np.tile(axes, (4, 1, 1)), jnp.cross(arms[:, None], axes)], 2)
+        motion = motion.at[2].add(-0.04)
+        sol = solve(*jaxvi.coulomb(_at_corners, 0.3), impulse, (rows, motion))
+        motion += YIELDS * jnp.tensordot(sol.x, rows)
+        return (heading + 0.004 * motion[5], motion, sol.x), sol
+
+    slide = jax.jit(lambda v: jax.lax.scan(step, (0.0, v, np.zeros((4, 3))), length=150)[1])
+    for motion in np.random.default_rng(0).normal(size=(30, 6)) * [2, 2, 0, 0, 0, 6]:
+        assert_allclose(slide(motion).check().x, slide(motion * (1 + 1e-7)).x, atol=1e-6)
+
+
 def _cubic(x, t):
     return x**3 - 3 * x - t
 

@@ -15,7 +15,7 @@ from jaxvi.methods.phases.search import Found, Rules
 from jaxvi.methods.problem import Point
 
 _PROGRESS = 0.5
-_MOST_SHIFT = 1e-9
+_MOST_SHIFT, _MOST_CURVED_SHIFT = 1e-9, 1e-3
 _HASTY = 8  # a phase with no more patience than this tries only long steps
 _MOST_DRIFT = 8  # steps outwards that do not shorten
 _MOST_BLIND_STEPS = 6
@@ -30,7 +30,7 @@ class NewtonPhase(NamedTuple):
     drift: Array
     approaches: Array
     blind_steps: Array
-    most_shift: Array
+    trust: Array  # in the shift; it falls whenever that has held a step back
 
     @classmethod
     def begin(cls, start: Point, allowed: Array | int) -> "NewtonPhase":
@@ -46,7 +46,7 @@ class NewtonPhase(NamedTuple):
             count(0),
             count(0),
             count(0),
-            zero + _MOST_SHIFT,
+            zero + 1,
         )
 
     def rules(self, merit: Array) -> Rules:
@@ -69,11 +69,16 @@ class NewtonPhase(NamedTuple):
     def relax(self, here: Here, merit: Array) -> Relaxation:
         """The shift is as large as it can be without slowing convergence.
 
-        Where solutions are not isolated, that keeps a short step from sliding along them.
+        Where solutions are not isolated, that keeps a short step from sliding along them. Beside
+        those on a curved edge, ∇f misses being singular by about the residual, so the shift must
+        be in proportion to that, as Levenberg and Marquardt's is.
         """
-        unit = epsilon(merit)
-        exact = 64 * unit / here.relative(merit) if here.problem.is_affine else jnp.inf
-        shift = jnp.fmax(jnp.fmin(exact, self.most_shift), 4 * unit)
+        unit, error = epsilon(merit), here.relative(merit)
+        exact = 64 * unit / error if here.problem.is_affine else jnp.inf
+        shift = jnp.fmin(exact, self.trust * _MOST_SHIFT)
+        if here.problem.q.has_curved_edge:
+            shift = jnp.fmax(shift, self.trust * jnp.fmin(error / 100, _MOST_CURVED_SHIFT))
+        shift = jnp.fmax(shift, 4 * unit)
         return Relaxation(self.force(here), shift * here.scale, here.scale)
 
     def conclude(
@@ -96,7 +101,7 @@ class NewtonPhase(NamedTuple):
             drift=jnp.where(outwards, self.drift + 1, 0),
             approaches=self.approaches + count(found.kept_off),
             blind_steps=self.blind_steps + count(blind),
-            most_shift=jnp.where(left > merit / 100, self.most_shift / 1000, self.most_shift),
+            trust=jnp.where(left > merit / 100, self.trust / 1000, self.trust),
         )
         exhausted = ~found.found | (new.patience.idle >= self.allowed)
         exhausted |= new.drift >= _MOST_DRIFT * self.allowed // 2
