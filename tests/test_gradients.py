@@ -94,6 +94,8 @@ def test_second_derivative_of_ridge_regression():
     expected = 2 * np.linalg.matrix_power(inverse, 3) @ design.T @ observed
     for outer, inner in ORDERS:
         assert_allclose(outer(inner(ridge))(0.7), expected, rtol=1e-8)
+    by_closure = jax.hessian(lambda t: solve(lambda x: f(x, t), Zero(), np.zeros(3), **QUICK).x)
+    assert_allclose(jax.jit(by_closure)(0.7), expected, rtol=1e-8)
 
 
 def test_small_free_variables_and_kinks():

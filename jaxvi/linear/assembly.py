@@ -1,5 +1,6 @@
 """Assembling a sparse Newton matrix on the host, and choosing its factorisation."""
 
+import copy
 import functools
 from typing import NamedTuple
 
@@ -28,6 +29,8 @@ class EntrywiseWorkspace:
         whole = plan.pattern + plan.pattern.T + scipy.sparse.eye_array(size, dtype=bool)
         self._pattern = numbered.maximum(whole.astype(int))
         self._pattern.sort_indices()
+        self._pattern.indices = self._pattern.indices.astype(np.int32)
+        self._pattern.indptr = self._pattern.indptr.astype(np.int32)
         self._places = self._pattern.data - 2  # −1 for an entry that only makes it symmetric
         self._added = np.flatnonzero(self._places < 0)
         self._rows = np.repeat(np.arange(size, dtype=np.int32), np.diff(self._pattern.indptr))
@@ -69,11 +72,9 @@ class EntrywiseWorkspace:
         return SymmetricLDL(self._pattern)
 
     def _matrix(self, values: np.ndarray) -> csr_array:
-        return csr_array((values, *self._indices), self._pattern.shape)
-
-    @functools.cached_property
-    def _indices(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._pattern.indices.astype(np.int32), self._pattern.indptr.astype(np.int32)
+        matrix = copy.copy(self._pattern)  # SciPy's constructor would check the indices again
+        matrix.data = values
+        return matrix
 
     def _find_signs(self, values: np.ndarray) -> np.ndarray | None:
         """Signs for the rows that make the matrix symmetric, as those of a KKT system do."""

@@ -48,7 +48,8 @@ def _splu(matrix: csc_array, ordering: str, on_diagonal: bool) -> scipy.sparse.l
 def _suits_diagonal_pivots(matrix: csr_array) -> bool:
     """Minimum degree on A + Aᵀ fills least, but only while pivots stay on the diagonal, and it
     is quadratic in the length of a long column."""
-    peaks = abs(matrix).max(0).toarray().ravel()
+    peaks = np.zeros(matrix.shape[1])
+    np.maximum.at(peaks, matrix.indices, abs(matrix.data))
     longest = max(np.diff(matrix.indptr).max(), np.bincount(matrix.indices, minlength=1).max())
     return bool(longest < 200 and (abs(matrix.diagonal()) >= 0.1 * peaks).all())
 
