@@ -64,6 +64,29 @@ def test_each_schedule_matches_vmap(monkeypatch, by_vmap, schedule):
     assert max(box_residual(x[i], affine(x[i], data[0][i], data[1][i])) for i in good) < 1e-9
 
 
+def _suppliers(x, cost):
+    """Each supply has an infinite slope at 0, and the second firm's reaches the first."""
+    return cost + jnp.sqrt(x) + x.sum() - 5 + jnp.array([0.3, 0]) * jnp.sqrt(x[1])
+
+
+def test_instances_that_step_together_take_the_steps_that_they_would_alone():
+    rng = np.random.default_rng(0)
+    costs, x0 = rng.uniform(0, 6, (2, 100, 2))
+    x0[::3] = 0
+
+    def together(x0):
+        return jaxvi.solve_batch(_suppliers, NonNegative(), x0, (costs,), in_axes=(None, 0, 0))
+
+    sols = together(x0).check()
+    alone = [
+        jaxvi.solve(_suppliers, NonNegative(), x, (c,)) for x, c in zip(x0, costs, strict=True)
+    ]
+    assert 0.2 < np.mean(np.asarray(sols.x) == 0) < 0.8
+    assert_allclose(sols.x, [sol.x for sol in alone], atol=1e-11)
+    assert np.mean(np.equal(sols.stats.newton_steps, [s.stats.newton_steps for s in alone])) > 0.97
+    assert not np.any(together(sols).check().stats.newton_steps)
+
+
 def test_in_axes_have_the_meaning_of_vmap():
     upper, targets = np.array([1.0, 2, 3]), np.arange(6.0).reshape(2, 3)
     sols = jaxvi.solve_batch(

@@ -4,7 +4,6 @@ import concurrent.futures
 import contextlib
 import functools
 import itertools
-import os
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -18,6 +17,7 @@ from threadpoolctl import ThreadpoolController
 from jaxvi._arrays import PyTree
 from jaxvi._batch.devices import Placement
 from jaxvi._batch.instances import Batch
+from jaxvi._fusion import core_count
 
 _CHUNK_BYTES = 2**24
 _CHUNK_WORK = 2**18  # sized so that a typical chunk takes tens of milliseconds
@@ -30,7 +30,7 @@ def run_in_chunks(
     """Apply the compiled `run` to equal slices of the batch, and join the results."""
     one_cpu = placement.mesh is None and placement.platform == "cpu"
     small = batch.program.size <= _THREADED_SIZE
-    threads = _core_count() if one_cpu and small and not batch.program.verbose else 1
+    threads = core_count() if one_cpu and small and not batch.program.verbose else 1
     size, width = batch.size, _chunk_width(batch, placement, threads)
     device = placement.devices[0] if placement.mesh is None else None
     x64 = jnp.result_type(float) == jnp.float64
@@ -100,12 +100,6 @@ def _chunk_width(batch: Batch, placement: Placement, threads: int) -> int:
     if 32 * batch.size <= most:
         return batch.size  # too little work to pay for threads
     return -(-batch.size // (threads * -(-batch.size // (threads * most))))
-
-
-def _core_count() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 _blas_libraries = functools.cache(ThreadpoolController)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxvi._arrays import PyTree
 from jaxvi._call.program import Inputs, Program
 
-_CPU_LANES = 256
+_CPU_LANES = 512
 _CPU_BYTES = 2**25
 _ACCELERATOR_LANES = 2**15
 _ACCELERATOR_BYTES = 2**30

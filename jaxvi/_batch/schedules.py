@@ -3,6 +3,7 @@
 Each schedule takes a `Batch` and returns the stacked outcomes. They differ only in speed.
 """
 
+import dataclasses
 from collections.abc import Callable
 
 import jax
@@ -11,9 +12,13 @@ from jax import Array, lax
 
 from jaxvi._arrays import PyTree, count, select
 from jaxvi._batch.instances import Batch, take
+from jaxvi._call.program import Program
 from jaxvi._iteration.loop import Loop, Outcome, State
 from jaxvi._solution import Solution
+from jaxvi.linear.dense import Dense
 from jaxvi.linear.lu import ELIMINATION_SIZE
+from jaxvi.methods.abreast import NewtonAbreast
+from jaxvi.methods.auto import NewtonAlone
 from jaxvi.methods.base import NEEDS_RESCUE, RUNNING
 
 Schedule = Callable[[Batch, int], Outcome]
@@ -40,14 +45,14 @@ def lockstep(batch: Batch, lanes: int) -> Outcome:
 
     def run_group(index: Array) -> Outcome:
         group = batch.select(index)
-        first = group._replace(program=batch.program.first_stage or batch.program)
+        first = group._replace(program=_for_lockstep(batch.program))
 
         def is_busy(carry: tuple[State, Array]) -> Array:
             return carry[1] > lanes // 16
 
         def run_round(carry: tuple[State, Array]) -> tuple[State, Array]:
             states = _advance(first, carry[0], count(lanes // 64))
-            return states, count(jnp.sum(states.status == RUNNING))
+            return states, jnp.sum(states.status == RUNNING, dtype=jnp.int32)
 
         states, _ = lax.while_loop(
             is_busy, run_round, (first.vmap_loop(Loop.start), count(lanes + 1))
@@ -64,6 +69,13 @@ def lockstep(batch: Batch, lanes: int) -> Outcome:
         return lax.while_loop(lambda carry: jnp.any(carry[1]), finish_next, start)[0]
 
     return _in_groups(run_group, batch.size, lanes)
+
+
+def _for_lockstep(program: Program) -> Program:
+    first = program.first_stage or program
+    if isinstance(first.method, NewtonAlone) and isinstance(first.linear, Dense):
+        return dataclasses.replace(first, method=NewtonAbreast(gamma=first.method.gamma))
+    return first
 
 
 def refill(batch: Batch, lanes: int) -> Outcome:
@@ -125,7 +137,7 @@ def _advance(group: Batch, states: State, few: Array) -> State:
         return loop.judge(state)
 
     states = lax.while_loop(
-        lambda states: count(jnp.sum(states.is_stepping)) > few,
+        lambda states: jnp.sum(states.is_stepping, dtype=jnp.int32) > few,
         lambda states: group.vmap_loop(step, states),
         states,
     )

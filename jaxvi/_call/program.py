@@ -13,7 +13,13 @@ from jax.extend.core import jaxpr_as_fun
 
 from jaxvi._arrays import count, is_traced
 from jaxvi._call.traced import Parameters, TracedProblem
-from jaxvi._fusion import QUICK_COMPILE, can_fuse, in_one_kernel_each, is_fusible, spelled_out
+from jaxvi._fusion import (
+    can_fuse,
+    in_one_kernel_each,
+    is_fusible,
+    quick_compile_options,
+    spelled_out,
+)
 from jaxvi._iteration.derivative import with_derivatives
 from jaxvi._iteration.loop import Loop, Outcome
 from jaxvi._solution import Solution, Status
@@ -79,7 +85,7 @@ class Program:
                 with jax.default_matmul_precision("highest"):
                     return fn(self, *static, *arrays)
 
-            options = QUICK_COMPILE if quick_compile else None
+            options = quick_compile_options() if quick_compile else None
             self._compiled[key] = jax.jit(jaxvi_solve, compiler_options=options)
         return functools.partial(_undisturbed, self._compiled[key])
 

@@ -106,11 +106,16 @@ class Loop(NamedTuple):
         )
         zero = jnp.zeros_like(residual)
         candidate = Candidate(point, point.x, jnp.ones_like(point.x), zero + jnp.inf)
+        memory = self.method.init(problem, point)
+        if self.tol is None:
+            promising = self.method.may_begin_solved(problem, point, memory)
+        else:
+            promising = residual <= self.tol
         state = State(
             point=point,
             residual=residual,
             accuracy=zero + _LOOSEST,
-            memory=self.method.init(problem, point),
+            memory=memory,
             start=point,
             reach=zero + jnp.inf,
             best=point,
@@ -120,7 +125,7 @@ class Loop(NamedTuple):
             steps=count(0),
             stats=Stats.of(f=evals),
             status=status,
-            paused=~invalid & (self.tol is None or (residual <= self.tol) | (status != RUNNING)),
+            paused=~invalid & (promising | (status != RUNNING)),
             history=record.empty_history(self.history_length, residual),
         )
         return self._record(state, zero, count(StepKind.START))

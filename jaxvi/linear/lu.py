@@ -113,6 +113,8 @@ def _solve_tiny(matrix: Array, rhs: Array) -> Array:
 def _eliminate(batch: int, batched: list[bool], matrices: Array, rhs: Array) -> tuple[Array, bool]:
     """Gauss-Jordan elimination with partial pivoting, with the batch on the fastest axis."""
     size = matrices.shape[-1]
+    if size == 1:
+        return jnp.broadcast_to(rhs / matrices[..., 0], (batch, 1)), True
     row_index = jnp.arange(size, dtype=jnp.int32)[:, None, None]
 
     def clear_column(k: Array, rows: Array) -> Array:

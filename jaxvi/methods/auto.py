@@ -10,20 +10,21 @@ from jax import Array
 
 from jaxvi._arrays import count, when
 from jaxvi._solution import Stats, StepKind
+from jaxvi.linear.base import Jacobian
 from jaxvi.methods.base import NEEDS_RESCUE, RUNNING, Method, Progress, Step
 from jaxvi.methods.phases import descent, pivoting
 from jaxvi.methods.phases.attempts import FIRST_ATTEMPT
 from jaxvi.methods.phases.base import Here
 from jaxvi.methods.phases.newton import NewtonPhase
 from jaxvi.methods.phases.relay import Relay
-from jaxvi.methods.phases.search import search
+from jaxvi.methods.phases.search import Found, search
 from jaxvi.methods.problem import Point, Problem
 from jaxvi.methods.scaling import equilibrate
 
 _SWEEPS, _KKT_SWEEPS = 2, 10  # of equilibration, for an affine f
 
 
-class _Memory(NamedTuple):
+class Memory(NamedTuple):
     phases: Any
     fixed_scale: Array | None
     tried_shortcut: Array
@@ -45,16 +46,16 @@ class Auto(Method):
     recovers = True
 
     def first_stage(self) -> Method | None:
-        return _NewtonAlone(gamma=self.gamma)
+        return NewtonAlone(gamma=self.gamma)
 
-    def init(self, problem: Problem, start: Point) -> _Memory:
+    def init(self, problem: Problem, start: Point) -> Memory:
         phases = self._begin(problem, start)
-        return _Memory(phases, self._fixed_scale(problem, start), jnp.array(False))
+        return Memory(phases, self._fixed_scale(problem, start), jnp.array(False))
 
-    def step(self, problem: Problem, point: Point, memory: _Memory, progress: Progress) -> Step:
-        jacobian, (phases, scale, tried) = problem.jacobian(point.x), memory
-        if scale is None:
-            scale = equilibrate(jacobian, problem.q, 1, self._units(problem, point.x, phases))
+    def step(self, problem: Problem, point: Point, memory: Memory, progress: Progress) -> Step:
+        phases, _, tried = memory
+        jacobian = self._linearised(problem, point, phases)
+        scale = self._scale(problem, jacobian, point.x, memory)
         here = Here(problem, point, jacobian, scale, progress)
         due = ~tried & progress.live
         if pivoting.can_pivot(problem):
@@ -64,7 +65,7 @@ class Auto(Method):
             step = _shortcut(descent.descend, StepKind.SPLITTING, due, here, phases, self._advance)
         else:
             step, due = self._advance(here, phases), tried
-        return step._replace(memory=_Memory(step.memory, memory.fixed_scale, tried | due))
+        return step._replace(memory=Memory(step.memory, memory.fixed_scale, tried | due))
 
     def _fixed_scale(self, problem: Problem, start: Point) -> Array | None:
         if self.gamma is not None:
@@ -73,6 +74,14 @@ class Auto(Method):
             return None
         sweeps = _KKT_SWEEPS if problem.is_constrained else _SWEEPS
         return equilibrate(problem.fixed_jacobian, problem.q, sweeps, jnp.ones_like(start.x))
+
+    def _scale(self, problem: Problem, jacobian: Jacobian, x: Array, memory: Memory) -> Array:
+        if memory.fixed_scale is not None:
+            return memory.fixed_scale
+        return equilibrate(jacobian, problem.q, 1, self._units(problem, x, memory.phases))
+
+    def _linearised(self, problem: Problem, point: Point, phases: Any) -> Jacobian:
+        return problem.jacobian(point.x)
 
     def _begin(self, problem: Problem, start: Point) -> Any:
         return Relay.begin(problem, start)
@@ -92,31 +101,36 @@ class Auto(Method):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class _NewtonAlone(Auto):
+class NewtonAlone(Auto):
     """`Auto` up to where it first gives up, which is all that most problems need compiled."""
 
     def first_stage(self) -> None:
         return None
 
-    def _begin(self, problem: Problem, start: Point) -> NewtonPhase:
+    def _begin(self, problem: Problem, start: Point) -> Any:
         return NewtonPhase.begin(start, FIRST_ATTEMPT.patience)
 
-    def _advance(self, here: Here, phases: NewtonPhase) -> Step:
-        landing = here.problem.prox_step(here.point._replace(fx=phases.force(here)), here.scale)
+    def _advance(self, here: Here, phases: Any) -> Step:
+        return self._newton_step(here, phases, None)[0]
+
+    def _newton_step(
+        self, here: Here, phase: NewtonPhase, matrix: Array | None
+    ) -> tuple[Step, Found]:
+        landing = here.problem.prox_step(here.point._replace(fx=phase.force(here)), here.scale)
         merit = here.length(landing.step)
-        relaxed = phases.relax(here, merit)
+        relaxed = phase.relax(here, merit)
         system = relaxed.system(here, landing.slope)
         direction = here.problem.linear.solve(system, landing.step, here.progress.accuracy)
-        found = search(here, direction, relaxed, merit, phases.rules(merit))
-        move, phase = phases.conclude(here, relaxed, merit, found)
+        found = search(here, direction, relaxed, merit, phase.rules(merit), matrix)
+        move, phase = phase.conclude(here, relaxed, merit, found)
         status = jnp.where(move.status == RUNNING, RUNNING, count(NEEDS_RESCUE))
         work, kind = Stats.of(newton=1, f=move.trials), count(StepKind.NEWTON)
-        return Step(move.point, work, here.scale, move.size, kind, phase, status)
+        return Step(move.point, work, here.scale, move.size, kind, phase, status), found
 
-    def _units(self, problem: Problem, x: Array, phases: NewtonPhase) -> Array:
+    def _units(self, problem: Problem, x: Array, phases: Any) -> Array:
         return jnp.ones_like(x)
 
-    def _wants_pivoting(self, here: Here, phases: NewtonPhase) -> Array:
+    def _wants_pivoting(self, here: Here, phases: Any) -> Array:
         return pivoting.is_quicker(here)
 
 

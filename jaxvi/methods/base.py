@@ -71,6 +71,10 @@ class Method:
     def step(self, problem: Problem, point: Point, memory: Any, progress: Progress) -> Step:
         raise NotImplementedError
 
+    def may_begin_solved(self, problem: Problem, start: Point, memory: Any) -> Array | bool:
+        """False spares the start the test of a solution, for `tol=None`."""
+        return True
+
     def first_stage(self) -> "Method | None":
         """A smaller program that takes the same first steps, and ends where they would change."""
         return None

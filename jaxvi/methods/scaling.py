@@ -12,15 +12,14 @@ _BALANCING_SWEEPS = 4
 _EVEN_SPREAD = 2.0  # further sweeps would change little
 
 
-def equilibrate(jacobian: Jacobian, q: Product, sweeps: Array | int, units: Array) -> Array:
+def equilibrate(jacobian: Jacobian, q: Product, sweeps: int, units: Array) -> Array:
     """Positive d for which the rows of ∇f / √(dᵢdⱼ) have norms near 1.
 
     The first sweep measures x in `units`; with units of 1 it gives the row norms of ∇f.
     Each further sweep also evens out the columns.
     """
 
-    def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        previous, remaining = carry
+    def measure(previous: Array) -> Array:
         rows = jacobian.row_norms(previous) / previous
         known = (rows > 0) & jnp.isfinite(rows)
         known_count = jnp.maximum(jnp.sum(known.astype(rows.dtype)), 1)
@@ -30,10 +29,15 @@ def equilibrate(jacobian: Jacobian, q: Product, sweeps: Array | int, units: Arra
             known &= (rows > typical * _ESTIMATE_SPREAD) | (rows < typical / _ESTIMATE_SPREAD)
         else:
             typical = jnp.sum(jnp.where(known, rows, 0)) / known_count
-        rows = jnp.where(known, rows, positive_or_one(typical))
-        even = jnp.max(rows) <= _EVEN_SPREAD * jnp.min(rows)
-        return lax.rsqrt(q.pool(rows)), jnp.where(even, 0, remaining - 1)
+        return jnp.where(known, rows, positive_or_one(typical))
 
+    def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows = measure(carry[0])
+        even = jnp.max(rows) <= _EVEN_SPREAD * jnp.min(rows)
+        return lax.rsqrt(q.pool(rows)), jnp.where(even, 0, carry[1] - 1)
+
+    if sweeps == 1:
+        return q.pool(measure(units))
     return lax.while_loop(lambda carry: carry[1] > 0, sweep, (units, count(sweeps)))[0] ** -2
 
 

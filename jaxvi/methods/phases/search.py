@@ -29,6 +29,7 @@ class Found(NamedTuple):
     kept_off: Array  # whether it stopped short of a bound on which f is not finite
     tame_failures: Array
     blocked: Array  # whether f was not finite at some trial
+    matrix: Array | None  # ∇f there, if it was asked for
 
 
 class Rules(NamedTuple):
@@ -40,12 +41,20 @@ class Rules(NamedTuple):
     margin: Array  # the share of the way to a bad bound that a step leaves
 
 
-def search(here: Here, direction: Array, relaxed: Relaxation, merit: Array, rules: Rules) -> Found:
+def search(
+    here: Here,
+    direction: Array,
+    relaxed: Relaxation,
+    merit: Array,
+    rules: Rules,
+    matrix: Array | None = None,
+) -> Found:
     """Halve the step until the relaxed problem's residual is safely below the reference.
 
     A first trial where f is not finite is drawn back by only the margin, since a bound is the
     likely cause. Trials that overshoot wildly, or reach where f is flat, are not counted among
     the failures: they say that the step is too long, and not that its direction is poor.
+    Given ∇f here as `matrix`, it also finds ∇f at each trial.
     """
     problem, origin = here.problem, here.point
     damped, reference, most_failures, margin = rules
@@ -66,7 +75,8 @@ def search(here: Here, direction: Array, relaxed: Relaxation, merit: Array, rule
         pull = (relaxed.force - origin.fx) + relaxed.stiffness * step
         force = point.fx + jnp.where(damped, pull, 0)
         new = here.length(problem.prox_step(point._replace(fx=force), relaxed.gamma).step)
-        flat = has_gone_flat(here, point, direction, slope)
+        there = None if matrix is None else jax.jacfwd(problem.f)(point.x)
+        flat = has_gone_flat(here, point, direction, slope, there)
         found = ~flat & (new <= jnp.maximum(reference - _ARMIJO * size * merit, rounding))
         # A long step that only the shift holds back comes from a singular matrix.
         singular = (here.length(pull / here.scale) > merit / 100) & (
@@ -75,7 +85,7 @@ def search(here: Here, direction: Array, relaxed: Relaxation, merit: Array, rule
         found &= damped | ~singular
         tame = problem.is_affine | (~flat & (new <= _WILD * reference))
         failures, blocked = last.tame_failures + count(tame), last.blocked | ~point.is_finite
-        return Found(point, new, size, found, last.trials + 1, keep_off, failures, blocked)
+        return Found(point, new, size, found, last.trials + 1, keep_off, failures, blocked, there)
 
     most_trials = jnp.where(jnp.all(jnp.isfinite(direction)), _MOST_TRIALS, 1)
     no, two = jnp.array(False), jnp.asarray(2, merit.dtype)
@@ -87,22 +97,27 @@ def search(here: Here, direction: Array, relaxed: Relaxation, merit: Array, rule
             & (last.trials < most_trials)
         ),
         attempt,
-        Found(origin, two, two, no, count(0), no, count(0), no),
+        Found(origin, two, two, no, count(0), no, count(0), no, matrix),
     )
     point, size = select(end.found, (end.point, end.size), (origin, jnp.zeros_like(two)))
     return end._replace(point=point, size=size, blocked=end.blocked & here.can_blame_f(direction))
 
 
-def has_gone_flat(here: Here, point: Point, direction: Array, slope: Array | None) -> Array:
+def has_gone_flat(
+    here: Here, point: Point, direction: Array, slope: Array | None, matrix: Array | None = None
+) -> Array:
     """Whether an entry of f is small at `point` because it fades, and not because it has a root.
 
     Either its slope has all but vanished, or a step that aimed at its root has crossed a hump.
-    `slope` is f's along the direction where the step began. In a cone or a ball, one entry of f
-    says nothing alone.
+    `slope` is f's along the direction where the step began, and `matrix` ∇f at `point`, if known.
+    In a cone or a ball, one entry of f says nothing alone.
     """
     if slope is None:
         return jnp.array(False)
-    _, new_slope = jax.jvp(here.problem.f, (point.x,), (direction,))
+    if matrix is None:
+        _, new_slope = jax.jvp(here.problem.f, (point.x,), (direction,))
+    else:
+        new_slope = jnp.sum(matrix * direction[None], 1)
     before, after = jnp.abs(here.point.fx), jnp.abs(point.fx)
     vanished = jnp.maximum(jnp.abs(new_slope), after) < _FLAT * jnp.minimum(jnp.abs(slope), before)
     aimed = jnp.abs(slope + here.point.fx) < before / 2

@@ -1,0 +1,57 @@
+"""`Auto`'s Newton phase for tiny instances that step together, where evaluating f is the cost.
+
+It differentiates f at each trial of the line search, and the next step inherits that matrix.
+So it takes the same steps with half the evaluations.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._arrays import epsilon, largest, when
+from jaxvi.linear.base import Jacobian
+from jaxvi.methods.auto import Memory, NewtonAlone
+from jaxvi.methods.base import Step
+from jaxvi.methods.phases.base import Here
+from jaxvi.methods.phases.newton import NewtonPhase
+from jaxvi.methods.problem import Point, Problem
+
+
+class _Inherited(NamedTuple):
+    phase: NewtonPhase
+    matrix: Array | None  # ∇f at the current point, unless f is affine
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class NewtonAbreast(NewtonAlone):
+    """Needs a linear solver that forms the whole matrix."""
+
+    def may_begin_solved(self, problem: Problem, start: Point, memory: Memory) -> Array:
+        """The others need not wait while their starts are judged."""
+        jacobian = _jacobian(problem, start, memory.phases.matrix)
+        scale = self._scale(problem, jacobian, start.x, memory)
+        sizes = jnp.sqrt(scale) * problem.prox_step(start, scale).step, jnp.sqrt(scale) * start.x
+        return largest(sizes[0]) <= epsilon(scale) ** 0.5 * largest(sizes[1])
+
+    def _begin(self, problem: Problem, start: Point) -> _Inherited:
+        matrix = None if problem.is_affine else problem.jacobian(start.x).matrix
+        return _Inherited(super()._begin(problem, start), matrix)
+
+    def _linearised(self, problem: Problem, point: Point, phases: _Inherited) -> Jacobian:
+        if (matrix := phases.matrix) is not None:
+            # On an edge that x may leave, the slope must be taken from inside.
+            inward = problem.q.inward(point.x)
+            leaving = jnp.any((inward != 0) & (inward * point.fx <= 0))
+            unfit = leaving | ~jnp.all(jnp.isfinite(matrix))
+            matrix = when(unfit, lambda: problem.jacobian(point.x).matrix, matrix)
+        return _jacobian(problem, point, matrix)
+
+    def _advance(self, here: Here, phases: _Inherited) -> Step:
+        step, found = self._newton_step(here, phases.phase, phases.matrix)
+        return step._replace(memory=_Inherited(step.memory, found.matrix))
+
+
+def _jacobian(problem: Problem, point: Point, matrix: Array | None) -> Jacobian:
+    return problem.jacobian(point.x) if matrix is None else Jacobian(matrix.dot, point.x, matrix)
