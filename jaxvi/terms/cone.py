@@ -36,24 +36,24 @@ class SecondOrderCone(Term):
         head, tail = z[..., :1], z[..., 1:]
         mu = jnp.broadcast_to(self.mu[..., None], head.shape)
         length, direction = polar(tail)
-        square = 1 + mu * mu
+        shrink = 1 / (1 + mu * mu)
         smoothing = None if smoothing is None else smoothing[..., :1]
         # Widths in the ratio mu keep the smoothed map continuous across the axis.
         along, along_slope = ramp(head + mu * length, smoothing)
         depth, depth_slope = ramp(mu * head - length, None if smoothing is None else mu * smoothing)
         depth_slope = jnp.where(mu > 0, depth_slope, 0)
-        limit = (mu * mu * along_slope + depth_slope) / square
-        across = stretch((mu * along - depth) / square, length, limit, smoothing)
+        limit = (mu * mu * along_slope + depth_slope) * shrink
+        across = stretch((mu * along - depth) * shrink, length, limit, smoothing)
         inside = (along_slope == 1) & (depth_slope == 1)
         across = jnp.where(inside, 1, across)
-        new_head = jnp.where(inside, head, (along + mu * depth) / square)
+        new_head = jnp.where(inside, head, (along + mu * depth) * shrink)
         edge = jnp.concatenate([jnp.ones_like(mu), mu * direction], -1)
         normal = jnp.concatenate([-mu, direction], -1)
         slope = Slope(
             jnp.broadcast_to(across, z.shape),
             (
-                ((along_slope - across) / square * edge, edge),
-                ((depth_slope - across) / square * normal, normal),
+                ((along_slope - across) * shrink * edge, edge),
+                ((depth_slope - across) * shrink * normal, normal),
             ),
         )
         return jnp.concatenate([new_head, across * tail], -1), slope

@@ -4,6 +4,8 @@ They select with `where`: JAX would give `clip` the derivative 1/2 on a bound, a
 the derivative NaN at 0.
 """
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -44,12 +46,19 @@ def clamp(v: Array, lower: Array, upper: Array, smoothing: Array | None) -> tupl
 
 def polar(z: Array) -> tuple[Array, Array]:
     """Length and direction along the last axis. The direction of 0 is the first axis."""
-    peak = lax.stop_gradient(jnp.max(jnp.abs(z), -1, keepdims=True))
+    peak = lax.stop_gradient(_across(jnp.maximum, jnp.abs(z)))
     zero = peak == 0
     z = z / jnp.where(zero, 1, peak)  # or its squares could overflow or vanish
-    length = jnp.sqrt(jnp.where(zero, 1, jnp.sum(z * z, -1, keepdims=True)))
+    length = jnp.sqrt(jnp.where(zero, 1, _across(jnp.add, z * z)))
     first_axis = (lax.broadcasted_iota(jnp.int32, z.shape, z.ndim - 1) == 0).astype(z.dtype)
     return peak * length, jnp.where(zero, first_axis, z / length)
+
+
+def _across(combine: jnp.ufunc, z: Array) -> Array:
+    """Reduce the last axis. Written out, a short reduction fuses with its neighbours."""
+    if z.shape[-1] > 3:
+        return combine.reduce(z, -1, keepdims=True)
+    return functools.reduce(combine, jnp.split(z, z.shape[-1], -1))
 
 
 def stretch(image: Array, length: Array, limit: Array, smoothing: Array | None) -> Array:

@@ -72,18 +72,6 @@ class FlatLanding(NamedTuple):
         points, steps, slopes = zip(*blocks, strict=True)
         return cls(layout.join(points), layout.join(steps), BlockSlope(layout, slopes))
 
-    def where(self, condition: Array, otherwise: "FlatLanding") -> "FlatLanding":
-        """`select`, for landings whose slopes may hold functions."""
-
-        def choose(a: Any, b: Any) -> Any:
-            if callable(a):
-                return lambda v: jnp.where(condition, a(v), b(v))
-            return jnp.where(condition, a, b)
-
-        mine, theirs = ([*landing[:2], *landing.slope.blocks] for landing in (self, otherwise))
-        point, step, *blocks = jax.tree.map(choose, mine, theirs)
-        return FlatLanding(point, step, BlockSlope(self.slope.layout, blocks))
-
 
 class Product(NamedTuple):
     """The methods of `Term`, on flat vectors."""

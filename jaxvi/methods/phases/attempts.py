@@ -10,7 +10,7 @@ from jaxvi._arrays import count, epsilon, largest, noise, select
 from jaxvi._solution import Status, StepKind
 from jaxvi.methods.base import RUNNING
 from jaxvi.methods.phases.base import Here
-from jaxvi.methods.problem import Point, Problem
+from jaxvi.methods.problem import Point
 
 NEWTON, PATH, PROXIMAL = StepKind.NEWTON, StepKind.SMOOTHED, StepKind.PROXIMAL
 WIDEN = -3  # the status of a path that should begin again with a larger μ
@@ -24,10 +24,9 @@ class Attempt(NamedTuple):
     scatter: Array | float = 0.0  # with each entry moved by up to this many powers of ten
     patience: Array | int = 2  # of a Newton phase
 
-    def start(self, problem: Problem, anchor: Point, x0: Array, seed: Array) -> Array:
+    def moved(self, x0: Array, seed: Array) -> Array:
         jitter = self.scatter * noise(x0.shape, x0.dtype, seed)
-        moved = jnp.where(x0 == 0, jitter, self.shrink * x0 * 10**jitter)
-        return jnp.where(self.shrink == 0, anchor.x, problem.q.project(moved))
+        return jnp.where(x0 == 0, jitter, self.shrink * x0 * 10**jitter)
 
 
 FIRST_ATTEMPT = Attempt(NEWTON)
@@ -104,9 +103,8 @@ class Tally(NamedTuple):
         new = ~widen, diverged, blocked, infeasible, rounded, widen
         return Tally(*(old + count(one) for old, one in zip(self, new, strict=True)))
 
-    def without_repeats(self, problem: Problem, x0: Array) -> "Tally":
+    def without_repeats(self, same: Array) -> "Tally":
         """If shrinking leaves x0 where it is, as it does 0, the opening would end as before."""
-        same = jnp.all(problem.q.project(_SHRINK * x0) == x0)
         twice = Tally(*(2 * tally for tally in self))
         twice = twice._replace(infeasible=self.infeasible, widenings=self.widenings)
         return select(same & (self.attempts == len(_OPENING)), twice, self)

@@ -32,6 +32,6 @@ def drawn_in(problem: Problem, move: Move) -> tuple[Move, Point | None]:
     return move._replace(point=nearest, trials=move.trials + 1), move.point
 
 
-def remembered(problem: Problem, start: Point) -> Point | None:
-    """What a method keeps of a start, which is in dom q."""
-    return start if problem.q.has_curved_edge else None
+def remembered(problem: Problem, iterate: Point) -> Point | None:
+    """What a method keeps of the iterate that it goes on from."""
+    return iterate if problem.q.has_curved_edge else None

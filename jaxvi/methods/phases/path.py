@@ -6,6 +6,7 @@ positive (`barrier`). The others have their prox smoothed over √μ, which give
 """
 
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -21,7 +22,7 @@ from jaxvi.methods.phases.base import Here, Move, Patience, Relaxation, ending
 from jaxvi.methods.phases.overhang import continued
 from jaxvi.methods.phases.search import has_gone_flat, slope_along
 from jaxvi.methods.problem import Point, Problem
-from jaxvi.terms.base import traced_once
+from jaxvi.terms.base import Landing, Term, traced_once
 from jaxvi.terms.product import FlatLanding
 
 _TO_BOUNDARY = 0.995
@@ -85,8 +86,10 @@ class PathPhase(NamedTuple):
         shift = jnp.maximum(_SHIFT * here.scale, rounding_shift(here.scale))
         return Relaxation(here.point.fx + force, stiffness + shift, here.scale + stiffness)
 
-    def land(self, here: Here, relaxed: Relaxation) -> FlatLanding:
-        return _land(here, here.point.x, relaxed, jnp.sqrt(self.gap))
+    def land(self, here: Here, relaxed: Relaxation, following: Array) -> FlatLanding:
+        """The path's prox step, or else the plain one: a width of 0 lets them share their code."""
+        width = jnp.where(following, jnp.sqrt(self.gap), 0)
+        return _land(here, here.point.x, relaxed, width, following)
 
     def advance(
         self, here: Here, predictor: Array, solve: Solve
@@ -219,7 +222,7 @@ class PathPhase(NamedTuple):
 def inside(
     problem: Problem, anchor: Point, scale: Array, distance: Array, least: Array
 ) -> tuple[Array, Array]:
-    """An interior point near `anchor`, and a first μ that is large beside its residual."""
+    """A point near `anchor` that projects to an interior one, and a μ large beside its residual."""
     landing = problem.prox_step(anchor, scale)
     squares = scale * landing.step**2
     gap = jnp.maximum(jnp.max(squares), 10 * jnp.mean(squares))
@@ -234,7 +237,7 @@ def inside(
     gap = positive_or_one(jnp.maximum(gap, least))
     pressed = anchor._replace(fx=jnp.where(landing.slope.free(), 0, anchor.fx))
     step = problem.prox_step(pressed, scale, jnp.sqrt(gap / scale)).step
-    return problem.q.project(anchor.x + step), gap
+    return anchor.x + step, gap
 
 
 class _Blocks:
@@ -261,13 +264,19 @@ class _Blocks:
         return sum(sums, self._zero) / jnp.maximum(self.pair_count, 1).astype(self._zero.dtype)
 
 
-def _land(here: Here, x: Array, relaxed: Relaxation, width: Array) -> FlatLanding:
-    """The prox step for what the barriers leave of q."""
+def _land(
+    here: Here, x: Array, relaxed: Relaxation, width: Array, barred: Array | None = None
+) -> FlatLanding:
+    """The prox step for what the barriers leave of q, unless `barred` says that they are off."""
     blocks, t = _Blocks(here.problem, x), 1 / relaxed.gamma
-    landings = (
-        term.land_on_hull(x, v, t)
-        if barrier
-        else traced_once(term, "land", x, v, t, width * jnp.sqrt(t))
-        for term, barrier, x, v, t in blocks.zip(x, -t * relaxed.force, t)
-    )
+
+    def land(term: Term, barrier: Barrier | None, x: Array, v: Array, t: Array) -> Landing:
+        if barrier is None:
+            return traced_once(term, "land", x, v, t, width * jnp.sqrt(t))
+        on_hull = term.land_on_hull(x, v, t)
+        if barred is None:
+            return on_hull
+        return select(barred, on_hull, traced_once(term, "land", x, v, t))
+
+    landings = itertools.starmap(land, blocks.zip(x, -t * relaxed.force, t))
     return FlatLanding.join(blocks.layout, landings)

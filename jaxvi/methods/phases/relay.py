@@ -76,7 +76,7 @@ class Relay(NamedTuple):
         own = here._replace(point=self.outside or point)
         relaxed = select(newton, self.newton.relax(own, error), self.proximal.relax(own))
         relaxed = when(following, lambda: self.path.relax(own), relaxed)
-        landing = self.path.land(own, relaxed).where(following, relaxed.land(own))
+        landing = self.path.land(own, relaxed, following)
         system = relaxed.system(own, landing.slope)
         direction, solve, solver = problem.linear.factorise_next(
             system, landing.step, here.progress.accuracy, self.solver
@@ -138,33 +138,42 @@ class Relay(NamedTuple):
 
     def _hand_over(self, here: Here, ended: Step, residual: Array, ahead: Array) -> Step:
         """Resume the path if Newton's method could not finish it, or begin the next attempt."""
-        problem, anchor = here.problem, self.anchor
-        back, outside = drawn_in(problem, Move.none(self.path.point))
-        resumed = ended._replace(
-            point=back.point,
-            memory=self._replace(current=count(PATH), finishing=jnp.array(False), outside=outside),
-            status=count(RUNNING),
-        )
+        problem, anchor, x0 = here.problem, self.anchor, here.progress.start.x
         tally = self.tally.after(count(ended.status), residual, here.point.x)
-        tally = tally.without_repeats(problem, here.progress.start.x)
-        attempt = tally.next_attempt(residual)
-        x = attempt.start(problem, anchor.point, here.progress.start.x, tally.attempts)
         least = jnp.where(ended.status == WIDEN, _WIDENING * self.path.gap, 0)
         interior, gap = inside(problem, anchor.point, anchor.scale, anchor.distance, least)
-        x = jnp.where(attempt.phase == count(PATH), interior, x)
-        status = tally.verdict(problem.has_affine_constraints)
-        point = problem.at(jnp.where(status == count(Status.INFEASIBLE), witness(here, ahead), x))
+
+        # Every way on shares one projection and one evaluation of f, to keep the program small.
+        planned = tally.next_attempt(residual)
+        x = jnp.where(planned.phase == count(PATH), interior, planned.moved(x0, tally.attempts))
+        x = problem.q.project(jnp.where(self.finishing, self.path.point.x, x))
+        tally = tally.without_repeats(jnp.all(x == x0))
+        attempt, status = tally.next_attempt(residual), tally.verdict(problem.has_affine_constraints)
+        goes_on = jnp.equal(attempt.shrink, 0)
+        start = jnp.where(goes_on & (attempt.phase != count(PATH)), anchor.point.x, x)
+        start = jnp.where(status == count(Status.INFEASIBLE), witness(here, ahead), start)
+        point = problem.at(jnp.where(self.finishing, x, start))
         point = select(point.is_finite, point, anchor.point)
-        restarted = ended._replace(
+
+        resumed = ended._replace(
             point=point,
-            work=ended.work.plus(Stats.of(splitting=1, f=1)),
+            work=ended.work.plus(Stats.of(f=1)),
+            memory=self._replace(
+                current=count(PATH),
+                finishing=jnp.array(False),
+                outside=remembered(problem, self.path.point),
+            ),
+            status=count(RUNNING),
+        )
+        restarted = resumed._replace(
+            work=resumed.work.plus(Stats.of(splitting=1)),
             kind=count(StepKind.RESTART),
             memory=self._replace(
                 current=count(attempt.phase),
                 newton=NewtonPhase.begin(point, attempt.patience),
                 path=PathPhase.begin(problem, point, anchor.scale, gap),
                 proximal=ProximalPhase.begin(point, _FIRST_DAMPING),
-                anchor=select(jnp.equal(attempt.shrink, 0), anchor, Anchor.at(point)),
+                anchor=select(goes_on, anchor, Anchor.at(point)),
                 tally=tally,
                 outside=remembered(problem, point),
             ),
