@@ -33,6 +33,12 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_enable_compilation_cache", False)  # its keys are computed even if unused
 gc.set_threshold(100_000, 50, 100)
 
+CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+if CORES and "PYTEST_XDIST_WORKER" in os.environ:
+    # On cores of its own, a worker spares the compiler threads that could only wait their turn.
+    workers = min(int(os.environ["PYTEST_XDIST_WORKER_COUNT"]), len(CORES))
+    os.sched_setaffinity(0, CORES[int(os.environ["PYTEST_XDIST_WORKER"][2:]) % workers :: workers])
+    os.environ.setdefault("PJRT_NPROC", str(len(CORES)))  # compiled code still runs on threads
 
 MAPPINGS = Path("/proc/self/maps")
 
@@ -59,6 +65,16 @@ def _free_compiled_code():
         jax.clear_caches()
         gc.unfreeze()
         gc.collect()
+
+
+@pytest.fixture
+def _all_cores():
+    own = CORES and os.sched_getaffinity(0)
+    if own:
+        os.sched_setaffinity(0, CORES)
+    yield
+    if own:
+        os.sched_setaffinity(0, own)
 
 
 @pytest.fixture

@@ -16,6 +16,8 @@ NASH5_SOLUTION = [36.932511, 41.818142, 43.706579, 42.659240, 39.178953]
 
 # For problems that Newton's method does not finish: compile all of `Auto` at once, as `jit` would.
 needs_rescue = pytest.mark.usefixtures("_one_stage")
+# For tests of a batch's threads: each worker otherwise keeps to its own share of the cores.
+needs_threads = pytest.mark.usefixtures("_all_cores")
 # The smallest program, for tests of what surrounds the iteration.
 QUICK = {"method": jaxvi.Newton(), "tol": 1e-10}
 
@@ -97,6 +99,11 @@ def every_term():
 def blockwise_residual(f, q, x, args):
     fx = f(x, *args)
     return np.linalg.norm([x[name] - q[name].prox(x[name] - fx[name], 1.0) for name in q])
+
+
+def differences(fn, at, step=1e-5):
+    moves = step * np.eye(len(at))
+    return np.stack([(fn(at + move) - fn(at - move)) / (2 * step) for move in moves], -1)
 
 
 def run_python(*arguments, **environment):

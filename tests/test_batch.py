@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import METHODS, QUICK, affine, box_residual, name_of, shifted
+from support import METHODS, QUICK, affine, box_residual, name_of, needs_threads, shifted
 
 import jaxvi
 from jaxvi import NonNegative
@@ -100,6 +100,7 @@ def test_in_axes_have_the_meaning_of_vmap():
 
 
 @pytest.mark.parametrize("count", [0, 1, 100_003])
+@needs_threads
 def test_any_batch_size_with_a_progress_bar(count, capsys):
     targets = np.linspace(-1, 1, count)
     sols = jaxvi.solve_batch(
@@ -136,6 +137,7 @@ def test_shared_arguments_are_not_copied():
     assert memory.temp_size_in_bytes < 20 * shared.nbytes
 
 
+@needs_threads
 def test_ctrl_c_stops_a_long_batch():
     script = """
 import signal, numpy as np, jaxvi

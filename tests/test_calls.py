@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import QUICK, affine, run_python, shifted
+from support import QUICK, affine, needs_threads, run_python, shifted
 
 import jaxvi
 from jaxvi import Zero, solve
@@ -86,6 +86,7 @@ def test_inside_shard_map():
     assert_allclose([value, *gradients[0], gradients[1]], [2, 0.5, 0, -1])
 
 
+@needs_threads
 def test_batched_sparse_with_x64_switched_on_for_a_while():
     script = """
 import jax, numpy as np, jaxvi

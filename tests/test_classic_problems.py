@@ -74,6 +74,7 @@ def test_tresca_friction():
     assert_allclose(force[slip > 0], q.weight * u[slip > 0] / slip[slip > 0, None], atol=1e-8)
 
 
+@needs_rescue
 def test_contact_with_a_singular_matrix():
     rng = np.random.default_rng(0)
     contacts, mu = rng.normal(size=(36, 12)), rng.uniform(0.1, 0.9, 12)
@@ -181,29 +182,27 @@ def test_infeasible_constraints_get_an_honest_status():
     assert "constraints" in sol.message
 
 
+def _beside_a_rival(cost):
+    return jaxvi.nash(lambda x: cost(x[0]), lambda x: x[1] ** 2)
+
+
+HILL = _beside_a_rival(lambda y: -(y**2))
+OVAL_HILL = _beside_a_rival(lambda y: -(y[0] ** 2) - y[1] ** 2 / 2)
+
+
 @pytest.mark.parametrize(
-    ("cost", "q", "start", "verdict"),
+    ("game", "q", "start", "verdict"),
     [
-        (lambda y: -(y**2), jaxvi.Box(-1, 1), 1.0, (True, False)),
-        (lambda y: -(y**2), jaxvi.Box(-1, 1), 0.0, (False, True)),
-        (lambda y: -(y**2), jaxvi.Box(0, 1), 0.0, (False, False)),  # on a bound, with no force
-        (lambda y: y**3, jaxvi.Zero(), 0.0, (False, False)),
-        (
-            lambda y: -(y[0] ** 2) - y[1] ** 2 / 2,
-            jaxvi.Ball(1.0),
-            np.array([1.0, 0]),
-            (True, False),
-        ),
-        (
-            lambda y: -(y[0] ** 2) - y[1] ** 2 / 2,
-            jaxvi.Ball(1.0),
-            np.array([0, 1.0]),
-            (False, True),
-        ),
+        (HILL, jaxvi.Box(-1, 1), 1.0, (True, False)),
+        (HILL, jaxvi.Box(-1, 1), 0.0, (False, True)),
+        (HILL, jaxvi.Box(0, 1), 0.0, (False, False)),  # on a bound, with no force
+        (_beside_a_rival(lambda y: y**3), jaxvi.Zero(), 0.0, (False, False)),
+        (OVAL_HILL, jaxvi.Ball(1.0), np.array([1.0, 0]), (True, False)),
+        (OVAL_HILL, jaxvi.Ball(1.0), np.array([0, 1.0]), (False, True)),
     ],
 )
-def test_check_nash(cost, q, start, verdict):
-    game, terms = jaxvi.nash(lambda x: cost(x[0]), lambda x: x[1] ** 2), (q, jaxvi.Zero())
+def test_check_nash(game, q, start, verdict):
+    terms = q, jaxvi.Zero()
     check = jaxvi.check_nash(game, terms, solve(game, terms, (start, 0.0)))
     assert (check.certified, check.refuted) == verdict
     assert_allclose(check.curvature[1], 2)

@@ -6,8 +6,9 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import run_python
+from support import needs_threads, run_python
 
+pytestmark = needs_threads
 SCRIPT = Path(__file__).with_name("devices_script.py")
 ISOLATE = ["unshare", "--map-root-user", "--net", "--uts"]
 

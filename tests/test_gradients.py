@@ -13,11 +13,11 @@ from support import (
     COSTS,
     METHODS,
     QUICK,
+    differences,
     every_term,
     monotone_data,
     name_of,
     nash5,
-    needs_rescue,
     shifted,
 )
 
@@ -25,11 +25,6 @@ import jaxvi
 from jaxvi import NonNegative, Zero, solve
 
 ORDERS = list(itertools.product([jax.jacfwd, jax.jacrev], repeat=2))
-
-
-def differences(fn, at, step=1e-5):
-    moves = step * np.eye(len(at))
-    return np.stack([(fn(at + move) - fn(at - move)) / (2 * step) for move in moves], -1)
 
 
 def _shrink_groups(weight, z, t):
@@ -40,42 +35,49 @@ def soft_group(weight):
     return jaxvi.Prox(jax.tree_util.Partial(_shrink_groups, weight))
 
 
+# In this order, no two neighbours are merged into one term.
 TERMS = {
     "Zero": lambda p: Zero(),
-    "NonNegative": lambda p: NonNegative(),
-    "Box": lambda p: jaxvi.Box(-p, jnp.array([p**2, jnp.inf, 1])),
-    "L1": lambda p: jaxvi.L1(p, p / 3, -1, 2 * p),
     "Polygonal": lambda p: jaxvi.Polygonal([-2, p / 4, p / 4, 3 * p], [-2, -p, p, 1]),
+    "NonNegative": lambda p: NonNegative(),
     "GroupL2": lambda p: jaxvi.GroupL2(jnp.array([p, 9, p])),
+    "Box": lambda p: jaxvi.Box(-p, jnp.array([p**2, jnp.inf, 1])),
     "Ball": lambda p: jaxvi.Ball(jnp.array([p, 9, p])),
+    "L1": lambda p: jaxvi.L1(p, p / 3, -1, 2 * p),
     "Simplex": lambda p: jaxvi.Simplex(3 * p),
     "SecondOrderCone": jaxvi.SecondOrderCone,
     "Prox": soft_group,
 }
 
 
-@pytest.mark.parametrize("name", TERMS)
-def test_every_term_to_second_order_in_every_mode(name):
-    matrix, offset = monotone_data(9, seed=4)
+def test_every_term_to_second_order_in_every_mode():
+    """Each term has a problem of its own. Side by side in one x, they share the compilations."""
+    (matrix, offset), ones = monotone_data(9, seed=4), np.ones(len(TERMS))
 
-    def f(x, p):
-        return (matrix @ x.ravel() + p * offset).reshape(x.shape) + p * x**3 / 10
+    def f(blocks, p):
+        x, p = jnp.stack(blocks).reshape(-1, 9), p[:, None]
+        return list((x @ matrix.T + p * offset + p * x**3 / 10).reshape(-1, 3, 3))
 
-    def loss(p):
-        x = solve(f, TERMS[name](p[0]), np.ones((3, 3)), (p[1],), tol=1e-12).x
-        return jnp.sum(jnp.sin(x + offset.reshape(3, 3)))
-
-    def along(s):
-        """A line on which the term's arrays and f's argument both move."""
-        return loss((0.6 + s, 1.1 - 2 * s))
+    def losses(s):
+        """Along a line on which the term's arrays and f's argument both move."""
+        q = [term(p) for term, p in zip(TERMS.values(), 0.6 + s, strict=True)]
+        x = solve(f, q, [np.ones((3, 3))] * len(q), (1.1 - 2 * s,), tol=1e-12).x
+        return jnp.sum(jnp.sin(jnp.stack(x) + offset.reshape(3, 3)), (1, 2))
 
     def forwards(fn):
-        return lambda s: jax.jvp(fn, (s,), (1.0,))
+        return lambda s: jax.jvp(fn, (s,), (ones,))
 
-    before, here, after = map(along, (-2e-4, 0.0, 2e-4))
-    assert abs(after - before) > 1e-6
-    for outer, inner in itertools.product([forwards, jax.value_and_grad], repeat=2):
-        first, second = outer(lambda s, inner=inner: inner(along)(s)[1])(0.0)
+    def backwards(fn):
+        def value_and_slopes(s):
+            value, pull_back = jax.vjp(fn, s)
+            return value, pull_back(ones)[0]
+
+        return value_and_slopes
+
+    before, here, after = (np.asarray(losses(s * ones)) for s in (-2e-4, 0.0, 2e-4))
+    assert abs(after - before).min() > 1e-6
+    for outer, inner in itertools.product([forwards, backwards], repeat=2):
+        first, second = outer(lambda s, inner=inner: inner(losses)(s)[1])(0 * ones)
         assert_allclose(first, (after - before) / 4e-4, rtol=1e-5)
         assert_allclose(second, (after - 2 * here + before) / 4e-8, rtol=1e-4, atol=1e-4)
 
@@ -207,17 +209,6 @@ def test_other_linear_solvers_differentiate_every_term(solver):
     expected = differences(loss, offset)
     assert np.linalg.norm(expected) > 1
     assert_allclose(jax.grad(loss)(offset), expected, atol=1e-5)
-
-
-@needs_rescue
-def test_gradient_through_the_reduced_dense_system():
-    f, q, x0, (gram, skew, factor) = jaxvi.problems.random_family(jax.random.key(0), 150, 0.1)
-
-    def loss(p):
-        term = jaxvi.Polygonal(q.xi, p[0] * q.eta)
-        return jnp.sum(solve(f, term, x0, (gram, skew, p[1] * factor), tol=1e-12).x ** 2)
-
-    assert_allclose(jax.grad(loss)(np.ones(2)), differences(loss, np.ones(2), 1e-6), rtol=1e-5)
 
 
 def test_calibration_recovers_the_costs():

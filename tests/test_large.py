@@ -18,7 +18,6 @@ from support import (
     monotone_data,
     name_of,
     needs_rescue,
-    optimised_jit,
     resting_string,
     string,
 )
@@ -170,11 +169,6 @@ def test_a_singular_matrix_fails_its_instance_alone():
 @needs_rescue
 def test_a_string_on_a_fine_grid_meets_the_floor_in_few_steps(solver):
     """The contact set has thousands of nodes to travel, and ∇f a condition number of 1e7."""
-    run = optimised_jit if solver == Krylov() else lambda fn: fn
-    sol = run(
-        lambda: solve(
-            string, jaxvi.Box(-0.3, np.inf), np.zeros(4000), (10.0,), linear_solver=solver
-        )
-    )()
+    sol = solve(string, jaxvi.Box(-0.3, np.inf), np.zeros(4000), (10.0,), linear_solver=solver)
     assert_allclose(sol.check().x, resting_string(4000, 10, -0.3), atol=1e-6)
     assert sol.stats.newton_steps < 60

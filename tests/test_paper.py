@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from support import (
     METHODS,
     blockwise_residual,
+    differences,
     every_term,
     family_residual,
     name_of,
@@ -132,6 +133,17 @@ def test_auto_on_the_family(beta, most):
         sols = [jaxvi.solve(*instance, tol=1e-8) for instance in instances]
         assert max(map(family_residual, instances, (sol.x for sol in sols))) <= 1e-8
         assert np.mean([sol.stats.newton_steps for sol in sols]) <= most
+
+
+@needs_rescue
+def test_gradient_through_the_reduced_dense_system():
+    f, q, x0, (gram, skew, factor) = random_family(jax.random.key(0), 150, 0.1)
+
+    def loss(p):
+        term = jaxvi.Polygonal(q.xi, p[0] * q.eta)
+        return (jaxvi.solve(f, term, x0, (gram, skew, p[1] * factor), tol=1e-12).x ** 2).sum()
+
+    assert_allclose(jax.grad(loss)(np.ones(2)), differences(loss, np.ones(2), 1e-6), rtol=1e-5)
 
 
 def test_auto_solves_ten_thousand_small_instances():

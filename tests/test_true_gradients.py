@@ -134,12 +134,18 @@ def test_gradient_smoothing_leaves_x_exact():
 
 @needs_rescue
 def test_gradient_smoothing_lets_a_linear_program_learn():
+    def f(x, cost):
+        return cost
+
+    options = {"equalities": lambda x, cost: x.sum() - 1, "tol": 1e-9}
+
     def share(cost, width):
-        options = {"gradient_smoothing": width, "equalities": lambda x, c: x.sum() - 1, "tol": 1e-9}
-        return solve(lambda x, c: c, NonNegative(), np.zeros(3), (cost,), **options).x[1]
+        return solve(f, NonNegative(), np.zeros(3), (cost,), gradient_smoothing=width, **options).x[
+            1
+        ]
 
     gradient, cost = jax.value_and_grad(share), np.array([1.0, 2, 3])
-    (value, smooth), (_, exact) = gradient(cost, 0.3), gradient(cost, jnp.array(1e-30))
+    (value, smooth), (_, exact) = gradient(cost, 0.3), gradient(cost, 1e-30)
     assert value == 0
     assert_allclose(exact, 0, atol=1e-20)
     assert smooth[1] < -0.01 < 0.01 < smooth[0]

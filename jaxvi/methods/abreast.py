@@ -5,7 +5,7 @@ So it takes the same steps with half the evaluations.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -40,7 +40,8 @@ class NewtonAbreast(NewtonAlone):
         return _Inherited(super()._begin(problem, start), matrix)
 
     def _linearised(self, problem: Problem, point: Point, phases: _Inherited) -> Jacobian:
-        if (matrix := phases.matrix) is not None:
+        matrix: Any = phases.matrix
+        if matrix is not None:
             # On an edge that x may leave, the slope must be taken from inside.
             inward = problem.q.inward(point.x)
             leaving = jnp.any((inward != 0) & (inward * point.fx <= 0))

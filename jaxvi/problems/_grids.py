@@ -1,6 +1,8 @@
 """Problems on an m × m grid over the unit square, with zero boundary values."""
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
@@ -24,9 +26,10 @@ def _membrane(u: Array, load: Array, convection: Array) -> Array:
     )
 
 
-def _nodes(m: int) -> tuple[Array, Array]:
+def _nodes(m: int) -> tuple[np.ndarray, np.ndarray]:
+    """In NumPy, since JAX would compile each operation on them."""
     require_size("m", m)
-    line = jnp.arange(1, m + 1, dtype=float) / (m + 1)
+    line = np.arange(1, m + 1) / (m + 1)
     return line[:, None], line[None, :]
 
 
@@ -40,9 +43,10 @@ def obstacle(m: int, *, load: ArrayLike = 1.0, convection: ArrayLike = 0.0) -> I
     True
     """
     s, t = _nodes(m)
-    wave = jnp.sin(9.2 * s) * jnp.sin(9.3 * t)
+    wave = np.sin(9.2 * s) * np.sin(9.3 * t)
     args = jnp.asarray(load, float), jnp.asarray(convection, float)
-    return Instance(Partial(_membrane), Box(wave**3, wave**2 + 0.2), jnp.maximum(wave**3, 0), args)
+    lower, upper, x0 = jax.device_put((wave**3, wave**2 + 0.2, np.maximum(wave**3, 0)))
+    return Instance(Partial(_membrane), Box(lower, upper), x0, args)
 
 
 def _sheet(u: Array, traction: Array) -> Array:
@@ -59,8 +63,10 @@ def friction(m: int, *, threshold: ArrayLike = 1.0) -> Instance:
     True
     """
     s, t = _nodes(m)
-    s, t = jnp.broadcast_arrays(s - 0.45, t - 0.4)
-    strength = 40 * jnp.exp(-(s * s + t * t) / 0.04)
-    traction = jnp.stack([-t * strength, s * strength], -1)
+    s, t = np.broadcast_arrays(s - 0.45, t - 0.4)
+    strength = 40 * np.exp(-(s * s + t * t) / 0.04)
+    traction, x0 = jax.device_put(
+        (np.stack([-t * strength, s * strength], -1), np.zeros((m, m, 2)))
+    )
     q = GroupL2(jnp.asarray(threshold, float) / (m + 1) ** 2)
-    return Instance(Partial(_sheet), q, jnp.zeros((m, m, 2)), (traction,))
+    return Instance(Partial(_sheet), q, x0, (traction,))

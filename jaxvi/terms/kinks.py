@@ -5,6 +5,7 @@ the derivative NaN at 0.
 """
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -54,7 +55,7 @@ def polar(z: Array) -> tuple[Array, Array]:
     return peak * length, jnp.where(zero, first_axis, z / length)
 
 
-def _across(combine: jnp.ufunc, z: Array) -> Array:
+def _across(combine: Any, z: Array) -> Array:
     """Reduce the last axis. Written out, a short reduction fuses with its neighbours."""
     if z.shape[-1] > 3:
         return combine.reduce(z, -1, keepdims=True)

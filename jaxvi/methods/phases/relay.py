@@ -148,7 +148,10 @@ class Relay(NamedTuple):
         x = jnp.where(planned.phase == count(PATH), interior, planned.moved(x0, tally.attempts))
         x = problem.q.project(jnp.where(self.finishing, self.path.point.x, x))
         tally = tally.without_repeats(jnp.all(x == x0))
-        attempt, status = tally.next_attempt(residual), tally.verdict(problem.has_affine_constraints)
+        attempt, status = (
+            tally.next_attempt(residual),
+            tally.verdict(problem.has_affine_constraints),
+        )
         goes_on = jnp.equal(attempt.shrink, 0)
         start = jnp.where(goes_on & (attempt.phase != count(PATH)), anchor.point.x, x)
         start = jnp.where(status == count(Status.INFEASIBLE), witness(here, ahead), start)
