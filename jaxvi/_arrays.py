@@ -117,9 +117,11 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
 
     def computed() -> T:
         # A leaf that is handed through untouched is never copied.
-        new = compute()
-        kept = _keep_other_lanes(condition, new, otherwise)
-        return jax.tree.map(lambda a, b, lanes: a if a is b else lanes, new, otherwise, kept)
+        new, structure = jax.tree.flatten(compute())
+        old = structure.flatten_up_to(otherwise)
+        changed = [k for k, leaf in enumerate(new) if leaf is not old[k]]
+        kept = _keep_other_lanes(condition, *({k: v[k] for k in changed} for v in (new, old)))
+        return jax.tree.unflatten(structure, [kept.get(*item) for item in enumerate(new)])
 
     return lax.cond(max_over_batch(condition), computed, lambda: otherwise)
 
@@ -135,6 +137,20 @@ def _select_lanes(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, 
     axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
     selected = jax.vmap(select, axes, axis_size=size)(*arguments)
     return selected, jax.tree.map(lambda _: True, selected)
+
+
+@custom_vmap
+def in_every_lane(carry: T) -> T:
+    """Under `vmap`, batches a loop's whole carry. JAX would trace the loop until it found that."""
+    return carry
+
+
+@in_every_lane.def_vmap
+def _spread_over_lanes(size: int, batched: list[Any], carry: Any) -> tuple[Any, Any]:
+    def spread(leaf: Array, flag: bool) -> Array:
+        return leaf if flag else lax.broadcast(leaf, (size,))
+
+    return in_every_lane(jax.tree.map(spread, carry, batched[0])), jax.tree.map(lambda _: True, carry)
 
 
 def noise(shape: tuple[int, ...], dtype: Any, seed: Array | int = 0) -> Array:

@@ -13,6 +13,7 @@ from jaxvi._arrays import (
     count,
     epsilon,
     finite_or_zero,
+    in_every_lane,
     is_float,
     largest,
     positive_or_one,
@@ -87,7 +88,7 @@ class Loop(NamedTuple):
             state = self.judge(lax.while_loop(lambda s: s.is_stepping, self.step, carry[0]))
             return state, state.status == RUNNING
 
-        first = self.start(), jnp.array(True)
+        first = in_every_lane((self.start(), jnp.array(True)))
         end, _ = lax.while_loop(lambda carry: carry[1], step_and_judge, first)
         return self.outcome(end)
 
