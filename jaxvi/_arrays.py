@@ -14,6 +14,16 @@ T = TypeVar("T")
 
 _LIBRARY_SIZE = 4096  # from here, XLA hands a sum to a library, and cannot fuse it
 
+# Traced once for each set of types, and then no call for JAX to lower or XLA to undo.
+_inlined = functools.partial(jax.jit, inline=True)
+
+
+@_inlined
+def where(condition: Any, if_true: Any, if_false: Any) -> Array:
+    """`jnp.where`, whose hundreds of calls would be a fifth of the time to lower a solve."""
+    with jax.disable_jit():
+        return jnp.where(condition, if_true, if_false)
+
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -48,12 +58,12 @@ def is_float(leaf: Any) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
-@jax.jit
+@_inlined
 def norm(v: Array) -> Array:
     return jnp.sqrt(jnp.sum(v * v))
 
 
-@jax.jit
+@_inlined
 def careful_norm(v: Array) -> Array:
     """`norm`, without squares that overflow, or underflow to a false 0."""
     size = largest(v)
@@ -67,20 +77,20 @@ def short_sum(v: Array, axis: int) -> Array:
     return functools.reduce(jnp.add, jnp.split(v, v.shape[axis], axis))
 
 
-@jax.jit
+@_inlined
 def positive_or_one(v: Array) -> Array:
     """A safe divisor."""
-    return jnp.where(v > 0, v, 1)
+    return where(v > 0, v, 1)
 
 
-@jax.jit
+@_inlined
 def largest(v: Array) -> Array:
     return jnp.max(jnp.abs(v))
 
 
-@jax.jit
+@_inlined
 def finite_or_zero(v: Array) -> Array:
-    return jnp.where(jnp.isfinite(v), v, 0)
+    return where(jnp.isfinite(v), v, 0)
 
 
 def count(n: Array | float) -> Array:
@@ -94,7 +104,7 @@ def at(array: Array, index: Array, axis: int = 0) -> Array:
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """`jnp.where` with a scalar condition, over pytrees."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else where(condition, a, b), if_true, if_false)
 
 
 @custom_vmap
@@ -150,7 +160,9 @@ def _spread_over_lanes(size: int, batched: list[Any], carry: Any) -> tuple[Any, 
     def spread(leaf: Array, flag: bool) -> Array:
         return leaf if flag else lax.broadcast(leaf, (size,))
 
-    return in_every_lane(jax.tree.map(spread, carry, batched[0])), jax.tree.map(lambda _: True, carry)
+    return in_every_lane(jax.tree.map(spread, carry, batched[0])), jax.tree.map(
+        lambda _: True, carry
+    )
 
 
 def noise(shape: tuple[int, ...], dtype: Any, seed: Array | int = 0) -> Array:
@@ -166,4 +178,4 @@ def noise(shape: tuple[int, ...], dtype: Any, seed: Array | int = 0) -> Array:
 def probes(shape: tuple[int, ...], dtype: Any) -> Array:
     """Values near ±1, uneven so that they do not cancel in a row like (1, -1)."""
     values = noise(shape, dtype)
-    return values / 2 + jnp.where(values < 0, -0.75, 0.75).astype(dtype)
+    return values / 2 + where(values < 0, -0.75, 0.75).astype(dtype)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxvi._arrays import PyTree, is_float, max_over_batch, tiny
+from jaxvi._arrays import PyTree, is_float, max_over_batch, tiny, where
 from jaxvi.linear.base import NewtonSystem, rounding_shift
 from jaxvi.linear.refinement import solve_fully, solve_transposed
 from jaxvi.methods.problem import Point, Problem
@@ -30,11 +30,11 @@ def with_derivatives(
     parameters = jax.tree.map(functools.partial(_only_if, any_converged), parameters)
     parameters, stand_in = _mended(converged, (parameters, x))
     moving = _solution(bind, parameters, stand_in, smoothing)
-    return jnp.where(converged, moving, x)
+    return where(converged, moving, x)
 
 
 def _only_if(condition: Array, value: Array) -> Array:
-    return jnp.where(condition, value, lax.stop_gradient(value)) if is_float(value) else value
+    return where(condition, value, lax.stop_gradient(value)) if is_float(value) else value
 
 
 def _mended(converged: Array, tree: PyTree) -> PyTree:
@@ -62,7 +62,7 @@ def _borrow(converged: Array, tree: PyTree) -> PyTree:
 @_borrow.def_vmap
 def _borrow_in_batch(size: int, batched: list[Any], converged: Array, tree: PyTree) -> Any:
     converged = jnp.broadcast_to(converged, (size,))
-    source = jnp.where(converged, jnp.arange(size), jnp.argmax(converged))
+    source = where(converged, jnp.arange(size), jnp.argmax(converged))
     tree = jax.tree.map(lambda leaf, own: leaf[source] if own else leaf, tree, batched[1])
     return _borrow(jnp.any(converged), tree), batched[1]
 
@@ -79,7 +79,7 @@ def _solution_jvp(bind: Bind, primals: PyTree, tangents: PyTree) -> tuple[Array,
     frozen, frozen_x = bind(lax.stop_gradient(parameters)), lax.stop_gradient(x)
     jacobian = frozen.exact_jacobian(frozen_x)
     gamma, units = balance(jacobian, frozen.q)
-    gamma = jnp.where(gamma > tiny(x) ** 0.39, gamma, 1)  # a slope that only `beside` gave is none
+    gamma = where(gamma > tiny(x) ** 0.39, gamma, 1)  # a slope that only `beside` gave is none
     widths = None if smoothing is None else _widths(frozen, lax.stop_gradient(smoothing), gamma)
     value = frozen.f(frozen_x)
     slope = frozen.prox_step(Point(frozen_x, value), gamma, widths).slope
@@ -134,4 +134,4 @@ def _widths(problem: Problem, smoothing: Array, gamma: Array) -> Array:
     """`smoothing` for x. A multiplier gets the width at which its barrier is as strong as x's."""
     typical = jnp.exp(jnp.mean(jnp.log(gamma[: problem.primal_size])))
     is_primal = jnp.arange(gamma.size) < problem.primal_size
-    return smoothing.astype(gamma.dtype) * jnp.where(is_primal, 1, jnp.sqrt(typical / gamma))
+    return smoothing.astype(gamma.dtype) * where(is_primal, 1, jnp.sqrt(typical / gamma))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import careful_norm, epsilon, finite_or_zero, largest, probes, tiny, when
+from jaxvi._arrays import careful_norm, epsilon, finite_or_zero, largest, probes, tiny, when, where
 from jaxvi._iteration.rounding import relative_tolerance, smallest_entry
 from jaxvi._iteration.yardsticks import yardsticks
 from jaxvi.linear.base import NewtonSystem, rounding_shift
@@ -22,7 +22,7 @@ def is_solution(problem: Problem, point: Point) -> Array:
     (x, fx), tolerance = point, relative_tolerance(point.x)
     x_size, f_size, terms = yardsticks(problem, x)
     force = problem.q.pool(f_size + jnp.abs(fx))
-    gamma = jnp.where(force > 0, jnp.clip(force / x_size, tiny(x), 1 / tiny(x)), tiny(x) ** 0.5)
+    gamma = where(force > 0, jnp.clip(force / x_size, tiny(x), 1 / tiny(x)), tiny(x) ** 0.5)
     landing = problem.prox_step(point, gamma)
 
     # Balanced: changing each entry of x and of f by that share of its size would solve it.
@@ -52,13 +52,13 @@ def is_solution(problem: Problem, point: Point) -> Array:
             return close
 
         # Responsive: where only a faint slope of f holds x, f still changes on both sides of it.
-        outwards = jnp.where(x == 0, x_size, x)
+        outwards = where(x == 0, x_size, x)
         free = landing.slope.apply(outwards) / outwards > 0.9
-        allowed = tolerance * jnp.where(terms > 0, jnp.maximum(terms, problem.q.pool(terms)), 0)
+        allowed = tolerance * where(terms > 0, jnp.maximum(terms, problem.q.pool(terms)), 0)
         faint = allowed > _RESOLVED**2 * swings
         faint &= free | (jnp.abs(fx) <= allowed)
         # A prox that is not entrywise works on x − f/γ, so x's rounding can hide some of f too.
-        hidden = epsilon(x) * (terms + jnp.where(problem.q.is_separable(x), 0, gamma * jnp.abs(x)))
+        hidden = epsilon(x) * (terms + where(problem.q.is_separable(x), 0, gamma * jnp.abs(x)))
         distance = jnp.maximum(_RESOLVED * x_size, finite_or_zero(64 * hidden / slopes))
         doubt = 2 * (hidden + gamma * jnp.abs(landing.step))
         responds = when(jnp.any(faint), lambda: _responds(problem, point, distance, doubt), ~faint)
@@ -85,6 +85,6 @@ def _responds(problem: Problem, point: Point, distance: Array, doubt: Array) -> 
     """Whether f moves by more than `doubt` on both sides of x. Where it fades it does not."""
     x, move = point.x, distance * probes(point.x.shape, point.x.dtype)
     sides = jax.vmap(problem.q.project)(jnp.stack([x + move, x - move]))
-    sides = jnp.where(sides == x[None], sides[::-1], sides)  # a bound leaves only one
+    sides = where(sides == x[None], sides[::-1], sides)  # a bound leaves only one
     change = jnp.abs(jax.vmap(problem.f)(sides) - point.fx[None])
     return ~jnp.any(change <= doubt[None], 0)

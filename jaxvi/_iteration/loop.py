@@ -19,6 +19,7 @@ from jaxvi._arrays import (
     positive_or_one,
     select,
     when,
+    where,
 )
 from jaxvi._iteration import record
 from jaxvi._iteration.rounding import relative_tolerance
@@ -132,13 +133,13 @@ class Loop(NamedTuple):
         return self._record(state, zero, count(StepKind.START))
 
     def step(self, old: State) -> State:
-        accuracy = jnp.where(old.is_stepping, old.accuracy, jnp.inf)
+        accuracy = where(old.is_stepping, old.accuracy, jnp.inf)
         progress = Progress(
             old.steps + 1, old.residual, accuracy, old.start, old.reach, old.is_stepping
         )
         step = self.method.step(self.problem, old.point, old.memory, progress)
         residual = self.problem.residual(step.point)
-        reach = jnp.where(old.steps == 0, _reach(old.point, step), old.reach)
+        reach = where(old.steps == 0, _reach(old.point, step), old.reach)
         endings: list[tuple[Array, Any]] = [(count(step.status) != RUNNING, step.status)]
         if not self.method.recovers:
             endings += [
@@ -162,7 +163,7 @@ class Loop(NamedTuple):
             memory=step.memory,
             reach=reach,
             best=select(telling, step.point, old.best),
-            best_residual=jnp.where(improved, residual, old.best_residual),
+            best_residual=where(improved, residual, old.best_residual),
             improved=improved,
             candidate=candidate,
             steps=progress.step,
@@ -170,7 +171,7 @@ class Loop(NamedTuple):
             status=status,
             paused=paused | (status != RUNNING),
         )
-        kind = jnp.where(progress.live, count(step.kind), count(StepKind.NONE))
+        kind = where(progress.live, count(step.kind), count(StepKind.NONE))
         return self._record(new, jnp.asarray(step.size, residual.dtype), kind)
 
     def judge(self, state: State) -> State:
@@ -188,7 +189,7 @@ class Loop(NamedTuple):
             best=best,
             best_residual=residual,
             stats=state.stats.plus(Stats.of(f=verdict.evals)),
-            status=jnp.where(verdict.solved, count(Status.CONVERGED), state.status),
+            status=where(verdict.solved, count(Status.CONVERGED), state.status),
             paused=jnp.array(False),
         )
 
@@ -200,7 +201,7 @@ class Loop(NamedTuple):
             outside = valid & (state.status != count(Status.CONVERGED)) & jnp.any(x != best.x)
             best = when(outside, lambda: self.problem.at(x), best)
             stats = stats.plus(Stats.of(f=outside))
-        residuals = jnp.where(valid, self.problem.prox_step(best, 1.0).step, jnp.nan)
+        residuals = where(valid, self.problem.prox_step(best, 1.0).step, jnp.nan)
         residual = careful_norm(residuals)
         return Outcome(best.x, state.status, residuals, residual, stats, state.history)
 
@@ -228,14 +229,14 @@ class Loop(NamedTuple):
 
         def attempt(carry: tuple[Point, Array]) -> tuple[Point, Array]:
             shifted = problem.q.project(nearest + shifts[carry[1]] * inward)
-            return problem.at(jnp.where(carry[1] == 0, first, shifted)), carry[1] + 1
+            return problem.at(where(carry[1] == 0, first, shifted)), carry[1] + 1
 
         point, evals = lax.while_loop(
             lambda carry: ~carry[0].is_finite & (carry[1] < len(shifts)),
             attempt,
             (Point(first, jnp.full_like(first, jnp.inf)), count(0)),
         )
-        return point._replace(x=jnp.where(point.is_finite, point.x, nearest)), evals
+        return point._replace(x=where(point.is_finite, point.x, nearest)), evals
 
     def _record(self, state: State, size: Array, kind: Array) -> State:
         entry = History(state.residual, size, kind)
@@ -249,13 +250,13 @@ def _reach(start: Point, first: Step) -> Array:
     """The size of x, as far as the start and the first step tell."""
     sizes = jnp.abs(start.x) + jnp.abs(start.fx / first.gamma) + jnp.abs(first.point.x)
     size = largest(finite_or_zero(sizes))
-    return jnp.where(size > 0, size, jnp.inf)
+    return where(size > 0, size, jnp.inf)
 
 
 def _first_that_holds(*cases: tuple[Array, Any]) -> Array:
     status = count(RUNNING)
     for condition, value in reversed(cases):
-        status = jnp.where(condition, count(value), status)
+        status = where(condition, count(value), status)
     return status
 
 

@@ -13,7 +13,7 @@ from jax import Array
 from jax.extend.core import jaxprs_in_params
 
 from jaxvi import _jaxprs
-from jaxvi._arrays import epsilon, finite_or_zero, is_float, probes, tiny
+from jaxvi._arrays import epsilon, finite_or_zero, is_float, probes, tiny, where
 from jaxvi.linear.base import Operator
 
 _SUMS = frozenset(("add", "add_any", "cumsum", "reduce_sum", "scatter-add"))
@@ -90,7 +90,7 @@ def _rule(tolerance: float, eqn: Any, operands: list[_Sized]) -> list[_Sized]:
             coarse = result.dtype == jnp.float32 and relative_tolerance(result) > tolerance
             size += own * (relative_tolerance(result) / tolerance) if coarse else own
         if size is not None:  # what has overflowed is not exact, whatever it leads to
-            size = jnp.where(jnp.isfinite(result), finite_or_zero(size), 1)
+            size = where(jnp.isfinite(result), finite_or_zero(size), 1)
         sized.append(_Sized(result, size))
     return sized
 
@@ -115,7 +115,7 @@ def _whole_error(eqn: Any, result: Array) -> Array:
     inside = (one for inner in jaxprs_in_params(eqn.params) for one in _jaxprs.equations(inner))
     if not any(one.primitive.name in _CAN_FADE for one in inside):
         return jnp.abs(result)
-    return jnp.where(result == 0, smallest_entry(result), jnp.abs(result))
+    return where(result == 0, smallest_entry(result), jnp.abs(result))
 
 
 def _own_error(name: str, result: Array, operands: list[_Sized]) -> Array:
@@ -129,5 +129,5 @@ def _own_error(name: str, result: Array, operands: list[_Sized]) -> Array:
         vanished = result == 0
         for operand in operands:
             vanished &= operand.value != 0
-        error = jnp.where(vanished, smallest_entry(error), error)
-    return jnp.where(inexact, error, 0)
+        error = where(vanished, smallest_entry(error), error)
+    return where(inexact, error, 0)

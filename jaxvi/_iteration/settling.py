@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import careful_norm, count, epsilon, largest, select, when
+from jaxvi._arrays import careful_norm, count, epsilon, largest, select, when, where
 from jaxvi._iteration.judge import is_solution
 from jaxvi._iteration.rounding import smallest_entry
 from jaxvi.methods.problem import Point, Problem
@@ -35,12 +35,12 @@ def settle_and_test(
 
     def attempt(carry: tuple[Verdict, Array]) -> tuple[Verdict, Array]:
         last, remaining = carry
-        zeroed = jnp.where((dwindled & (remaining == 2)) | (jnp.abs(x) < smallest_entry(x)), 0, x)
+        zeroed = where((dwindled & (remaining == 2)) | (jnp.abs(x) < smallest_entry(x)), 0, x)
         settled, moved = _moved_to(problem, point, zeroed, held, landing.point)
         solved = is_solution(problem, settled)
         return Verdict(settled, solved, last.evals + moved), remaining - 1
 
-    tries = jnp.where(wanted, 1 + count(jnp.any(dwindled)), 0)
+    tries = where(wanted, 1 + count(jnp.any(dwindled)), 0)
     first = Verdict(point, jnp.array(False), count(0)), tries
     return lax.while_loop(lambda carry: ~carry[0].solved & (carry[1] > 0), attempt, first)[0]
 
@@ -64,7 +64,7 @@ def settle_within(
 def _moved_to(
     problem: Problem, point: Point, x: Array, held: Array, kinks: Array, wanted: Array | bool = True
 ) -> tuple[Point, Array]:
-    x = jnp.where(held, kinks, x)
-    x = jnp.where(held, x, problem.q.project(x))  # projecting alone may round a kink away
+    x = where(held, kinks, x)
+    x = where(held, x, problem.q.project(x))  # projecting alone may round a kink away
     moved = wanted & jnp.any(x != point.x)
     return when(moved, lambda: problem.at(x), point), count(moved)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import epsilon, finite_or_zero, largest, probes
+from jaxvi._arrays import epsilon, finite_or_zero, largest, probes, where
 from jaxvi._iteration.rounding import relative_tolerance, smallest_entry, term_sizes
 from jaxvi.methods.problem import Problem
 
@@ -26,7 +26,7 @@ class Yardsticks(NamedTuple):
 
 def yardsticks(problem: Problem, x: Array) -> Yardsticks:
     zero = smallest_entry(x) / relative_tolerance(x)
-    own = jnp.where(x == 0, zero, jnp.abs(x))
+    own = where(x == 0, zero, jnp.abs(x))
     x_size, terms = problem.q.pool(own), term_sizes(problem.f, x, own)
     f_size = terms
     if problem.is_constrained:
@@ -46,15 +46,15 @@ def _data_noise(problem: Problem, x: Array) -> Array:
     """Real data hold constraints such as x₁ + x₂ = −1e-16 with x ≥ 0, which mean 0."""
     is_primal = jnp.arange(x.size) < problem.primal_size
     noise = _DATA_NOISE * largest(x[: problem.primal_size])
-    vanishing = jnp.where(is_primal & (jnp.abs(x) <= noise), noise / relative_tolerance(x), 0)
-    return jnp.where(is_primal, 0, term_sizes(problem.f, x, vanishing))
+    vanishing = where(is_primal & (jnp.abs(x) <= noise), noise / relative_tolerance(x), 0)
+    return where(is_primal, 0, term_sizes(problem.f, x, vanishing))
 
 
 def _near_apex(problem: Problem, x: Array, terms: Array) -> Array:
     """A tiny block of a cone need not point more exactly than f can tell it from 0."""
     slopes = jax.vmap(lambda v: jax.jvp(problem.f, (x,), (v,))[1])(probes((2, x.size), x.dtype))
     room = problem.q.pool(terms) / problem.q.pool(jnp.max(jnp.abs(slopes), 0))
-    return jnp.where(problem.q.is_separable(x), 0, jnp.minimum(finite_or_zero(room), largest(x)))
+    return where(problem.q.is_separable(x), 0, jnp.minimum(finite_or_zero(room), largest(x)))
 
 
 def _in_tails(problem: Problem, x: Array, terms: Array) -> tuple[Array, Array]:
@@ -65,5 +65,5 @@ def _in_tails(problem: Problem, x: Array, terms: Array) -> tuple[Array, Array]:
     jacobian, ones = problem.exact_jacobian(x), jnp.ones_like(x)
     norms = jacobian.row_norms(ones)
     mixes = jnp.abs(jnp.abs(jacobian.apply(ones)) - norms) > 0.25 * norms
-    peak = jnp.minimum(largest(jnp.where(mixes, finite_or_zero(terms / norms), 0)), largest(x))
-    return jnp.where(mixes, 4 * epsilon(x) * peak / relative_tolerance(x), 0), finite_or_zero(norms)
+    peak = jnp.minimum(largest(where(mixes, finite_or_zero(terms / norms), 0)), largest(x))
+    return where(mixes, 4 * epsilon(x) * peak / relative_tolerance(x), 0), finite_or_zero(norms)

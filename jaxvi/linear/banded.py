@@ -12,6 +12,7 @@ from jax.custom_batching import sequential_vmap
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from jaxvi._arrays import where
 from jaxvi._fusion import in_one_kernel_each
 from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Solve
 from jaxvi.linear.coloring import Coloring
@@ -76,7 +77,7 @@ class Banded(LinearSolver):
         rows = products.at[places].get(mode="fill", fill_value=0)
         diagonal, row_factor = (ordered(v)[:, None] for v in system.diagonal_form())
         on_diagonal = np.arange(self.band.width)[None] == below
-        rows = row_factor * rows + jnp.where(on_diagonal, diagonal, 0)
+        rows = row_factor * rows + where(on_diagonal, diagonal, 0)
         solve = _solver_for(rows, below)
         back = None if order is None else np.argsort(order).astype(np.int32)
         return lambda rhs, accuracy: ordered(solve(ordered(rhs)), back)
@@ -149,4 +150,4 @@ def _substitute(factors: _Factors, rhs: Array) -> Array:
 def _exchange(rows: Array, pivot: Array) -> tuple[Array, Array]:
     """The pivot's row, and the others with the first in its place."""
     moved = lax.broadcasted_iota(jnp.int32, rows[1:].shape, 0) + 1 == pivot
-    return lax.dynamic_index_in_dim(rows, pivot, 0, False), jnp.where(moved, rows[:1], rows[1:])
+    return lax.dynamic_index_in_dim(rows, pivot, 0, False), where(moved, rows[:1], rows[1:])

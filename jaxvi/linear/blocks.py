@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import max_over_batch
+from jaxvi._arrays import max_over_batch, where
 from jaxvi.linear.base import NewtonSystem
 from jaxvi.linear.lu import Factors, factor
 
@@ -45,7 +45,7 @@ class BlockFactors(NamedTuple):
         beyond = jnp.eye(size, dtype=bool) & (jnp.arange(size) >= width)[None]
         order = jnp.concatenate([order, jnp.arange(width, size, dtype=order.dtype)])
         indices = jnp.pad(indices, (0, size - width), constant_values=size)
-        return cls(Factors(jnp.where(beyond, 1, padded), order), indices)
+        return cls(Factors(where(beyond, 1, padded), order), indices)
 
     def solve(self, system: NewtonSystem, rhs: Array) -> Array:
         """Exact if the rows outside the block are the identity's."""

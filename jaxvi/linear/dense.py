@@ -3,10 +3,9 @@
 import dataclasses
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import epsilon, norm, when
+from jaxvi._arrays import epsilon, norm, when, where
 from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Solve, Structure
 from jaxvi.linear.blocks import BlockFactors, on_block
 from jaxvi.linear.lu import solver_for
@@ -64,8 +63,8 @@ class Dense(LinearSolver):
         if system.jacobian.matrix is not None:
             return super().solve(system, rhs, accuracy)
         free = system.slope.free()
-        held = jnp.where(free, 0, rhs)
-        remainder = jnp.where(free, rhs - system.apply(held), 0)
+        held = where(free, 0, rhs)
+        remainder = where(free, rhs - system.apply(held), 0)
 
         def solve_block(chosen: Array) -> Array:
             return held.at[chosen].add(solver_for(_block(system, chosen))(remainder[chosen]))

@@ -17,6 +17,7 @@ from jaxvi._arrays import (
     probes,
     select,
     when,
+    where,
 )
 from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Solve, Structure
 from jaxvi.linear.recurrences import bicgstab, gmres
@@ -179,7 +180,7 @@ def _conjugate_gradients(
         image = old.direction - moved + scaled_jacobian(moved)
         curvature = jnp.sum(gamma * moved * image)
         definite = curvature > 0
-        length = jnp.where(definite, old.energy / curvature, 0)
+        length = where(definite, old.energy / curvature, 0)
         remainder = old.remainder - length * image
         search, energy, error = descend(remainder)
         direction = search + energy / old.energy * old.direction

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxvi._arrays import at
+from jaxvi._arrays import at, where
 from jaxvi._fusion import in_one_kernel_each
 
 # Up to this size, eliminating across the whole batch beats a LAPACK call for each matrix.
@@ -118,13 +118,13 @@ def _eliminate(batch: int, batched: list[bool], matrices: Array, rhs: Array) -> 
     row_index = jnp.arange(size, dtype=jnp.int32)[:, None, None]
 
     def clear_column(k: Array, rows: Array) -> Array:
-        candidates = jnp.where(row_index >= k, jnp.abs(lax.dynamic_index_in_dim(rows, k, 1)), -1)
+        candidates = where(row_index >= k, jnp.abs(lax.dynamic_index_in_dim(rows, k, 1)), -1)
         best = lax.argmax(candidates, 0, jnp.int32)[None]
         pivot_row = jnp.take_along_axis(rows, best, 0, mode="promise_in_bounds")
         pivot_row /= lax.dynamic_index_in_dim(pivot_row, k, 1)
-        rows = jnp.where(row_index == best, lax.dynamic_index_in_dim(rows, k, 0), rows)
+        rows = where(row_index == best, lax.dynamic_index_in_dim(rows, k, 0), rows)
         cleared = rows - lax.dynamic_index_in_dim(rows, k, 1) * pivot_row
-        return jnp.where(row_index == k, pivot_row, cleared)
+        return where(row_index == k, pivot_row, cleared)
 
     matrices = jnp.broadcast_to(matrices, (batch, size, size))
     columns = jnp.broadcast_to(rhs, (batch, size))[..., None]

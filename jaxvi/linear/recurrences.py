@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import count, norm
+from jaxvi._arrays import count, norm, where
 from jaxvi.linear.base import Operator
 
 _DIVERGED = 1e6  # times the first residual
@@ -33,7 +33,7 @@ def bicgstab(apply: Operator, rhs: Array, goal: Array, max_steps: int) -> Array:
         half = old.remainder - length * image
         half_image = apply(half)
         square = jnp.sum(half_image * half_image)
-        weight = jnp.sum(half_image * half) / jnp.where(square > 0, square, 1)
+        weight = jnp.sum(half_image * half) / where(square > 0, square, 1)
         remainder = half - weight * half_image
         overlap = jnp.sum(rhs * remainder)
         carried = overlap / old.overlap * length / weight
@@ -74,13 +74,13 @@ def gmres(apply: Operator, rhs: Array, goal: Array, width: int) -> Array:
         below, column = norm(vector), old.rotation @ column
         pivot = jnp.hypot(column[k], below)
         cos, sin = (
-            jnp.where(pivot > 0, column[k] / pivot, 1),
-            jnp.where(pivot > 0, below / pivot, 0),
+            where(pivot > 0, column[k] / pivot, 1),
+            where(pivot > 0, below / pivot, 0),
         )
         upper, lower = old.rotation[k], old.rotation[k + 1]
         rotated = jnp.stack([cos * upper + sin * lower, cos * lower - sin * upper])
         return _Arnoldi(
-            basis=old.basis.at[k + 1].set(vector / jnp.where(below > 0, below, 1)),
+            basis=old.basis.at[k + 1].set(vector / where(below > 0, below, 1)),
             triangle=old.triangle.at[:, k].set(column.at[k].set(pivot)[:-1]),
             rotation=lax.dynamic_update_slice_in_dim(old.rotation, rotated, k, 0),
             steps=k + 1,
@@ -98,7 +98,7 @@ def gmres(apply: Operator, rhs: Array, goal: Array, width: int) -> Array:
     def substitute(done: Array, weights: Array) -> Array:
         k = end.steps - 1 - done
         left, pivot = first * end.rotation[k, 0] - end.triangle[k] @ weights, end.triangle[k, k]
-        return weights.at[k].set(jnp.where(pivot > 0, left / pivot, 0))
+        return weights.at[k].set(where(pivot > 0, left / pivot, 0))
 
     weights = lax.fori_loop(count(0), end.steps, substitute, jnp.zeros(width, rhs.dtype))
     return jnp.append(weights, 0) @ end.basis

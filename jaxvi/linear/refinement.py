@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import count, epsilon, largest, select
+from jaxvi._arrays import count, epsilon, largest, select, where
 from jaxvi.linear.base import LinearSolver, NewtonSystem
 
 _MOST_PASSES = 40
@@ -29,7 +29,7 @@ def solve_fully(linear: LinearSolver, system: NewtonSystem, rhs: Array, units: A
     residual must be small instead.
     """
     end, right = _refine(linear, system, rhs, units)
-    return jnp.where(right, end.x, jnp.nan)
+    return where(right, end.x, jnp.nan)
 
 
 def solve_transposed(linear: LinearSolver, system: NewtonSystem, rhs: Array, units: Array) -> Array:
@@ -41,7 +41,7 @@ def solve_transposed(linear: LinearSolver, system: NewtonSystem, rhs: Array, uni
     flipped = system._replace(jacobian=system.jacobian.transpose())
     units = 1 / (system.gamma * units)
     end, right = _refine(linear, flipped, system.slope.apply(rhs / system.gamma), units)
-    s = jnp.where(right, end.x, _if_redundant(flipped, end, units))
+    s = where(right, end.x, _if_redundant(flipped, end, units))
     # P(b − ∇fᵀs)/γ is (I − P)s but for the solve's residual, which is better left out.
     both = (rhs - flipped.jacobian.apply(s)) / system.gamma + s
     return system.gamma * (s + (both - system.slope.apply(both)))
@@ -90,4 +90,4 @@ def _if_redundant(system: NewtonSystem, end: _Refinement, units: Array) -> Array
     repeats &= largest(system.apply(null) / units) < epsilon(units) ** 0.5 * size
     repeats &= largest(system.jacobian.row_sums(null) / system.gamma / units) > size / 100
     share = jnp.sum(null * end.x / units**2) / jnp.sum((null / units) ** 2)
-    return jnp.where(repeats, end.x - share * null, jnp.nan)
+    return where(repeats, end.x - share * null, jnp.nan)

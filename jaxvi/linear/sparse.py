@@ -11,7 +11,7 @@ import scipy.sparse
 from jax import Array
 from scipy.sparse import csr_array
 
-from jaxvi._arrays import epsilon, finite_or_zero, norm, when
+from jaxvi._arrays import epsilon, finite_or_zero, norm, when, where
 from jaxvi.linear.assembly import MULTIGRID_SIZE, CoupledWorkspace, EntrywiseWorkspace, Indices
 from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Solve, Structure
 from jaxvi.linear.coloring import Coloring
@@ -140,7 +140,7 @@ class OnHost(LinearSolver):
         opaque = np.repeat([bool(b.operator) for b in slope.blocks], np.diff(slope.layout.offsets))
         symmetric = Jacobian(slope.apply, like, transpose_of=Jacobian(slope.apply, like))
         entries = plan.entries(symmetric).products.ravel()[plan.places]
-        values = jnp.concatenate([jnp.where(opaque, 0, slope.diagonal()), entries])
+        values = jnp.concatenate([where(opaque, 0, slope.diagonal()), entries])
         return Indices(np.r_[index, plan.rows], np.r_[index, plan.columns]), values
 
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import at, finite_or_zero
+from jaxvi._arrays import at, finite_or_zero, where
 from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Solve
 
 MAX_SIZE = 12  # past this, LAPACK gains more than fusing does
@@ -30,11 +30,11 @@ def eliminate(matrix: Array, rhs: Array) -> Array:
     def clear_column(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         columns, unknown_of_row = carry
         column = at(columns, k)
-        best = lax.argmax(jnp.where(unknown_of_row < 0, jnp.abs(column), -1), 0, jnp.int32)
+        best = lax.argmax(where(unknown_of_row < 0, jnp.abs(column), -1), 0, jnp.int32)
         row = at(columns, best, 1)[:, None] / at(column, best)
-        columns = jnp.where(index[None] == best, row, columns - row * column[None])
-        return columns, jnp.where(index == best, k, unknown_of_row)
+        columns = where(index[None] == best, row, columns - row * column[None])
+        return columns, where(index == best, k, unknown_of_row)
 
     start = jnp.concatenate([matrix.T, rhs[None]]), jnp.full(size, -1, jnp.int32)
     columns, unknown_of_row = lax.fori_loop(jnp.int32(0), jnp.int32(size), clear_column, start)
-    return jnp.sum(jnp.where(index[:, None] == unknown_of_row[None], columns[-1:], 0), 1)
+    return jnp.sum(where(index[:, None] == unknown_of_row[None], columns[-1:], 0), 1)

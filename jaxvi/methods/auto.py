@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import count, when
+from jaxvi._arrays import count, when, where
 from jaxvi._solution import Stats, StepKind
 from jaxvi.linear.base import Jacobian
 from jaxvi.methods.base import NEEDS_RESCUE, RUNNING, Method, Progress, Step
@@ -92,8 +92,8 @@ class Auto(Method):
     def _units(self, problem: Problem, x: Array, phases: Any) -> Array:
         """Late attempts measure each entry by its own size, in case their units differ widely."""
         sizes = problem.q.pool(jnp.abs(x))
-        sizes = jnp.where(sizes > 0, sizes, jnp.mean(sizes))
-        return jnp.where(phases.tally.is_late & (sizes > 0), sizes, 1)
+        sizes = where(sizes > 0, sizes, jnp.mean(sizes))
+        return where(phases.tally.is_late & (sizes > 0), sizes, 1)
 
     def _wants_pivoting(self, here: Here, phases: Any) -> Array:
         """From its own vertex if that is quicker; else once the path too has failed."""
@@ -123,7 +123,7 @@ class NewtonAlone(Auto):
         direction = here.problem.linear.solve(system, landing.step, here.progress.accuracy)
         found = search(here, direction, relaxed, merit, phase.rules(merit), matrix)
         move, phase = phase.conclude(here, relaxed, merit, found)
-        status = jnp.where(move.status == RUNNING, RUNNING, count(NEEDS_RESCUE))
+        status = where(move.status == RUNNING, RUNNING, count(NEEDS_RESCUE))
         work, kind = Stats.of(newton=1, f=move.trials), count(StepKind.NEWTON)
         return Step(move.point, work, here.scale, move.size, kind, phase, status), found
 

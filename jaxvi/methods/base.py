@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import count, epsilon, largest, norm, select
+from jaxvi._arrays import count, epsilon, largest, norm, select, where
 from jaxvi._solution import Stats, Status, StepKind
 from jaxvi.linear.base import Jacobian, NewtonSystem
 from jaxvi.methods.problem import Point, Problem
@@ -85,7 +85,7 @@ class Method:
         if self.gamma is not None:
             return jnp.asarray(self.gamma, x.dtype)
         gamma = jacobian.one_norm() / math.sqrt(x.size)
-        return jnp.where(gamma > 0, gamma, 1)
+        return where(gamma > 0, gamma, 1)
 
 
 class NewtonDirection(NamedTuple):
@@ -123,8 +123,8 @@ class Search(NamedTuple):
 
     def failure(self) -> Array:
         """The status with which to stop, or `RUNNING` if a step was found."""
-        reason = jnp.where(jnp.isfinite(self.merit), count(Status.STALLED), count(Status.NONFINITE))
-        return jnp.where(self.found, RUNNING, reason)
+        reason = where(jnp.isfinite(self.merit), count(Status.STALLED), count(Status.NONFINITE))
+        return where(self.found, RUNNING, reason)
 
 
 def backtrack(
@@ -169,4 +169,4 @@ def search_line(
 
     shortest = epsilon(direction) ** 0.75 if shortest is None else shortest
     # A direction that is not finite gets one trial, which fails.
-    return backtrack(origin, trial, bound, jnp.where(jnp.isfinite(direction).all(), shortest, 1))
+    return backtrack(origin, trial, bound, where(jnp.isfinite(direction).all(), shortest, 1))

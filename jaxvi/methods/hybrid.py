@@ -6,7 +6,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import count, when
+from jaxvi._arrays import count, when, where
 from jaxvi._solution import Stats, StepKind
 from jaxvi.methods.base import Method, Progress, Step, newton_direction, search_line
 from jaxvi.methods.problem import Point, Problem
@@ -46,7 +46,7 @@ class HybridNewton(Method):
     def step(self, problem: Problem, point: Point, memory: Array, progress: Progress) -> Step:
         direction, merit, gamma, jacobian = newton_direction(self, problem, point, progress)
         weight = jnp.hypot(1, gamma)  # r_γ = weight·‖u_γ‖, (5.35)
-        record = jnp.where(progress.step == 1, weight * merit, memory)
+        record = where(progress.step == 1, weight * merit, memory)
 
         def bound(size: Array) -> Array:
             return (1 - self.decrease * size) * record / weight
@@ -66,9 +66,9 @@ class HybridNewton(Method):
             new,
             Stats.of(newton=1, splitting=~search.found, f=search.trials + evals),
             gamma,
-            size=jnp.where(search.found, search.size, 1),
-            kind=jnp.where(search.found, count(StepKind.NEWTON), count(StepKind.SPLITTING)),
-            memory=jnp.where(search.found, weight * search.merit, record),
+            size=where(search.found, search.size, 1),
+            kind=where(search.found, count(StepKind.NEWTON), count(StepKind.SPLITTING)),
+            memory=where(search.found, weight * search.merit, record),
         )
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import epsilon, largest, norm, positive_or_one, tiny
+from jaxvi._arrays import epsilon, largest, norm, positive_or_one, tiny, where
 from jaxvi.linear.base import Jacobian, LinearSolver, Operator
 from jaxvi.terms.product import FlatLanding, Product
 
@@ -46,7 +46,7 @@ class Problem(NamedTuple):
         """The approximation step (4.15): `step` is u_γ(x), and NaN wherever f is not finite."""
         t = 1 / jnp.asarray(gamma, point.x.dtype)
         landing = self.q.land(point.x, -t * point.fx, t, smoothing)
-        return landing._replace(step=jnp.where(jnp.isfinite(point.fx), landing.step, jnp.nan))
+        return landing._replace(step=where(jnp.isfinite(point.fx), landing.step, jnp.nan))
 
     def residual(self, point: Point, gamma: Array | float = 1.0) -> Array:
         """‖u_γ(x)‖; with γ = 1, the natural residual."""
@@ -56,12 +56,12 @@ class Problem(NamedTuple):
         """∇f a rounding error off the edge of dom q, where √x has no slope."""
         if self.fixed_jacobian is not None:
             return self.fixed_jacobian
-        size = jnp.where(x == 0, positive_or_one(largest(x)), jnp.abs(x))
+        size = where(x == 0, positive_or_one(largest(x)), jnp.abs(x))
         return self.linear.linearize(self.f, x + epsilon(x) ** 0.8 * size * self.q.inward(x))
 
     def beside(self, x: Array) -> Array:
         """Where to differentiate f when it must be right in any units: barely off that edge."""
-        distance = jnp.where(x == 0, tiny(x) ** 0.4, 2 * epsilon(x) * jnp.abs(x))
+        distance = where(x == 0, tiny(x) ** 0.4, 2 * epsilon(x) * jnp.abs(x))
         return x + distance * self.q.inward(x)
 
     def exact_jacobian(self, x: Array) -> Jacobian:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import count, positive_or_one
+from jaxvi._arrays import count, positive_or_one, where
 from jaxvi.linear.base import Jacobian
 from jaxvi.terms.product import Product
 
@@ -25,16 +25,16 @@ def equilibrate(jacobian: Jacobian, q: Product, sweeps: int, units: Array) -> Ar
         known_count = jnp.maximum(jnp.sum(known.astype(rows.dtype)), 1)
         if not jacobian.is_explicit:
             # These are estimates, and a small difference between them is only noise.
-            typical = jnp.exp(jnp.sum(jnp.log(jnp.where(known, rows, 1))) / known_count)
+            typical = jnp.exp(jnp.sum(jnp.log(where(known, rows, 1))) / known_count)
             known &= (rows > typical * _ESTIMATE_SPREAD) | (rows < typical / _ESTIMATE_SPREAD)
         else:
-            typical = jnp.sum(jnp.where(known, rows, 0)) / known_count
-        return jnp.where(known, rows, positive_or_one(typical))
+            typical = jnp.sum(where(known, rows, 0)) / known_count
+        return where(known, rows, positive_or_one(typical))
 
     def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rows = measure(carry[0])
         even = jnp.max(rows) <= _EVEN_SPREAD * jnp.min(rows)
-        return lax.rsqrt(q.pool(rows)), jnp.where(even, 0, carry[1] - 1)
+        return lax.rsqrt(q.pool(rows)), where(even, 0, carry[1] - 1)
 
     if sweeps == 1:
         return q.pool(measure(units))

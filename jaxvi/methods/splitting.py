@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import count, epsilon, norm
+from jaxvi._arrays import count, epsilon, norm, where
 from jaxvi._solution import Stats, StepKind
 from jaxvi.linear.base import NewtonSystem
 from jaxvi.methods.base import Method, Progress, Step, backtrack
@@ -121,5 +121,5 @@ class ProjectionProximal(Splitting):
         )
         square = jnp.sum(normal * normal)
         # The sign is the opposite of the printed (5.40), which diverges.
-        move = jnp.where(square == 0, u, jnp.sum(normal * u) / square * normal)
+        move = where(square == 0, u, jnp.sum(normal * u) / square * normal)
         return problem.at(point.x + move), evals + 1

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvi._arrays import where
 from jaxvi.terms.base import Landing, Parameter, Shape, Slope, Term, coupled_landing, term_class
 from jaxvi.terms.kinks import polar, ramp, stretch
 
@@ -41,12 +42,12 @@ class SecondOrderCone(Term):
         # Widths in the ratio mu keep the smoothed map continuous across the axis.
         along, along_slope = ramp(head + mu * length, smoothing)
         depth, depth_slope = ramp(mu * head - length, None if smoothing is None else mu * smoothing)
-        depth_slope = jnp.where(mu > 0, depth_slope, 0)
+        depth_slope = where(mu > 0, depth_slope, 0)
         limit = (mu * mu * along_slope + depth_slope) * shrink
         across = stretch((mu * along - depth) * shrink, length, limit, smoothing)
         inside = (along_slope == 1) & (depth_slope == 1)
-        across = jnp.where(inside, 1, across)
-        new_head = jnp.where(inside, head, (along + mu * depth) * shrink)
+        across = where(inside, 1, across)
+        new_head = where(inside, head, (along + mu * depth) * shrink)
         edge = jnp.concatenate([jnp.ones_like(mu), mu * direction], -1)
         normal = jnp.concatenate([-mu, direction], -1)
         slope = Slope(

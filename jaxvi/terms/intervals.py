@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvi._arrays import where
 from jaxvi.terms.base import Landing, Parameter, Polyline, Slope, Term, term_class
 from jaxvi.terms.kinks import clamp, ramp
 
@@ -39,7 +40,7 @@ class NonNegative(Term):
     def land(self, x: Array, v: Array, t: Array, smoothing: Array | None = None) -> Landing:
         point, slope = ramp(x + v, smoothing)
         exact, _ = ramp(x + v, None)
-        return Landing(point, jnp.where(x + v <= 0, -x, v) + (point - exact), Slope(slope))
+        return Landing(point, where(x + v <= 0, -x, v) + (point - exact), Slope(slope))
 
     def project(self, x: Array) -> Array:
         return jnp.maximum(x, 0)
@@ -62,7 +63,7 @@ class Bounded(Term):
 
     def inward(self, x: Array) -> Array:
         lower, upper = self.bounds()
-        return jnp.where(x <= lower, 1, jnp.where(x >= upper, -1, super().inward(x)))
+        return where(x <= lower, 1, where(x >= upper, -1, super().inward(x)))
 
     def polyline(self, x: Array) -> Polyline:
         return Polyline.flat(x, *self.bounds())
@@ -70,15 +71,15 @@ class Bounded(Term):
     def land_on_hull(self, x: Array, v: Array, t: Array) -> Landing:
         lower, upper = self.bounds()
         moves = jnp.broadcast_to(lower < upper, x.shape)
-        step = jnp.where(moves, v, lower - x)
+        step = where(moves, v, lower - x)
         return Landing(x + step, step, Slope(moves.astype(x.dtype)))
 
     def confine(self, x: Array, free: Landing, smoothing: Array | None) -> Landing:
         """Clip to the interval the landing of the same term without its bounds."""
         lower, upper = self.bounds()
         step, slope = clamp(free.step, lower - x, upper - x, smoothing)
-        point = jnp.where(free.step >= upper - x, upper, free.point)
-        point = jnp.where(free.step <= lower - x, lower, point)
+        point = where(free.step >= upper - x, upper, free.point)
+        point = where(free.step <= lower - x, lower, point)
         return Landing(point, step, Slope(slope * free.slope.diagonal))
 
 
@@ -133,13 +134,13 @@ class L1(Bounded):
         reach, to_center = t * self.weight, self.center - x
         offset = v - to_center
         stuck = (jnp.abs(offset) <= reach) & (reach > 0)
-        step = jnp.where(stuck, to_center, v - jnp.where(offset < 0, -reach, reach))
+        step = where(stuck, to_center, v - where(offset < 0, -reach, reach))
         slope = (~stuck).astype(v.dtype)
-        point = jnp.where(stuck, self.center, x + step)
+        point = where(stuck, self.center, x + step)
         if smoothing is not None:
             pull, pull_slope = clamp(offset, -reach, reach, smoothing)
-            step = jnp.where(smoothing > 0, v - pull, step)
-            slope = jnp.where(smoothing > 0, 1 - pull_slope, slope)
+            step = where(smoothing > 0, v - pull, step)
+            slope = where(smoothing > 0, 1 - pull_slope, slope)
         return self.confine(x, Landing(point, step, Slope(slope)), smoothing)
 
     def polyline(self, x: Array) -> Polyline:

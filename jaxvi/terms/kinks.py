@@ -10,6 +10,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxvi._arrays import where
+
 
 def rounding(distance: Array, past: Array, smoothing: Array) -> tuple[Array, Array]:
     """What smoothing adds to max(distance, 0), and to its slope.
@@ -21,12 +23,12 @@ def rounding(distance: Array, past: Array, smoothing: Array) -> tuple[Array, Arr
     gap = jnp.minimum(jnp.abs(distance), float(info.max) ** 0.5 / 4)  # a bound may be infinite
     root = jnp.sqrt(jnp.maximum(gap * gap + 4 * smoothing * smoothing, float(info.tiny)))
     lift = 2 * smoothing * (smoothing / (root + gap))
-    return lift, jnp.where(past, -lift, lift) / root
+    return lift, where(past, -lift, lift) / root
 
 
 def ramp(v: Array, smoothing: Array | None) -> tuple[Array, Array]:
     """max(v, 0) and its slope."""
-    value, slope = jnp.where(v <= 0, 0, v), (v > 0).astype(v.dtype)
+    value, slope = where(v <= 0, 0, v), (v > 0).astype(v.dtype)
     if smoothing is None:
         return value, slope
     lift, tilt = rounding(v, v > 0, smoothing)
@@ -36,7 +38,7 @@ def ramp(v: Array, smoothing: Array | None) -> tuple[Array, Array]:
 def clamp(v: Array, lower: Array, upper: Array, smoothing: Array | None) -> tuple[Array, Array]:
     """clip(v, lower, upper) and its slope, which is 0 on a bound."""
     below, above = v <= lower, v >= upper
-    value = jnp.where(below, lower, jnp.where(above, upper, v))
+    value = where(below, lower, where(above, upper, v))
     slope = (~below & ~above).astype(v.dtype)
     if smoothing is None:
         return value, slope
@@ -49,10 +51,10 @@ def polar(z: Array) -> tuple[Array, Array]:
     """Length and direction along the last axis. The direction of 0 is the first axis."""
     peak = lax.stop_gradient(_across(jnp.maximum, jnp.abs(z)))
     zero = peak == 0
-    z = z / jnp.where(zero, 1, peak)  # or its squares could overflow or vanish
-    length = jnp.sqrt(jnp.where(zero, 1, _across(jnp.add, z * z)))
+    z = z / where(zero, 1, peak)  # or its squares could overflow or vanish
+    length = jnp.sqrt(where(zero, 1, _across(jnp.add, z * z)))
     first_axis = (lax.broadcasted_iota(jnp.int32, z.shape, z.ndim - 1) == 0).astype(z.dtype)
-    return peak * length, jnp.where(zero, first_axis, z / length)
+    return peak * length, where(zero, first_axis, z / length)
 
 
 def _across(combine: Any, z: Array) -> Array:
@@ -66,4 +68,4 @@ def stretch(image: Array, length: Array, limit: Array, smoothing: Array | None) 
     """image / length for a radial map, or its `limit` where that quotient is all rounding."""
     cutoff = 0 if smoothing is None else float(jnp.finfo(length.dtype).eps) ** 0.5 * smoothing
     central = length <= cutoff
-    return jnp.where(central, limit, image / jnp.where(central, 1, length))
+    return where(central, limit, image / where(central, 1, length))

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvi._arrays import where
 from jaxvi.terms.base import Landing, Parameter, Slope, Term, coupled_landing, term_class
 from jaxvi.terms.kinks import clamp, polar, stretch
 
@@ -16,7 +17,7 @@ def _ball_projection(z: Array, radius: Array, smoothing: Array | None) -> tuple[
     image, along = clamp(length, -radius, radius, smoothing)
     across = stretch(image, length, along, smoothing)
     slope = Slope(jnp.broadcast_to(across, z.shape), (((along - across) * direction, direction),))
-    return jnp.where(along == 0, image * direction, across * z), slope
+    return where(along == 0, image * direction, across * z), slope
 
 
 @term_class
@@ -59,9 +60,7 @@ class GroupL2(Term):
         ((left, right),) = dual.rank_one
         slope = Slope(1 - dual.diagonal, ((-left, right),))
         stuck = ~jnp.any(slope.free(), -1, keepdims=True)
-        return Landing(
-            jnp.where(stuck, 0, slope.diagonal * (x + v)), jnp.where(stuck, -x, v - pull), slope
-        )
+        return Landing(where(stuck, 0, slope.diagonal * (x + v)), where(stuck, -x, v - pull), slope)
 
     def requirements(self, xp: Any) -> dict[str, Any]:
         return {"weight must be finite and not negative": (self.weight >= 0) & (self.weight < inf)}

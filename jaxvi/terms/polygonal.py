@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvi._arrays import positive_or_one
+from jaxvi._arrays import positive_or_one, where
 from jaxvi.terms.base import Landing, Parameter, Polyline, Shape, Slope, term_class
 from jaxvi.terms.intervals import Bounded
 from jaxvi.terms.kinks import rounding
@@ -58,10 +58,10 @@ class Polygonal(Bounded):
         overshoot = jax.vmap(beyond, in_axes=-1, out_axes=-1)(xi, eta)
         xi_a, xi_b, eta_a, eta_b = _segment(xi, eta, overshoot > 0)
         slope = _segment_slope(xi_a, xi_b, t * (eta_b - eta_a))
-        near = jnp.where(x == 0, slope * v, x)
+        near = where(x == 0, slope * v, x)
         xi_c, eta_c = _anchor(near, xi_a, xi_b, eta_a, eta_b, self._at_zero())
         step = (1 - slope) * (xi_c - x) + slope * (v - t * eta_c)
-        point = jnp.where(slope == 0, xi_a, jnp.clip(x + step, xi_a, xi_b))
+        point = where(slope == 0, xi_a, jnp.clip(x + step, xi_a, xi_b))
         if smoothing is not None:
             slopes = _segment_slope(xi[..., :-1], xi[..., 1:], t[..., None] * jnp.diff(eta))
             bends = jnp.diff(slopes, prepend=0, append=0)
@@ -131,7 +131,7 @@ def _segment(xi: Array, eta: Array, passed: Array) -> list[Array]:
 def _segment_slope(left: Array, right: Array, rise: Array) -> Array:
     """P on a segment. It is read off the segment landed on, never from x as in (6.49)."""
     sloped, run = right > left, right - left
-    return jnp.where(sloped, run / jnp.where(sloped, run + rise, 1), 0)
+    return where(sloped, run / where(sloped, run + rise, 1), 0)
 
 
 def _anchor(
@@ -142,9 +142,9 @@ def _anchor(
     Measured from a far end, a small x and its subgradient would be lost to cancellation.
     """
     second = jnp.abs(x - xi_b) < jnp.abs(x - xi_a)
-    xi, eta = jnp.where(second, xi_b, xi_a), jnp.where(second, eta_b, eta_a)
+    xi, eta = where(second, xi_b, xi_a), where(second, eta_b, eta_a)
     central = (xi_a < 0) & (xi_b > 0) & (jnp.abs(x) < jnp.abs(x - xi))
-    return jnp.where(central, 0, xi), jnp.where(central, intercept, eta)
+    return where(central, 0, xi), where(central, intercept, eta)
 
 
 @jax.jit

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import finite_or_zero, probes, tiny
+from jaxvi._arrays import finite_or_zero, probes, tiny, where
 from jaxvi.terms.base import Landing, Shape, Slope, Term, coupled_landing, term_class
 
 
@@ -49,7 +49,7 @@ class Prox(Term):
     def project(self, x: Array) -> Array:
         # The projection on dom q is the prox's limit as t falls to 0.
         nearest = self.fn(x, jnp.asarray(tiny(x) ** 0.5, x.dtype))
-        return jnp.where(jnp.isfinite(nearest), nearest, x)
+        return where(jnp.isfinite(nearest), nearest, x)
 
     def pool(self, values: Array) -> Array:
         return jnp.full_like(values, jnp.mean(values))

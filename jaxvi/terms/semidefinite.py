@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from jaxvi._arrays import epsilon, positive_or_one
+from jaxvi._arrays import epsilon, positive_or_one, where
 from jaxvi.terms.base import Landing, Shape, Slope, Term, coupled_landing, term_class
 from jaxvi.terms.kinks import ramp
 
@@ -92,7 +92,7 @@ def _from_spectrum(z: Array, width: Array) -> tuple[Array, Array, Array, Array]:
     spread = kept + ramp(-values, width)[0]
     weights = _pair_sums(kept) / positive_or_one(_pair_sums(spread))
     inside = jnp.all(kept == values, -1)[..., None, None]
-    point = jnp.where(inside, z, _assemble(vectors, kept))
+    point = where(inside, z, _assemble(vectors, kept))
     return point, vectors, weights, values
 
 
@@ -128,5 +128,5 @@ def _eigh_jvp(
     gaps = values[..., None, :] - values[..., :, None]
     own = jnp.eye(values.shape[-1], dtype=bool).reshape(_matrix_shape(vectors))
     apart = jnp.abs(gaps) > epsilon(gaps) ** 0.5 * jnp.max(jnp.abs(values), -1)[..., None, None]
-    rates = jnp.where(own, 0, 1 / jnp.where(apart | own, gaps + own.astype(gaps.dtype), 0))
+    rates = where(own, 0, 1 / where(apart | own, gaps + own.astype(gaps.dtype), 0))
     return (values, vectors), (jnp.diagonal(turned, 0, -2, -1), vectors @ (rates * turned))

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import epsilon, positive_or_one
+from jaxvi._arrays import epsilon, positive_or_one, where
 from jaxvi.terms.base import Landing, Parameter, Polyline, Shape, Slope, Term, term_class
 from jaxvi.terms.kinks import ramp
 
@@ -40,15 +40,15 @@ class Simplex(Term):
         def at_level(level: Array, x: Array, v: Array, t: Array, width: Any) -> tuple[Array, Array]:
             moved = v - t * level
             value, slope = ramp(x + moved, width)
-            step = jnp.where(x + moved <= 0, -x, moved) + (value - ramp(x + moved, None)[0])
-            return jnp.where(allowed, step, -x), jnp.where(allowed, slope, 0)
+            step = where(x + moved <= 0, -x, moved) + (value - ramp(x + moved, None)[0])
+            return where(allowed, step, -x), where(allowed, slope, 0)
 
         shortfall = total - _sum(x)
         lowest = _greatest((x + v - total) / t, allowed)
         level = _find_level(at_level, *lax.stop_gradient((lowest, shortfall, (x, v, t, smoothing))))
         # One more Newton step, in the open, carries the level's derivatives.
         step, slope = _close_gap(*at_level(level, x, v, t, smoothing), t, shortfall)
-        return Landing(jnp.where(x + step < 0, 0, x + step), step, slope)
+        return Landing(where(x + step < 0, 0, x + step), step, slope)
 
     def project(self, x: Array) -> Array:
         # Sharing out a rounding error would bury an entry that is tiny but matters.
@@ -58,24 +58,24 @@ class Simplex(Term):
         nearest = self.land(jnp.zeros_like(x), x, jnp.ones_like(x)).point
         near = (_sum(jnp.abs(nearest - x)) <= x.shape[-1] * rounding) & (_sum(kept) > 0)
         rescaled = kept * (total / positive_or_one(_sum(kept)))
-        return jnp.where(inside, kept, jnp.where(near, rescaled, nearest))
+        return where(inside, kept, where(near, rescaled, nearest))
 
     def pool(self, values: Array) -> Array:
         """This prox takes a step size for each entry."""
         return values
 
     def polyline(self, x: Array) -> Polyline:
-        return Polyline.flat(x, 0, jnp.where(self._movable(x), inf, 0))
+        return Polyline.flat(x, 0, where(self._movable(x), inf, 0))
 
     def land_on_hull(self, x: Array, v: Array, t: Array) -> Landing:
         moves = self._movable(x)
         step, slope = _close_gap(
-            jnp.where(moves, v, -x), moves.astype(x.dtype), t, self.total[..., None] - _sum(x)
+            where(moves, v, -x), moves.astype(x.dtype), t, self.total[..., None] - _sum(x)
         )
         return Landing(x + step, step, slope)
 
     def used(self, values: Array) -> Array:
-        return values if self.mask is None else jnp.where(self._allowed(values), values, 0)
+        return values if self.mask is None else where(self._allowed(values), values, 0)
 
     def field_shapes(self, shape: Shape) -> dict[str, Shape]:
         return {"total": shape[:-1]} | ({} if self.mask is None else {"mask": shape})
@@ -99,8 +99,8 @@ def _sum(values: Array) -> Array:
 
 
 def _greatest(values: Array, allowed: Array) -> Array:
-    greatest = jnp.max(jnp.where(allowed, values, -inf), -1, keepdims=True)
-    return jnp.where(greatest == -inf, 0, greatest)
+    greatest = jnp.max(where(allowed, values, -inf), -1, keepdims=True)
+    return where(greatest == -inf, 0, greatest)
 
 
 def _close_gap(step: Array, slopes: Array, t: Array, shortfall: Array) -> tuple[Array, Slope]:

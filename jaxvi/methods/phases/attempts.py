@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvi._arrays import count, epsilon, largest, noise, select
+from jaxvi._arrays import count, epsilon, largest, noise, select, where
 from jaxvi._solution import Status, StepKind
 from jaxvi.methods.base import RUNNING
 from jaxvi.methods.phases.base import Here
@@ -26,7 +26,7 @@ class Attempt(NamedTuple):
 
     def moved(self, x0: Array, seed: Array) -> Array:
         jitter = self.scatter * noise(x0.shape, x0.dtype, seed)
-        return jnp.where(x0 == 0, jitter, self.shrink * x0 * 10**jitter)
+        return where(x0 == 0, jitter, self.shrink * x0 * 10**jitter)
 
 
 FIRST_ATTEMPT = Attempt(NEWTON)
@@ -67,9 +67,9 @@ class Anchor(NamedTuple):
         x, error = here.point.x, here.length(residual)
         step = here.problem.q.project(x + direction) - x
         regular = plain & (here.length(direction) < error / epsilon(x) ** 0.5)
-        distance = jnp.where(regular, here.length(step), 0)
+        distance = where(regular, here.length(step), 0)
         first, natural = self.residual == jnp.inf, here.progress.residual
-        new = Anchor(here.point, here.scale, distance, jnp.where(first, natural / 100, natural))
+        new = Anchor(here.point, here.scale, distance, where(first, natural / 100, natural))
         better = _is_below(_NEARLY_SOLVED, residual, x) & (natural < self.residual) & (error > 0)
         return select(first | better, new, self)
 
@@ -117,13 +117,13 @@ class Tally(NamedTuple):
     def verdict(self, affine_constraints: bool) -> Array:
         """`RUNNING` while another attempt is worth making, and then the likeliest reason."""
         ran_off = (self.diverged > self.rounded) & (self.diverged > 1)
-        reason = jnp.where(ran_off, count(Status.DIVERGED), count(Status.STALLED))
-        reason = jnp.where(3 * self.blocked >= len(_ATTEMPTS), count(Status.NONFINITE), reason)
+        reason = where(ran_off, count(Status.DIVERGED), count(Status.STALLED))
+        reason = where(3 * self.blocked >= len(_ATTEMPTS), count(Status.NONFINITE), reason)
         going = (self.attempts < len(_ATTEMPTS)) & (self.rounded < _MOST_ROUNDED)
         going &= self.diverged < _MOST_DIVERGED
         # Constraints that are not convex can look infeasible from one place only.
         infeasible = self.infeasible >= (1 if affine_constraints else 2)
-        return jnp.where(infeasible, count(Status.INFEASIBLE), jnp.where(going, RUNNING, reason))
+        return where(infeasible, count(Status.INFEASIBLE), where(going, RUNNING, reason))
 
 
 def _is_below(share: float, residual: Array, x: Array) -> Array:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import epsilon, positive_or_one
+from jaxvi._arrays import epsilon, positive_or_one, where
 from jaxvi.terms.base import Polyline
 
 
@@ -55,15 +55,15 @@ class Barrier(NamedTuple):
         """Pairs for an interior x, each with the product `gap`."""
         bounds = jnp.maximum(jnp.stack([x - self.lower, self.upper - x]), epsilon(x) * width)
         slack = _joined(bounds, gap / self._shares(x, gap)) if len(self.rise) else bounds[:, None]
-        return Pairs(jnp.where(self.live, slack, 1), jnp.where(self.live, gap / slack, 1))
+        return Pairs(where(self.live, slack, 1), where(self.live, gap / slack, 1))
 
     def products(self, pairs: Pairs) -> Array:
-        return jnp.where(self.live, pairs.slack * pairs.force, 0)
+        return where(self.live, pairs.slack * pairs.force, 0)
 
     @jax.jit
     def force(self, pairs: Pairs) -> Array:
         """The subgradient that the pairs stand for."""
-        force = jnp.where(self.live, pairs.force, 0)
+        force = where(self.live, pairs.force, 0)
         return self.base + (force[1, 0] - force[0, 0]) + jnp.sum(force[0, 1:], 0)
 
     @jax.jit
@@ -71,11 +71,11 @@ class Barrier(NamedTuple):
         """The subgradient after a Newton step with Δx = 0, and its slope in Δx."""
         target = jnp.broadcast_to(target, self.live.shape)
         live, (slack, force) = self.live[:, 0], (part[:, 0] for part in pairs)
-        pushes, slopes = (jnp.where(live, part / slack, 0) for part in (target[:, 0], force))
+        pushes, slopes = (where(live, part / slack, 0) for part in (target[:, 0], force))
         push, slope = self.base + (pushes[1] - pushes[0]), slopes[0] + slopes[1]
         if len(self.rise):
             gain, _, stiffness = self._segments(pairs, x, target)
-            push += jnp.sum(jnp.where(self.live[0, 1:], pairs.force[0, 1:] + gain, 0), 0)
+            push += jnp.sum(where(self.live[0, 1:], pairs.force[0, 1:] + gain, 0), 0)
             slope += jnp.sum(stiffness, 0)
         return push, slope
 
@@ -92,15 +92,15 @@ class Barrier(NamedTuple):
             gains = jnp.stack([gain, -gain])
             shifts = alone - slack[:, 1:] / force[:, 1:] * gains
             change = _joined(moves, shifts), _joined(pushes, gains)
-        return Pairs(*(jnp.where(self.live, part, 0) for part in change))
+        return Pairs(*(where(self.live, part, 0) for part in change))
 
     def _segments(self, pairs: Pairs, x: Array, target: Array) -> tuple[Array, Array, Array]:
         """Each force's change if x stays, the slacks' if the forces do, and that force's slope."""
         live, slack, force = self.live[0, 1:], pairs.slack[:, 1:], pairs.force[:, 1:]
         give, alone, lean = slack / force, target[:, 1:] / force - slack, self.run / self.rise
-        stiffness = jnp.where(live, 1 / (lean + give[0] + give[1]), 0)
+        stiffness = where(live, 1 / (lean + give[0] + give[1]), 0)
         mismatch = x[None] - (self.start + lean * force[0]) + (slack[0] - slack[1])
-        return stiffness * (jnp.where(live, mismatch, 0) + alone[0] - alone[1]), alone, stiffness
+        return stiffness * (where(live, mismatch, 0) + alone[0] - alone[1]), alone, stiffness
 
     def _shares(self, x: Array, gap: Array) -> Array:
         """How the two forces of each segment divide its rise."""
@@ -109,7 +109,7 @@ class Barrier(NamedTuple):
         root = jnp.hypot(offset, blur)
         less = self.rise / 2 * blur / (root + blur) * (1 + blur / (root + jnp.abs(offset)))
         shares = jnp.stack([less, self.rise - less])
-        return jnp.where(offset[None] < 0, shares, shares[::-1])
+        return where(offset[None] < 0, shares, shares[::-1])
 
 
 def _joined(bounds: Array, segments: Array) -> Array:

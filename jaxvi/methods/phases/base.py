@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import count, epsilon, finite_or_zero, tiny
+from jaxvi._arrays import count, epsilon, finite_or_zero, tiny, where
 from jaxvi._solution import Status
 from jaxvi.linear.base import Jacobian, NewtonSystem
 from jaxvi.methods.base import RUNNING, Progress, has_run_away
@@ -84,13 +84,13 @@ class Patience(NamedTuple):
     def note(self, first: Array, second: Array, factor: Array | float = _PROGRESS) -> "Patience":
         measures = jnp.stack([first, second])
         better = measures < factor * self.marks
-        idle = jnp.where(jnp.any(better), 0, self.idle + 1)
-        return Patience(jnp.where(better, measures, self.marks), idle)
+        idle = where(jnp.any(better), 0, self.idle + 1)
+        return Patience(where(better, measures, self.marks), idle)
 
 
 def ending(here: Here, x: Array, exhausted: Array, blocked: Array) -> Array:
     """The status of a phase that is at x. `blocked` says that its last step met non-finite f."""
     reach = here.progress.reach
-    reason = jnp.where(blocked, count(Status.NONFINITE), count(Status.STALLED))
-    reason = jnp.where(jnp.max(jnp.abs(x)) > _FAR * reach, count(Status.DIVERGED), reason)
-    return jnp.where(exhausted | has_run_away(x, reach), reason, RUNNING)
+    reason = where(blocked, count(Status.NONFINITE), count(Status.STALLED))
+    reason = where(jnp.max(jnp.abs(x)) > _FAR * reach, count(Status.DIVERGED), reason)
+    return where(exhausted | has_run_away(x, reach), reason, RUNNING)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import count, probes, select
+from jaxvi._arrays import count, probes, select, where
 from jaxvi.linear.dense import Dense
 from jaxvi.linear.krylov import Krylov, is_symmetric
 from jaxvi.methods.phases.base import Here
@@ -46,7 +46,7 @@ def descend(here: Here) -> tuple[Point, Array, Array]:
         landing = problem.prox_step(old.point, old.gamma * here.scale)
         point, free = problem.at(landing.point), landing.slope.free()
         curvature = here._replace(point=old.point).curvature(point)
-        settled = jnp.where(jnp.all(free == old.free), old.settled + 1, 0)
+        settled = where(jnp.all(free == old.free), old.settled + 1, 0)
         gamma = select(curvature > 0, curvature, old.gamma)
         return _Descent(point, gamma, free, settled, old.steps + 1)
 

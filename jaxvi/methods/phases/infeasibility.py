@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import epsilon, positive_or_one, tiny
+from jaxvi._arrays import epsilon, positive_or_one, tiny, where
 from jaxvi.methods.phases.base import Here
 
 
@@ -16,15 +16,15 @@ def shows_infeasibility(here: Here, trial: Array) -> Array:
     """
     problem, (x, fx), scale = here.problem, here.point, here.scale
     is_primal = jnp.arange(x.size) < problem.primal_size
-    weights = jnp.where(is_primal, 0, problem.q.project(trial))
+    weights = where(is_primal, 0, problem.q.project(trial))
     weights /= positive_or_one(here.length(weights))
     violation = -jnp.mean(weights * fx)
-    gradient = jnp.where(is_primal, here.jacobian.apply(weights), 0)
-    size = here.length(jnp.where(is_primal, x, fx / scale))
+    gradient = where(is_primal, here.jacobian.apply(weights), 0)
+    size = here.length(where(is_primal, x, fx / scale))
     # The least of that sum plus a weak quadratic, which stands for the distance allowed.
     softness = (size / epsilon(x) ** 0.4) ** 2 / positive_or_one(violation)
     step = problem.q.land(x, -softness * gradient / scale, tiny(x) ** 0.5 / scale).step
-    step = jnp.where(is_primal, step, 0)
+    step = where(is_primal, step, 0)
     least = violation + jnp.mean(gradient * step) + here.length(step) ** 2 / (2 * softness)
     return least > epsilon(x) ** 0.6 * size + violation / 100
 
@@ -32,4 +32,4 @@ def shows_infeasibility(here: Here, trial: Array) -> Array:
 def witness(here: Here, trial: Array) -> Array:
     """The start, with those multipliers. The rows that both weigh and fail there are to blame."""
     is_primal = jnp.arange(trial.size) < here.problem.primal_size
-    return jnp.where(is_primal, here.progress.start.x, here.problem.q.project(trial))
+    return where(is_primal, here.progress.start.x, here.problem.q.project(trial))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import count, epsilon, largest, tiny
+from jaxvi._arrays import count, epsilon, largest, tiny, where
 from jaxvi.methods.phases.base import Here, Move, Patience, Relaxation, ending
 from jaxvi.methods.phases.search import Found, Rules
 from jaxvi.methods.problem import Point
@@ -52,8 +52,8 @@ class NewtonPhase(NamedTuple):
     def rules(self, merit: Array) -> Rules:
         """A step may undo the one before, since active sets are often found by overshooting."""
         # A solution may lie many powers of ten nearer to a bound than the start does.
-        margin = jnp.where(self.approaches < 2, 0.1, 1e-3).astype(merit.dtype)
-        failures = jnp.where(self.allowed > _HASTY, count(10), count(3))
+        margin = where(self.approaches < 2, 0.1, 1e-3).astype(merit.dtype)
+        failures = where(self.allowed > _HASTY, count(10), count(3))
         return Rules(False, jnp.maximum(merit, self.last_merit), failures, margin)
 
     @staticmethod
@@ -64,7 +64,7 @@ class NewtonPhase(NamedTuple):
         """
         x, fx = here.point
         nudge = jnp.maximum(here.scale, 1) * (tiny(x) / epsilon(x)) * here.problem.q.inward(x)
-        return jnp.where(fx == 0, -nudge, fx)
+        return where(fx == 0, -nudge, fx)
 
     def relax(self, here: Here, merit: Array) -> Relaxation:
         """The shift is as large as it can be without slowing convergence.
@@ -95,13 +95,13 @@ class NewtonPhase(NamedTuple):
         approaching |= blind & (self.blind_steps < _MOST_BLIND_STEPS)
         patience = self.patience.note(here.progress.residual, found.merit, _PROGRESS)
         new = self._replace(
-            patience=patience._replace(idle=jnp.where(approaching, 0, patience.idle)),
+            patience=patience._replace(idle=where(approaching, 0, patience.idle)),
             last_merit=merit,
             last_length=length,
-            drift=jnp.where(outwards, self.drift + 1, 0),
+            drift=where(outwards, self.drift + 1, 0),
             approaches=self.approaches + count(found.kept_off),
             blind_steps=self.blind_steps + count(blind),
-            trust=jnp.where(left > merit / 100, self.trust / 1000, self.trust),
+            trust=where(left > merit / 100, self.trust / 1000, self.trust),
         )
         exhausted = ~found.found | (new.patience.idle >= self.allowed)
         exhausted |= new.drift >= _MOST_DRIFT * self.allowed // 2

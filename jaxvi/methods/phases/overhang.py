@@ -6,10 +6,9 @@ nearest point of dom q. The loop, and f itself, only ever see that nearest point
 """
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import finite_or_zero
+from jaxvi._arrays import finite_or_zero, where
 from jaxvi.methods.phases.base import Move
 from jaxvi.methods.problem import Point, Problem
 
@@ -19,7 +18,7 @@ def continued(problem: Problem, x: Array) -> Point:
     nearest = problem.q.project(x)
     if not problem.q.has_curved_edge:
         return problem.at(nearest)
-    overhang = jnp.where(problem.q.is_curved(x), x - nearest, 0)
+    overhang = where(problem.q.is_curved(x), x - nearest, 0)
     fx, change = jax.jvp(problem.f, (nearest,), (overhang,))
     return Point(nearest + overhang, fx + finite_or_zero(change))
 

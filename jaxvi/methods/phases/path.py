@@ -14,7 +14,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import count, epsilon, finite_or_zero, largest, norm, positive_or_one, select
+from jaxvi._arrays import (
+    count,
+    epsilon,
+    finite_or_zero,
+    largest,
+    norm,
+    positive_or_one,
+    select,
+    where,
+)
 from jaxvi.linear.base import Solve, rounding_shift
 from jaxvi.methods.base import backtrack
 from jaxvi.methods.phases.barrier import Barrier, Pairs
@@ -88,7 +97,7 @@ class PathPhase(NamedTuple):
 
     def land(self, here: Here, relaxed: Relaxation, following: Array) -> FlatLanding:
         """The path's prox step, or else the plain one: a width of 0 lets them share their code."""
-        width = jnp.where(following, jnp.sqrt(self.gap), 0)
+        width = where(following, jnp.sqrt(self.gap), 0)
         return _land(here, here.point.x, relaxed, width, following)
 
     def advance(
@@ -116,18 +125,18 @@ class PathPhase(NamedTuple):
         def at(share: Array, point: Point) -> PathPhase:
             pairs = self._moved(changes, share * longest)
             smooth = (width + share * longest * narrowing) ** 2
-            gap = jnp.where(blocks.pair_count > 0, blocks.gap(pairs), smooth)
+            gap = where(blocks.pair_count > 0, blocks.gap(pairs), smooth)
             return self._replace(point=point, pairs=pairs, gap=gap)
 
         def trial(share: Array) -> tuple[Point, Array]:
             point = continued(problem, x + share * longest * direction)
             if problem.is_affine and not blocks.smoothed:
-                return point, jnp.where(point.is_finite, 0, jnp.nan).astype(x.dtype)
+                return point, where(point.is_finite, 0, jnp.nan).astype(x.dtype)
             new = at(share, point)
             excess = new._residual(here) - jnp.sqrt(new.gap)
-            return point, jnp.where(has_gone_flat(here, point, direction, slope), jnp.inf, excess)
+            return point, where(has_gone_flat(here, point, direction, slope), jnp.inf, excess)
 
-        shortest = jnp.where(here.progress.live, _SHORTEST, jnp.inf)
+        shortest = where(here.progress.live, _SHORTEST, jnp.inf)
         search = backtrack(here.point, trial, lambda share: residual, shortest)
         new = select(search.found, at(search.size, search.point), self)
         size = search.size * longest
@@ -136,7 +145,7 @@ class PathPhase(NamedTuple):
         new = new._replace(
             patience=self.patience.note(residual, new.gap),
             unmet=(1 - size) * self.unmet,
-            cramped=jnp.where(cramped, self.cramped + 1, 0),
+            cramped=where(cramped, self.cramped + 1, 0),
             monotone=monotone,
         )
         spent = here.relative(jnp.sqrt(new.gap)) < epsilon(x)
@@ -146,7 +155,7 @@ class PathPhase(NamedTuple):
         width = here.relative(jnp.sqrt(new.gap))
         quick = (width < _NEAR) & (new.gap < self.gap / 10)
         ripe = (new.gap < self.ripe_gap) & (quick | (width < _NEAR**2.5))
-        new = new._replace(ripe_gap=jnp.where(ripe, _NEXT_FINISH * new.gap, self.ripe_gap))
+        new = new._replace(ripe_gap=where(ripe, _NEXT_FINISH * new.gap, self.ripe_gap))
         blocked = jnp.isnan(search.merit) & here.can_blame_f(direction)
         status = ending(here, search.point.x, exhausted, blocked)
         return Move(search.point, size, search.trials, status), new, ripe
@@ -195,7 +204,7 @@ class PathPhase(NamedTuple):
             new = correct(last)
             better = (remaining == _MOST_CORRECTIONS) | (new.longest > last.longest)
             going = better & (new.longest < _LONG_STEP)
-            return select(better, new, last), jnp.where(going, remaining - 1, 0)
+            return select(better, new, last), where(going, remaining - 1, 0)
 
         if not problem.linear.is_exact or blocks.smoothed:
             return correct(predicted)
@@ -233,9 +242,9 @@ def inside(
     gap = jnp.maximum(gap, finite_or_zero(distance**2))
     if not problem.is_affine:  # a model that is only local cannot ask to go much farther than x
         most = jnp.mean(scale) * largest(anchor.x) ** 2
-        gap = jnp.where(most > 0, jnp.minimum(gap, most), gap)
+        gap = where(most > 0, jnp.minimum(gap, most), gap)
     gap = positive_or_one(jnp.maximum(gap, least))
-    pressed = anchor._replace(fx=jnp.where(landing.slope.free(), 0, anchor.fx))
+    pressed = anchor._replace(fx=where(landing.slope.free(), 0, anchor.fx))
     step = problem.prox_step(pressed, scale, jnp.sqrt(gap / scale)).step
     return anchor.x + step, gap
 

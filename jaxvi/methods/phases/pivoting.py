@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import at, count, epsilon, noise
+from jaxvi._arrays import at, count, epsilon, noise, where
 from jaxvi._fusion import in_one_kernel_each
 from jaxvi.methods.phases.base import Here
 from jaxvi.methods.problem import Point, Problem
@@ -36,7 +36,7 @@ def vertex(problem: Problem, like: Array) -> tuple[Array, Array, Array]:
     assert graph is not None
     lower, upper = graph.lower.ravel(), graph.upper.ravel()
     below = jnp.isfinite(lower)
-    return jnp.where(below, lower, upper), jnp.where(below, 1, -1).astype(like.dtype), upper - lower
+    return where(below, lower, upper), where(below, 1, -1).astype(like.dtype), upper - lower
 
 
 def is_quicker(here: Here) -> Array:
@@ -60,10 +60,8 @@ def pivot(here: Here) -> tuple[Point, Array, Array]:
     )
     room /= jnp.abs(units)
     end = in_one_kernel_each(_lemke)(columns * units[None] * units[:, None], offset, room)
-    y = jnp.sum(
-        jnp.where(end.basic[:, None] == jnp.arange(len(room))[None], end.values[:, None], 0), 0
-    )
-    x = problem.q.project(corner + units * jnp.where(end.flipped, room - y, y))
+    y = jnp.sum(where(end.basic[:, None] == jnp.arange(len(room))[None], end.values[:, None], 0), 0)
+    x = problem.q.project(corner + units * where(end.flipped, room - y, y))
     return problem.at(x), (end.entering == _DONE) & jnp.all(jnp.isfinite(x)), count(1)
 
 
@@ -77,7 +75,7 @@ class _Update(NamedTuple):
 
     def applied_to(self, columns: Array) -> Array:
         is_row = jnp.arange(columns.shape[1], dtype=jnp.int32) == self.row
-        kept = jnp.where(is_row[None], 0, columns) * self.kept[:, None]
+        kept = where(is_row[None], 0, columns) * self.kept[:, None]
         return kept - self.multiples[:, None] * self.column[None]
 
 
@@ -106,40 +104,40 @@ def _lemke(columns: Array, offset: Array, room: Array) -> _Tableau:
     def exchange(old: _Tableau) -> _Tableau:
         columns, first = old.update.applied_to(old.columns), old.pivots == 0
         is_place = old.others == old.entering
-        column = at(columns, jnp.sum(jnp.where(is_place, jnp.arange(size + 1), 0), dtype=jnp.int32))
+        column = at(columns, jnp.sum(where(is_place, jnp.arange(size + 1), 0), dtype=jnp.int32))
         # How far the entering variable can rise before a basic one meets a bound.
-        ahead = jnp.maximum(jnp.where(column < 0, old.values, old.rooms - old.values), 0)
-        ratios = jnp.where(first, old.values, ahead) / jnp.abs(column)
-        ratios = jnp.where(jnp.abs(column) > least, ratios, jnp.inf)
-        row = lax.argmin(ratios * jnp.where(old.basic == 2 * size, 1 - least, 1), 0, jnp.int32)
-        own_room = jnp.where(old.entering < size, at(room, old.entering), jnp.inf)
+        ahead = jnp.maximum(where(column < 0, old.values, old.rooms - old.values), 0)
+        ratios = where(first, old.values, ahead) / jnp.abs(column)
+        ratios = where(jnp.abs(column) > least, ratios, jnp.inf)
+        row = lax.argmin(ratios * where(old.basic == 2 * size, 1 - least, 1), 0, jnp.int32)
+        own_room = where(old.entering < size, at(room, old.entering), jnp.inf)
         ratio, slope = at(ratios, row), at(column, row)
         crosses = own_room < ratio
-        rise = jnp.where(first, -ratio, jnp.minimum(own_room, ratio))
+        rise = where(first, -ratio, jnp.minimum(own_room, ratio))
 
         # A y that reaches its far bound counts from there, and its force changes sign.
-        stopped = jnp.where(crosses, old.entering, at(old.basic, row))
+        stopped = where(crosses, old.entering, at(old.basic, row))
         flips = crosses | (~first & (slope > 0))
-        partner = jnp.where(stopped < size, stopped + size, stopped - size)
-        signs = jnp.where(flips & (is_place | (old.others == partner)), -1, 1).astype(dtype)
-        row, is_place = jnp.where(crosses, -1, row), is_place & ~crosses
-        across = jnp.where(is_place, -1, at(columns, row, 1))
+        partner = where(stopped < size, stopped + size, stopped - size)
+        signs = where(flips & (is_place | (old.others == partner)), -1, 1).astype(dtype)
+        row, is_place = where(crosses, -1, row), is_place & ~crosses
+        across = where(is_place, -1, at(columns, row, 1))
         update = _Update(
-            kept=jnp.where(is_place, 0, signs),
-            multiples=jnp.where(crosses, 0, signs * across / slope),
-            column=jnp.where(index == row, 1, column),
+            kept=where(is_place, 0, signs),
+            multiples=where(crosses, 0, signs * across / slope),
+            column=where(index == row, 1, column),
             row=row,
         )
-        entering = jnp.where(stopped == 2 * size, _DONE, partner)
+        entering = where(stopped == 2 * size, _DONE, partner)
         return _Tableau(
             columns=columns,
             update=update,
-            values=jnp.where(index == row, rise, old.values + rise * column),
-            basic=jnp.where(index == row, old.entering, old.basic),
-            others=jnp.where(is_place, stopped, old.others),
-            rooms=jnp.where(index == row, own_room, old.rooms),
+            values=where(index == row, rise, old.values + rise * column),
+            basic=where(index == row, old.entering, old.basic),
+            others=where(is_place, stopped, old.others),
+            rooms=where(index == row, own_room, old.rooms),
             flipped=old.flipped ^ (flips & (index == stopped)),
-            entering=jnp.where(jnp.isfinite(rise), entering, _FAILED),
+            entering=where(jnp.isfinite(rise), entering, _FAILED),
             pivots=old.pivots + 1,
         )
 
@@ -152,7 +150,7 @@ def _lemke(columns: Array, offset: Array, room: Array) -> _Tableau:
         others=jnp.append(index, count(2 * size)),
         rooms=jnp.full_like(offset, jnp.inf),
         flipped=jnp.zeros(size, bool),
-        entering=count(jnp.where(jnp.min(offset) >= 0, _DONE, 2 * size)),
+        entering=count(where(jnp.min(offset) >= 0, _DONE, 2 * size)),
         pivots=count(0),
     )
     most = _PIVOTS_PER_ENTRY * size

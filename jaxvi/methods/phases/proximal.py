@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import count, select
+from jaxvi._arrays import count, select, where
 from jaxvi.linear.base import rounding_shift
 from jaxvi.methods.phases.base import Here, Move, Patience, Relaxation, ending
 from jaxvi.methods.phases.search import Found, Rules
@@ -49,17 +49,17 @@ class ProximalPhase(NamedTuple):
         pull = self.damping * here.length(found.point.x - self.centre.x)
         solved = found.found & (self._factor * found.merit <= pull / 2)
         retreat = ~solved & (~found.found | (steps >= _MOST_INNER_STEPS))
-        relief = jnp.where(steps <= 3, 0.2, jnp.where(steps <= 6, 0.55, 1))
-        damping = self.damping * jnp.where(solved, relief, jnp.where(retreat, _RETREAT, 1))
+        relief = where(steps <= 3, 0.2, where(steps <= 6, 0.55, 1))
+        damping = self.damping * where(solved, relief, where(retreat, _RETREAT, 1))
         # Where f falls, less damping than that slope would turn the next step round.
         falling = -_CONVEXITY * here.curvature(found.point)
-        damping = jnp.where(solved, jnp.maximum(damping, falling), damping)
+        damping = where(solved, jnp.maximum(damping, falling), damping)
         climbing = solved & (falling > 0) & (self.climbs < _MOST_CLIMBS)
         patience = self.patience.note(here.progress.residual, damping)
         new = ProximalPhase(
             centre=select(solved, found.point, self.centre),
             damping=damping,
-            inner_steps=jnp.where(solved | retreat, 0, steps),
+            inner_steps=where(solved | retreat, 0, steps),
             patience=patience._replace(idle=patience.idle - count(climbing & (patience.idle > 0))),
             climbs=self.climbs + count(climbing),
         )

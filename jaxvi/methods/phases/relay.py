@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import count, select, when
+from jaxvi._arrays import count, select, when, where
 from jaxvi._solution import Stats, Status, StepKind
 from jaxvi.linear.base import Solve
 from jaxvi.methods.base import RUNNING, Step
@@ -90,14 +90,14 @@ class Relay(NamedTuple):
         move, outside = drawn_in(problem, move)
 
         # Two more reasons to give up.
-        ahead = point.x + jnp.where(following, direction, 0)
+        ahead = point.x + where(following, direction, 0)
         if problem.is_constrained:
             due = following | ((move.status != RUNNING) & ~old.finishing)
             shown = when(due, lambda: shows_infeasibility(here, ahead), due)
-            move = move._replace(status=jnp.where(shown, count(Status.INFEASIBLE), move.status))
+            move = move._replace(status=where(shown, count(Status.INFEASIBLE), move.status))
             new = new._replace(finishing=new.finishing & ~shown)
         faded = error == 0  # and yet the loop goes on, so this is no root and no phase can move
-        status = jnp.where(faded, count(Status.STALLED), move.status)
+        status = where(faded, count(Status.STALLED), move.status)
 
         anchor = old.anchor.updated(here, residual, direction, newton)
         new = new._replace(anchor=anchor, outside=outside)
@@ -127,10 +127,10 @@ class Relay(NamedTuple):
     def _follow(self, here: Here, predictor: Array, solve: Solve) -> tuple[Move, "Relay"]:
         move, path, ripe = self.path.advance(here, predictor, solve)
         widen = path.began_too_narrow(here.problem) & self.tally.may_widen
-        status = jnp.where(widen, WIDEN, move.status)
+        status = where(widen, WIDEN, move.status)
         ripe &= status == RUNNING
         return move._replace(status=status), self._replace(
-            current=jnp.where(ripe, count(NEWTON), self.current),
+            current=where(ripe, count(NEWTON), self.current),
             finishing=ripe,
             newton=NewtonPhase.begin(here.point, 1),
             path=path,
@@ -140,22 +140,22 @@ class Relay(NamedTuple):
         """Resume the path if Newton's method could not finish it, or begin the next attempt."""
         problem, anchor, x0 = here.problem, self.anchor, here.progress.start.x
         tally = self.tally.after(count(ended.status), residual, here.point.x)
-        least = jnp.where(ended.status == WIDEN, _WIDENING * self.path.gap, 0)
+        least = where(ended.status == WIDEN, _WIDENING * self.path.gap, 0)
         interior, gap = inside(problem, anchor.point, anchor.scale, anchor.distance, least)
 
         # Every way on shares one projection and one evaluation of f, to keep the program small.
         planned = tally.next_attempt(residual)
-        x = jnp.where(planned.phase == count(PATH), interior, planned.moved(x0, tally.attempts))
-        x = problem.q.project(jnp.where(self.finishing, self.path.point.x, x))
+        x = where(planned.phase == count(PATH), interior, planned.moved(x0, tally.attempts))
+        x = problem.q.project(where(self.finishing, self.path.point.x, x))
         tally = tally.without_repeats(jnp.all(x == x0))
         attempt, status = (
             tally.next_attempt(residual),
             tally.verdict(problem.has_affine_constraints),
         )
         goes_on = jnp.equal(attempt.shrink, 0)
-        start = jnp.where(goes_on & (attempt.phase != count(PATH)), anchor.point.x, x)
-        start = jnp.where(status == count(Status.INFEASIBLE), witness(here, ahead), start)
-        point = problem.at(jnp.where(self.finishing, x, start))
+        start = where(goes_on & (attempt.phase != count(PATH)), anchor.point.x, x)
+        start = where(status == count(Status.INFEASIBLE), witness(here, ahead), start)
+        point = problem.at(where(self.finishing, x, start))
         point = select(point.is_finite, point, anchor.point)
 
         resumed = ended._replace(

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import count, epsilon, select
+from jaxvi._arrays import count, epsilon, select, where
 from jaxvi.methods.phases.base import Here, Relaxation
 from jaxvi.methods.phases.overhang import continued
 from jaxvi.methods.problem import Point
@@ -63,17 +63,17 @@ def search(
 
     def attempt(last: Found) -> Found:
         keep_off = (last.trials == 1) & ~last.point.is_finite
-        size = jnp.where(keep_off, last.size, last.size / 2)
+        size = where(keep_off, last.size, last.size / 2)
         wanted = origin.x + size * direction
         x = problem.q.project(wanted)
-        x = jnp.where(keep_off, x + margin * (origin.x - x), x)
+        x = where(keep_off, x + margin * (origin.x - x), x)
         if problem.q.has_curved_edge and damped is not False:
-            point = continued(problem, jnp.where(damped & ~keep_off, wanted, x))
+            point = continued(problem, where(damped & ~keep_off, wanted, x))
         else:
             point = problem.at(x)
         step = point.x - origin.x
         pull = (relaxed.force - origin.fx) + relaxed.stiffness * step
-        force = point.fx + jnp.where(damped, pull, 0)
+        force = point.fx + where(damped, pull, 0)
         new = here.length(problem.prox_step(point._replace(fx=force), relaxed.gamma).step)
         there = None if matrix is None else jax.jacfwd(problem.f)(point.x)
         flat = has_gone_flat(here, point, direction, slope, there)
@@ -87,7 +87,7 @@ def search(
         failures, blocked = last.tame_failures + count(tame), last.blocked | ~point.is_finite
         return Found(point, new, size, found, last.trials + 1, keep_off, failures, blocked, there)
 
-    most_trials = jnp.where(jnp.all(jnp.isfinite(direction)), _MOST_TRIALS, 1)
+    most_trials = where(jnp.all(jnp.isfinite(direction)), _MOST_TRIALS, 1)
     no, two = jnp.array(False), jnp.asarray(2, merit.dtype)
     end = lax.while_loop(
         lambda last: (
