@@ -128,7 +128,7 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     def computed() -> T:
         # A leaf that is handed through untouched is never copied.
         new, structure = jax.tree.flatten(compute())
-        old = structure.flatten_up_to(otherwise)
+        old = jax.tree.leaves(otherwise)
         changed = [k for k, leaf in enumerate(new) if leaf is not old[k]]
         kept = _keep_other_lanes(condition, *({k: v[k] for k in changed} for v in (new, old)))
         return jax.tree.unflatten(structure, [kept.get(*item) for item in enumerate(new)])
@@ -160,9 +160,8 @@ def _spread_over_lanes(size: int, batched: list[Any], carry: Any) -> tuple[Any, 
     def spread(leaf: Array, flag: bool) -> Array:
         return leaf if flag else lax.broadcast(leaf, (size,))
 
-    return in_every_lane(jax.tree.map(spread, carry, batched[0])), jax.tree.map(
-        lambda _: True, carry
-    )
+    carry = in_every_lane(jax.tree.map(spread, carry, batched[0]))
+    return carry, jax.tree.map(lambda _: True, carry)
 
 
 def noise(shape: tuple[int, ...], dtype: Any, seed: Array | int = 0) -> Array:
