@@ -54,6 +54,7 @@ class TracedProblem:
                 self._terms.append(functools.partial(_rebuild_term, slots[leaf], block))
         self._is_separable = all(term.separable for term in slots)
         self.has_curved_edge = any(term.curved for term in slots)
+        self._ignores_entries = any(type(term).used is not Term.used for term in slots)
         self._has_operator = any(term.has_operator for term in slots)
 
         self._f, _ = trace("f", Statement.call_f, x)
@@ -130,8 +131,10 @@ class TracedProblem:
                 slack = jax.tree.map(lambda s: jnp.where(s == jnp.inf, 1, s), slack)
             value = jax.tree.map(jnp.add, value, pull_back(weights)[0])
             slacks.append(slack)
-        blocks = zip(self._terms, jax.tree.leaves(value), strict=True)
-        return self.flatten([term(parameters).used(block) for term, block in blocks], slacks)
+        if self._ignores_entries:
+            blocks = zip(self._terms, jax.tree.leaves(value), strict=True)
+            value = [term(parameters).used(block) for term, block in blocks]
+        return self.flatten(value, slacks)
 
     def _coupling(self, z: Array, parameters: Parameters) -> Array:
         blocks = self.layout.split(z)

@@ -110,9 +110,8 @@ class Tracer:
         if not isinstance(constant, jax.core.Tracer):
             if not is_float(constant):
                 return constant if isinstance(constant, Array) else np.array(constant)
-            with jax.ensure_compile_time_eval():
-                constant = (
-                    jnp.asarray(constant) if isinstance(constant, Array) else jnp.array(constant)
-                )
+            if not isinstance(constant, Array):
+                with jax.ensure_compile_time_eval():
+                    constant = jax.device_put(np.array(constant))  # a copy, which stays as it is
         self.closed_over.append(constant)
         return len(self.passed) + len(self.closed_over) - 1

@@ -49,6 +49,21 @@ _SHORTEST = 1e-4
 _PATIENCE = 20
 
 
+class Barriers(NamedTuple):
+    """For each block of x, its term's barrier, or None if the term has no polyline."""
+
+    each: list[Barrier | None]
+    pair_count: Array
+
+    @classmethod
+    def of(cls, problem: Problem, like: Array) -> "Barriers":
+        blocks = zip(problem.q.terms, problem.q.layout.split(like), strict=True)
+        polylines = (traced_once(term, "polyline", x) for term, x in blocks)
+        each = [polyline and Barrier.of(polyline) for polyline in polylines]
+        counts = (jnp.sum(barrier.live, dtype=jnp.int32) for barrier in each if barrier)
+        return cls(each, sum(counts, count(0)).astype(like.dtype))
+
+
 class _Aim(NamedTuple):
     direction: Array
     changes: list[Any]  # of the pairs
@@ -64,11 +79,14 @@ class PathPhase(NamedTuple):
     unmet: Array  # the share of the first residual that the steps so far would leave
     cramped: Array  # short steps in a row
     monotone: Array  # whether f has seemed so
+    barriers: Barriers
 
     @classmethod
-    def begin(cls, problem: Problem, point: Point, scale: Array, gap: Array) -> "PathPhase":
+    def begin(
+        cls, problem: Problem, barriers: Barriers, point: Point, scale: Array, gap: Array
+    ) -> "PathPhase":
         """At an interior point. `inside` gives one."""
-        blocks = _Blocks(problem, point.x)
+        blocks = _Blocks(problem, barriers)
         pairs = [
             barrier and barrier.centred(x, gap, width)
             for _, barrier, x, width in blocks.zip(point.x, jnp.sqrt(gap / scale))
@@ -82,11 +100,12 @@ class PathPhase(NamedTuple):
             jnp.ones_like(gap),
             count(0),
             jnp.array(True),
+            barriers,
         )
 
     def relax(self, here: Here, targets: list[Any] | None = None) -> Relaxation:
         """The model in which each pair's product goes to its target; by default, to 0."""
-        blocks, parts = _Blocks(here.problem, here.point.x), []
+        blocks, parts = self._blocks(here), []
         for (_, barrier, x), pairs, target in zip(
             blocks.zip(here.point.x), self.pairs, targets or [0] * len(self.pairs), strict=True
         ):
@@ -98,14 +117,14 @@ class PathPhase(NamedTuple):
     def land(self, here: Here, relaxed: Relaxation, following: Array) -> FlatLanding:
         """The path's prox step, or else the plain one: a width of 0 lets them share their code."""
         width = where(following, jnp.sqrt(self.gap), 0)
-        return _land(here, here.point.x, relaxed, width, following)
+        return _land(self._blocks(here), here.point.x, relaxed, width, following)
 
     def advance(
         self, here: Here, predictor: Array, solve: Solve
     ) -> tuple[Move, "PathPhase", Array]:
         """Correct the predictor and step. Also says if Newton's method should try to finish."""
         problem, x = here.problem, here.point.x
-        blocks, width = _Blocks(problem, x), jnp.sqrt(self.gap)
+        blocks, width = self._blocks(here), jnp.sqrt(self.gap)
         residual = self._residual(here)
 
         predicted = self._aim(blocks, x, [0] * len(self.pairs), predictor)
@@ -165,15 +184,18 @@ class PathPhase(NamedTuple):
         most = 1 if problem.is_affine else _MOST_CRAMPED  # curvature too can shorten a step
         return self.monotone & (self.cramped >= most) & (self.unmet > 0.01)
 
+    def _blocks(self, here: Here) -> "_Blocks":
+        return _Blocks(here.problem, self.barriers)
+
     def _residual(self, here: Here) -> Array:
         """How far the forces are from balance, as a length."""
-        blocks = _Blocks(here.problem, self.point.x)
+        blocks = self._blocks(here)
         forces = [
             barrier.force(pairs) if barrier else 0 * x
             for (_, barrier, x), pairs in zip(blocks.zip(self.point.x), self.pairs, strict=True)
         ]
         relaxed = Relaxation(self.point.fx + blocks.layout.join(forces), here.scale, here.scale)
-        step = _land(here, self.point.x, relaxed, jnp.sqrt(self.gap)).step
+        step = _land(blocks, self.point.x, relaxed, jnp.sqrt(self.gap)).step
         return blocks.strictness * here.length(step)
 
     def _corrected(self, here: Here, predicted: _Aim, goal: Array, solve: Solve) -> _Aim:
@@ -182,16 +204,18 @@ class PathPhase(NamedTuple):
         That is repeated while the step is short and grows, if another solve is cheap.
         """
         problem, x, accuracy = here.problem, here.point.x, here.progress.accuracy
-        blocks, width = _Blocks(problem, x), jnp.sqrt(self.gap)
+        blocks, width = self._blocks(here), jnp.sqrt(self.gap)
 
         def correct(last: _Aim) -> _Aim:
             targets = [change and goal - change.slack * change.force for change in last.changes]
             relaxed = self.relax(here, targets)
-            landing = _land(here, x, relaxed, width)
+            landing = _land(blocks, x, relaxed, width)
             rhs = landing.step
             if blocks.smoothed:
                 narrowing = jnp.sqrt(goal) - width
-                rhs += jax.jvp(lambda w: _land(here, x, relaxed, w).step, (width,), (narrowing,))[1]
+                rhs += jax.jvp(lambda w: _land(blocks, x, relaxed, w).step, (width,), (narrowing,))[
+                    1
+                ]
             if problem.linear.is_exact:
                 return self._aim(blocks, x, targets, solve(rhs, accuracy))
             # An iteration has less to do if it goes on from the predictor.
@@ -252,32 +276,26 @@ def inside(
 class _Blocks:
     """The blocks of x, each with its term and, if that has a polyline, its barrier."""
 
-    def __init__(self, problem: Problem, like: Array) -> None:
+    def __init__(self, problem: Problem, barriers: Barriers) -> None:
         self.layout, self.terms = problem.q
-        polylines = [
-            traced_once(t, "polyline", x)
-            for t, x in zip(self.terms, self.layout.split(like), strict=True)
-        ]
-        self.barriers = [polyline and Barrier.of(polyline) for polyline in polylines]
+        self.barriers, self.pair_count = barriers
         self.smoothed = any(barrier is None for barrier in self.barriers)
         kinked = self.smoothed and not problem.q.has_curved_edge
         self.rate, self.strictness = _KINK_PACE if kinked else _CONE_PACE
-        self.pair_count = sum((count(jnp.sum(b.live)) for b in self.barriers if b), count(0))
-        self._zero = jnp.zeros((), like.dtype)
 
     def zip(self, *vectors: Array) -> Iterator[tuple[Any, ...]]:
         return zip(self.terms, self.barriers, *map(self.layout.split, vectors), strict=True)
 
     def gap(self, pairs: list[Any]) -> Array:
         sums = [jnp.sum(b.products(p)) for b, p in zip(self.barriers, pairs, strict=True) if b]
-        return sum(sums, self._zero) / jnp.maximum(self.pair_count, 1).astype(self._zero.dtype)
+        return sum(sums) / jnp.maximum(self.pair_count, 1)
 
 
 def _land(
-    here: Here, x: Array, relaxed: Relaxation, width: Array, barred: Array | None = None
+    blocks: _Blocks, x: Array, relaxed: Relaxation, width: Array, barred: Array | None = None
 ) -> FlatLanding:
     """The prox step for what the barriers leave of q, unless `barred` says that they are off."""
-    blocks, t = _Blocks(here.problem, x), 1 / relaxed.gamma
+    t = 1 / relaxed.gamma
 
     def land(term: Term, barrier: Barrier | None, x: Array, v: Array, t: Array) -> Landing:
         if barrier is None:

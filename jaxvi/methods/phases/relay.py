@@ -18,7 +18,7 @@ from jaxvi.methods.phases.base import Here, Move, Relaxation
 from jaxvi.methods.phases.infeasibility import shows_infeasibility, witness
 from jaxvi.methods.phases.newton import NewtonPhase
 from jaxvi.methods.phases.overhang import drawn_in, remembered
-from jaxvi.methods.phases.path import PathPhase, inside
+from jaxvi.methods.phases.path import Barriers, PathPhase, inside
 from jaxvi.methods.phases.proximal import ProximalPhase
 from jaxvi.methods.phases.search import search
 from jaxvi.methods.problem import Point, Problem
@@ -42,14 +42,15 @@ class Relay(NamedTuple):
     @classmethod
     def begin(cls, problem: Problem, start: Point) -> "Relay":
         zero, ones = jnp.zeros((), start.x.dtype), jnp.ones_like(start.x)
-        path = jax.eval_shape(lambda: PathPhase.begin(problem, start, ones, zero))
+        barriers = Barriers.of(problem, start.x)
+        path = jax.eval_shape(lambda: PathPhase.begin(problem, barriers, start, ones, zero))
         # Problems of these kinds are often degenerate, and then need exact steps along the path.
         exact = problem.is_affine or problem.is_constrained
         return cls(
             current=count(NEWTON),
             finishing=jnp.array(False),
             newton=NewtonPhase.begin(start, FIRST_ATTEMPT.patience),
-            path=jax.tree.map(jnp.ones_like, path),
+            path=jax.tree.map(jnp.ones_like, path)._replace(barriers=barriers),
             proximal=ProximalPhase.begin(start, _FIRST_DAMPING),
             anchor=Anchor.at(start),
             tally=Tally.none(),
@@ -174,7 +175,7 @@ class Relay(NamedTuple):
             memory=self._replace(
                 current=count(attempt.phase),
                 newton=NewtonPhase.begin(point, attempt.patience),
-                path=PathPhase.begin(problem, point, anchor.scale, gap),
+                path=PathPhase.begin(problem, self.path.barriers, point, anchor.scale, gap),
                 proximal=ProximalPhase.begin(point, _FIRST_DAMPING),
                 anchor=select(goes_on, anchor, Anchor.at(point)),
                 tally=tally,
