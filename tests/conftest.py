@@ -41,6 +41,7 @@ if CORES and "PYTEST_XDIST_WORKER" in os.environ:
     os.environ.setdefault("PJRT_NPROC", str(len(CORES)))  # compiled code still runs on threads
 
 MAPPINGS = Path("/proc/self/maps")
+MOST_MAPPINGS = 46_000 if jax.__version_info__ < (0, 11) else 40_000  # of 65,530
 
 
 def _on_a_roomy_stack(call):
@@ -61,7 +62,7 @@ def pytest_runtest_setup(item):
 def _free_compiled_code():
     """Thousands of compiled kernels would otherwise exhaust the process's memory mappings."""
     yield
-    if not MAPPINGS.exists() or MAPPINGS.read_text().count("\n") > 40_000:
+    if not MAPPINGS.exists() or MAPPINGS.read_text().count("\n") > MOST_MAPPINGS:
         jax.clear_caches()
         gc.unfreeze()
         gc.collect()

@@ -97,8 +97,8 @@ def every_term():
 
 
 def blockwise_residual(f, q, x, args):
-    fx = f(x, *args)
-    return np.linalg.norm([x[name] - q[name].prox(x[name] - fx[name], 1.0) for name in q])
+    x, fx = jax.device_get((x, f(x, *args)))
+    return np.linalg.norm([x[k] - np.asarray(q[k].prox(x[k] - fx[k], 1.0)) for k in q])
 
 
 def differences(fn, at, step=1e-5):
@@ -122,7 +122,8 @@ def users_jit(fn):
 
 def optimised_jit(fn):
     """`jax.jit` for code that runs for longer than it compiles."""
-    return jax.jit(fn, compiler_options={"xla_backend_optimization_level": 1})
+    options = {"xla_backend_optimization_level": 1, "xla_disable_hlo_passes": ""}
+    return jax.jit(fn, compiler_options=options)
 
 
 def string(u, load):

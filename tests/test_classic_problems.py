@@ -59,10 +59,15 @@ def test_complementarity_problem(name):
     f, starts = COMPLEMENTARITY[name]
     for start in starts:
         sol = solve(f, NonNegative(), start, tol=1e-8).check()
-        assert box_residual(sol.x, f(sol.x)) <= 1.001e-8
+        assert box_residual(sol.x, f(np.asarray(sol.x))) <= 1.001e-8
         assert np.all(sol.x >= 0)
     if f is nash5:
         assert_allclose(sol.x, NASH5_SOLUTION, atol=1e-6)
+
+
+@needs_rescue
+def test_a_tolerance_out_of_reach_stalls():
+    assert solve(nash5, NonNegative(), [10] * 5, tol=1e-30).status == jaxvi.Status.STALLED
 
 
 def test_tresca_friction():
@@ -154,9 +159,9 @@ def test_hock_schittkowski_71_with_both_kinds_of_constraint():
 
     g, h = (lambda x: 25 - x.prod()), (lambda x: {"sphere": x @ x - 40})
     sol = solve(jax.grad(objective), jaxvi.Box(1, 5), [1, 5, 5, 1], inequalities=g, equalities=h)
-    x, (lam, mu) = sol.check().x, sol.multipliers
+    x, (lam, mu) = jax.device_get((sol.check().x, sol.multipliers))
     assert_allclose(objective(x), 17.0140173, rtol=1e-8)
-    stationarity = jax.grad(objective)(x) + lam * jax.grad(g)(x) + mu["sphere"] * 2 * x
+    stationarity = jax.jit(jax.grad(lambda x: objective(x) + lam * g(x)))(x) + mu["sphere"] * 2 * x
     assert box_residual(x, stationarity, 1, 5) < 1e-9
     assert lam > 0
 

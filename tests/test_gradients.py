@@ -58,11 +58,20 @@ def test_every_term_to_second_order_in_every_mode():
         x, p = jnp.stack(blocks).reshape(-1, 9), p[:, None]
         return list((x @ matrix.T + p * offset + p * x**3 / 10).reshape(-1, 3, 3))
 
-    def losses(s):
-        """Along a line on which the term's arrays and f's argument both move."""
-        q = [term(p) for term, p in zip(TERMS.values(), 0.6 + s, strict=True)]
-        x = solve(f, q, [np.ones((3, 3))] * len(q), (1.1 - 2 * s,), tol=1e-12).x
+    @jax.jit
+    def score(x):
         return jnp.sum(jnp.sin(jnp.stack(x) + offset.reshape(3, 3)), (1, 2))
+
+    @jax.jit
+    def on_a_line(s):
+        """The term's arrays and f's argument both move."""
+        rows = zip(TERMS.values(), 0.6 + s, strict=True)
+        return [term(p) for term, p in rows], (1.1 - 2 * s,)
+
+    def losses(s):
+        q, args = on_a_line(s)
+        x = solve(f, q, [np.ones((3, 3))] * len(q), args, tol=1e-12).x
+        return score(x)
 
     def forwards(fn):
         return lambda s: jax.jvp(fn, (s,), (ones,))
@@ -198,15 +207,19 @@ def test_other_linear_solvers_differentiate_every_term(solver):
     def at_least_two(x, *_):
         return 2 - x["box-free"].sum()
 
-    def loss(offset):
-        sol = solve(
-            f, q, x0, (matrix, offset),
+    def run(offset, start=x0):
+        return solve(
+            f, q, start, (matrix, offset),
             inequalities=at_least_two,
             linear_solver=solver, method=jaxvi.ProximalNewton(), tol=1e-12,
         )  # fmt: skip
+
+    def loss(offset, start=x0):
+        sol = run(offset, start)
         return jnp.sum(jnp.sin(ravel_pytree((sol.x, sol.multipliers))[0]))
 
-    expected = differences(loss, offset)
+    near = run(offset)
+    expected = differences(lambda moved: loss(moved, near), offset)
     assert np.linalg.norm(expected) > 1
     assert_allclose(jax.grad(loss)(offset), expected, atol=1e-5)
 

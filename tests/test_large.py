@@ -123,7 +123,7 @@ def test_an_exact_preconditioner_makes_the_first_step_exact(tilt):
 def test_given_patterns():
     n = 30
     band = scipy.sparse.diags_array([1.0, 1, 1], offsets=[-1, 0, 1], shape=(n, n))
-    solvers = [Sparse(band), Sparse(band.toarray() != 0), Sparse(BCOO.fromdense(band.toarray()))]
+    solvers = [Sparse(band), Sparse(band.toarray() != 0), Sparse(BCOO.from_scipy_sparse(band))]
     assert solvers[0] == solvers[1] == solvers[2] != Sparse()
     problem = chain, jaxvi.NonNegative(), np.zeros(n), (0.1,)
     limit = {"inequalities": lambda x, load: x[0] * x[-1] + x.sum() - 10}

@@ -46,10 +46,11 @@ def test_piles_with_many_redundant_contacts():
         return jnp.where(inside, rows @ (free + jnp.tensordot(impulse, rows)), jnp.nan)
 
     rng, (f, q), steps = np.random.default_rng(0), jaxvi.coulomb(velocity, 0.7), []
+    projected = jax.jit(lambda x, *args: q.prox(x - f(x, *args)))
     for _ in range(20):
         rows, free = rng.normal(size=(30, 3, 30)), rng.normal(size=30)
         sol = solve(f, q, np.zeros((30, 3)), (rows, free)).check()
-        assert_allclose(q.prox(sol.x - f(sol.x, rows, free)), sol.x, atol=1e-8)
+        assert_allclose(projected(sol.x, rows, free), sol.x, atol=1e-8)
         steps.append(sol.stats.newton_steps)
     assert np.median(steps) <= 25
 

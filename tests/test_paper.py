@@ -60,8 +60,8 @@ def test_algorithm_1_gives_table_1_superlinearly(concave):
 def test_market_f_is_each_firms_own_derivative():
     market = cournot(12, concave=True)
     x = np.linspace(20, 90, 12)
-    own = np.diagonal(jax.jacfwd(market.args[0].losses)(x))
-    assert_allclose(market.f(x, *market.args), own, rtol=1e-12)
+    own = np.diagonal(jax.jit(jax.jacfwd(market.args[0].losses))(x))
+    assert_allclose(jax.jit(market.f)(x, *market.args), own, rtol=1e-12)
     assert jaxvi.solve(*market).converged
 
 

@@ -177,8 +177,9 @@ def test_derivatives_are_finite_at_the_origin(name, smoothing):
     ids=lambda term: type(term).__name__,
 )
 def test_a_huge_iterate_does_not_hide_its_residual(term):
-    ones = jnp.ones(2)
-    assert_allclose(term.astype(float).land(1e17 * ones, ones, ones).step, ones)
+    ones = np.ones(2)
+    step = jax.jit(lambda x, v: term.astype(float).land(x, v, v).step)
+    assert_allclose(step(1e17 * ones, ones), ones)
 
 
 def test_ragged_padded_and_shared_polygons_agree():

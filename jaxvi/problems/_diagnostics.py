@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi.problems._instance import Instance
+from jaxvi.terms.base import Term
 
 
 class Diagnostics(NamedTuple):
@@ -30,11 +31,15 @@ def diagnostics(instance: Instance, x: Array) -> Diagnostics:
     x = jnp.asarray(x)
     if x.ndim != 1 or not getattr(q, "separable", False):
         raise ValueError("diagnostics needs a vector x, and a q that acts on each entry alone.")
-    jacobian = jax.jacfwd(f)(x, *args)
+    return _of(jax.jacfwd(f)(x, *args), f(x, *args), q, x)
+
+
+@jax.jit
+def _of(jacobian: Array, fx: Array, q: Term, x: Array) -> Diagnostics:
     singular_values = jnp.linalg.svd(jacobian, compute_uv=False)
     # The added 0 orders the two LAPACK calls: batched and side by side, they can deadlock.
     symmetric = (jacobian + jacobian.T) / 2 + 0 * singular_values[0]
-    slope = q.astype(x.dtype).land(x, -f(x, *args), jnp.ones_like(x)).slope.diagonal
+    slope = q.astype(x.dtype).land(x, -fx, jnp.ones_like(x)).slope.diagonal
     return Diagnostics(
         jacobian_norm=singular_values[0],
         inverse_norm=1 / singular_values[-1],
