@@ -212,10 +212,8 @@ class PathPhase(NamedTuple):
             landing = _land(blocks, x, relaxed, width)
             rhs = landing.step
             if blocks.smoothed:
-                narrowing = jnp.sqrt(goal) - width
-                rhs += jax.jvp(lambda w: _land(blocks, x, relaxed, w).step, (width,), (narrowing,))[
-                    1
-                ]
+                change = jnp.sqrt(goal) - width
+                rhs += jax.jvp(lambda w: _land(blocks, x, relaxed, w).step, (width,), (change,))[1]
             if problem.linear.is_exact:
                 return self._aim(blocks, x, targets, solve(rhs, accuracy))
             # An iteration has less to do if it goes on from the predictor.

@@ -149,10 +149,8 @@ class Relay(NamedTuple):
         x = where(planned.phase == count(PATH), interior, planned.moved(x0, tally.attempts))
         x = problem.q.project(where(self.finishing, self.path.point.x, x))
         tally = tally.without_repeats(jnp.all(x == x0))
-        attempt, status = (
-            tally.next_attempt(residual),
-            tally.verdict(problem.has_affine_constraints),
-        )
+        attempt = tally.next_attempt(residual)
+        status = tally.verdict(problem.has_affine_constraints)
         goes_on = jnp.equal(attempt.shrink, 0)
         start = where(goes_on & (attempt.phase != count(PATH)), anchor.point.x, x)
         start = where(status == count(Status.INFEASIBLE), witness(here, ahead), start)
