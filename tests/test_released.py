@@ -1,4 +1,4 @@
-"""What release 0.1.0 promised. `released/` holds its signatures, and objects that it pickled."""
+"""What the releases promised. `released/` holds their signatures, and objects that they pickled."""
 
 import ast
 import dataclasses
@@ -19,9 +19,12 @@ import jaxvi.plot
 from jaxvi.__main__ import METHODS, _parse
 
 RELEASED = Path(__file__).with_name("released")
+SIGNATURES = [
+    line for path in sorted(RELEASED.glob("*.txt")) for line in path.read_text().splitlines()
+]
 
 
-@pytest.mark.parametrize("line", (RELEASED / "signatures.txt").read_text().splitlines())
+@pytest.mark.parametrize("line", SIGNATURES)
 def test_every_call_still_binds_the_same_way(line):
     name = line.partition("(")[0]
     module, _, attribute = name.rpartition(".")
@@ -41,10 +44,10 @@ def test_every_call_still_binds_the_same_way(line):
 
 
 def test_numbers_fields_and_flags():
-    statuses = "CONVERGED MAX_STEPS STALLED DIVERGED NONFINITE INVALID_PROBLEM"
-    assert [jaxvi.Status[name] for name in statuses.split()] == list(range(6))
-    kinds = "NONE START NEWTON SMOOTHED PROXIMAL SPLITTING RESTART"
-    assert [jaxvi.StepKind[name] for name in kinds.split()] == list(range(7))
+    statuses = "CONVERGED MAX_STEPS STALLED DIVERGED NONFINITE INVALID_PROBLEM INFEASIBLE"
+    assert [jaxvi.Status[name] for name in statuses.split()] == list(range(7))
+    kinds = "NONE START NEWTON SMOOTHED PROXIMAL SPLITTING RESTART PIVOTING"
+    assert [jaxvi.StepKind[name] for name in kinds.split()] == list(range(8))
     sol = jaxvi.solve(lambda x: x, jaxvi.Zero(), 1.0, equalities=lambda x: x, history=True, tol=1)
     assert sol.stats._fields == ("newton_steps", "global_steps", "f_evals")
     assert sol.multipliers._fields == ("inequalities", "equalities")
@@ -63,7 +66,7 @@ def test_numbers_fields_and_flags():
     assert set(names.split()) <= set(METHODS)
 
 
-def test_pickles_load_and_work():
+def test_the_first_release_s_pickles_load_and_work():
     stored = pickle.loads((RELEASED / "objects.pickle").read_bytes())
     sol = stored["solution"].check()
     assert_allclose([*sol.x, sol.multipliers.inequalities], [1, 0, 2], atol=1e-9)
@@ -81,6 +84,59 @@ def test_pickles_load_and_work():
         shifted, stored["terms"][7], stored["failure"], (np.array([3, 2.0]),), **options
     )
     assert_allclose(again.x, [1.5, 0.5])
+
+
+@pytest.fixture(scope="module")
+def second():
+    return pickle.loads((RELEASED / "second_objects.pickle").read_bytes())
+
+
+def test_the_second_release_s_results_load(second):
+    sol, failure, batch = second["solution"].check(), second["failure"], second["batch"]
+    assert_allclose([*sol.x, sol.multipliers.inequalities], [1, 0, 2], atol=1e-9)
+    assert sol.history.kind.shape == (21,)
+    assert jax.tree.map(lambda leaf: leaf[None], sol)[0].converged
+    assert failure.status == jaxvi.Status.INFEASIBLE
+    assert "equalities['met'][1]" in failure.message
+    assert [bool(one.converged) for one in batch] == [True, True, False]
+    assert batch[2].status == jaxvi.Status.INVALID_PROBLEM
+    assert second["enums"] == [list(jaxvi.Status)[:7], list(jaxvi.StepKind)[:8]]
+    assert second["check"].certified
+    assert_allclose(second["diagnostics"].mu_f, 0.2079, atol=1e-4)
+    branch, fit = second["branch"], second["fit"]
+    assert branch.converged
+    assert len(branch.folds) == 2
+    assert len(branch.t) == len(branch.x)
+    assert_allclose(fit.params, 3, atol=1e-6)
+    assert_allclose(fit.path, [1, 3, 3], atol=1e-6)
+    assert fit.solution.converged
+    assert len(fit.losses) == len(fit.failures)
+
+
+def test_the_second_release_s_problems_and_settings_load(second):
+    z = np.array([[1.5, 3], [-1, 0.5]])
+    for term, prox in zip(second["terms"], second["proxes"], strict=True):
+        assert_allclose(term.prox(z), prox, atol=1e-13)
+    assert second["methods"] == [
+        jaxvi.Auto(gamma=2.0),
+        jaxvi.ProximalNewton(damping=0.5),
+        jaxvi.Newton(),
+        jaxvi.LineSearchNewton(slack=0.2),
+        jaxvi.HybridNewton(jaxvi.ForwardBackward()),
+        jaxvi.NewtonDouglasRachford(),
+        jaxvi.ForwardBackward(gamma=4.0),
+        jaxvi.DouglasRachford(),
+        jaxvi.ProjectionProximal(),
+    ]
+    for (f, _, x0, args), values in zip(second["instances"], second["values"], strict=True):
+        assert_allclose(f(x0 + 1, *args), values, rtol=1e-12)
+    target = np.array([3, -2.0])
+    for solver in second["solvers"]:
+        sol = jaxvi.solve(shifted, jaxvi.NonNegative(), np.ones(2), (target,), linear_solver=solver)
+        assert_allclose(sol.x, [3, 0])
+    # The contact slides: r = (1, −μ).
+    sliding = jaxvi.solve(*second["coulomb"], np.zeros(2), (np.array([1, -2.0]),))
+    assert_allclose(sliding.check().x, [1, -0.5])
 
 
 def test_no_import_cycle_and_nothing_private_of_jax():
