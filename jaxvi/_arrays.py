@@ -184,7 +184,7 @@ def noise(shape: tuple[int, ...], dtype: Any, seed: Array | int = 0) -> Array:
     return (bits >> 8).astype(dtype) * 2.0**-23 - 1
 
 
-def probes(shape: tuple[int, ...], dtype: Any) -> Array:
+def probes(shape: tuple[int, ...], dtype: Any, seed: Array | int = 0) -> Array:
     """Values near ±1, uneven so that they do not cancel in a row like (1, -1)."""
-    values = noise(shape, dtype)
+    values = noise(shape, dtype, seed)
     return values / 2 + where(values < 0, -0.75, 0.75).astype(dtype)

@@ -36,6 +36,15 @@ class StepKind(enum.IntEnum):
     PIVOTING = 7
 
 
+class Criterion(enum.IntEnum):
+    """The parts of the termination test for `tol=None`, in the order in which they are applied."""
+
+    NONE = 0
+    BACKWARD_ERROR = 1
+    NEWTON_CORRECTION = 2
+    PLATEAU = 3
+
+
 class Stats(NamedTuple):
     """The work done: the paper's N, G and F."""
 
@@ -97,6 +106,18 @@ _MESSAGES = {
         "there is no solution. If they are not convex, another start may still find one."
     ),
 }
+_FAILED_CRITERIA = {
+    Criterion.NONE: "",
+    Criterion.BACKWARD_ERROR: " No point had a small backward error.",
+    Criterion.NEWTON_CORRECTION: (
+        " A point had a small backward error, but its Newton correction was too large: the "
+        "problem is ill-conditioned or singular there."
+    ),
+    Criterion.PLATEAU: (
+        " A point had a tiny residual, but failed the plateau test: f has saturated or "
+        "underflowed there."
+    ),
+}
 _NAMED_ENTRIES = 3
 _FLOAT32_HINT = (
     " This ran in float32, which resolves about 7 digits: leave tol=None, or switch to float64 "
@@ -128,6 +149,7 @@ class Solution:
     multipliers: Multipliers | None = None
     history: History | None = None
     _residuals: Array | None = None  # of each entry of x, then of the multipliers
+    _failed: Array | None = None  # the `Criterion` that stopped the point which came nearest
 
     def __getitem__(self, index: Any) -> "Solution":
         """One instance of a batch; a smaller batch for a slice, a mask or a list of indices."""
@@ -168,7 +190,10 @@ class Solution:
         precision_matters = status not in (Status.CONVERGED, Status.INVALID_PROBLEM)
         single = self.residual.dtype == np.float32
         worst = self._worst_entries(status) if precision_matters else ""
-        return _MESSAGES[status] + worst + (_FLOAT32_HINT if single and precision_matters else "")
+        hint = _FLOAT32_HINT if single and precision_matters else ""
+        tested = status in (Status.MAX_STEPS, Status.STALLED, Status.DIVERGED)
+        failed = Criterion(int(self._failed)) if tested and self._failed is not None else None
+        return _MESSAGES[status] + _FAILED_CRITERIA[failed or Criterion.NONE] + worst + hint
 
     def _worst_entries(self, status: Status) -> str:
         if self._residuals is None:  # stored by a release that kept none

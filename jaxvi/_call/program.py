@@ -176,6 +176,7 @@ class Program:
             multipliers=multipliers,
             history=outcome.history,
             _residuals=outcome.residuals,
+            _failed=outcome.failed,
         )
 
 

@@ -22,9 +22,9 @@ from jaxvi._arrays import (
     where,
 )
 from jaxvi._iteration import record
-from jaxvi._iteration.rounding import relative_tolerance
-from jaxvi._iteration.settling import DWINDLED, settle_and_test, settle_within
-from jaxvi._solution import History, Stats, Status, StepKind
+from jaxvi._iteration.termination.polish import DWINDLED, settle_and_test, settle_within
+from jaxvi._iteration.termination.scales import relative_tolerance
+from jaxvi._solution import Criterion, History, Stats, Status, StepKind
 from jaxvi.methods.base import RUNNING, Method, Progress, Step, has_run_away
 from jaxvi.methods.problem import Point, Problem
 
@@ -55,6 +55,7 @@ class State(NamedTuple):
     steps: Array
     stats: Stats
     status: Array
+    failed: Array  # the last `Criterion` that any point has reached, and failed
     paused: Array  # a point is due to be judged
     history: History | None
 
@@ -66,6 +67,7 @@ class State(NamedTuple):
 class Outcome(NamedTuple):
     x: Array
     status: Array
+    failed: Array
     residuals: Array  # each entry's
     residual: Array
     stats: Stats
@@ -126,6 +128,7 @@ class Loop(NamedTuple):
             steps=count(0),
             stats=Stats.of(f=evals),
             status=status,
+            failed=count(Criterion.NONE),
             paused=~invalid & (promising | (status != RUNNING)),
             history=record.empty_history(self.history_length, residual),
         )
@@ -189,6 +192,7 @@ class Loop(NamedTuple):
             best_residual=residual,
             stats=state.stats.plus(Stats.of(f=verdict.evals)),
             status=where(verdict.solved, count(Status.CONVERGED), state.status),
+            failed=where(verdict.solved, 0, jnp.maximum(state.failed, verdict.failed)),
             paused=jnp.array(False),
         )
 
@@ -202,7 +206,15 @@ class Loop(NamedTuple):
             stats = stats.plus(Stats.of(f=outside))
         residuals = where(valid, self.problem.prox_step(best, 1.0).step, jnp.nan)
         residual = careful_norm(residuals)
-        return Outcome(best.x, state.status, residuals, residual, stats, state.history)
+        return Outcome(
+            x=best.x,
+            status=state.status,
+            failed=state.failed,
+            residuals=residuals,
+            residual=residual,
+            stats=stats,
+            history=state.history,
+        )
 
     def _propose(self, old: State, step: Step, improved: Array) -> tuple[Candidate, Array, Array]:
         """The new candidate, whether it is worth judging, and its goal relative to its error."""

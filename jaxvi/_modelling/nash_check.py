@@ -14,7 +14,6 @@ from jaxvi._arrays import PyTree, epsilon, finite_or_zero, largest, positive_or_
 from jaxvi._call.checks import Options, read_args, read_start
 from jaxvi._call.prepare import prepare
 from jaxvi._call.program import Program
-from jaxvi._iteration.rounding import term_sizes
 from jaxvi._solution import Solution
 from jaxvi.linear.base import NewtonSystem, rounding_shift
 from jaxvi.linear.dense import Dense
@@ -103,7 +102,7 @@ def _survey(
     nearby = jax.vmap(lambda move: problem.beside(problem.q.project(x + move)))(moves)
 
     # Pushing a little to one side opens up any kink that x only just rests on.
-    force = term_sizes(problem.f, x, jnp.abs(x)) + jnp.abs(point.fx) + gamma * jnp.abs(x)
+    force = jacobian.row_sums(jnp.abs(x)) + jnp.abs(point.fx) + gamma * jnp.abs(x)
     push = signs * (epsilon(x) ** 0.4 * force + jacobian.row_sums(error) + gamma * error)
 
     def slope(side: Array) -> Array:

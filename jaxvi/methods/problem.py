@@ -37,6 +37,16 @@ class Problem(NamedTuple):
     def is_constrained(self) -> bool:
         return self.primal_size < self.q.layout.size
 
+    @property
+    def is_primal(self) -> Array:
+        """Which entries are not multipliers."""
+        return jnp.arange(self.q.layout.size) < self.primal_size
+
+    def nearby(self, x: Array, move: Array) -> Array:
+        """x + move, kept in dom q. An entry that a bound would stop moves the other way."""
+        stopped = self.q.project(x + move) == x
+        return self.q.project(x + where(stopped, -0.7 * move, move))
+
     def at(self, x: Array) -> Point:
         return Point(x, self.f(x))
 

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import careful_norm, count, epsilon, largest, select, when, where
-from jaxvi._iteration.judge import is_solution
-from jaxvi._iteration.rounding import smallest_entry
+from jaxvi._iteration.termination.criteria import first_failed_criterion
+from jaxvi._iteration.termination.scales import smallest_entry
+from jaxvi._solution import Criterion
 from jaxvi.methods.problem import Point, Problem
 
 DWINDLED = 1e-4  # of the largest entry, now or at the start
@@ -17,6 +18,7 @@ class Verdict(NamedTuple):
     point: Point
     solved: Array
     evals: Array
+    failed: Array  # the last `Criterion` that the test for `tol=None` reached
 
 
 def settle_and_test(
@@ -37,11 +39,13 @@ def settle_and_test(
         last, remaining = carry
         zeroed = where((dwindled & (remaining == 2)) | (jnp.abs(x) < smallest_entry(x)), 0, x)
         settled, moved = _moved_to(problem, point, zeroed, held, landing.point)
-        solved = is_solution(problem, settled)
-        return Verdict(settled, solved, last.evals + moved), remaining - 1
+        failed = first_failed_criterion(problem, settled)
+        solved = failed == count(Criterion.NONE)
+        verdict = Verdict(settled, solved, last.evals + moved, jnp.maximum(last.failed, failed))
+        return verdict, remaining - 1
 
     tries = where(wanted, 1 + count(jnp.any(dwindled)), 0)
-    first = Verdict(point, jnp.array(False), count(0)), tries
+    first = Verdict(point, jnp.array(False), count(0), count(Criterion.NONE)), tries
     return lax.while_loop(lambda carry: ~carry[0].solved & (carry[1] > 0), attempt, first)[0]
 
 
@@ -58,7 +62,7 @@ def settle_within(
     worse = (residual > tol) & (new > 100 * residual)
     keep = (worse | ~jnp.isfinite(new)) & jnp.all(problem.q.project(point.x) == point.x)
     settled, new = select(keep, (point, careful_norm(landing.step)), (settled, new))
-    return Verdict(settled, wanted & (new <= tol), moved), new
+    return Verdict(settled, wanted & (new <= tol), moved, count(Criterion.NONE)), new
 
 
 def _moved_to(

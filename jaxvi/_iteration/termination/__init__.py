@@ -1,0 +1,1 @@
+"""Whether an iterate is a solution. `criteria` holds the test."""

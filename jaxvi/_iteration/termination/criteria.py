@@ -1,0 +1,215 @@
+"""The termination test for `tol=None`: backward error, Newton correction and plateau.
+
+Notation, all entry by entry:
+
+    x_scale, f_scale    the sizes of x and of f's terms (`scales`)
+    γ                   f_scale / x_scale
+    r                   γ·(prox of q/γ at x − f/γ, minus x): the residual, in f's units
+    d                   the Newton correction, M⁻¹ r/γ, with M the Newton matrix
+    ε, τ                the machine epsilon, and the tolerance: 1e-12, or 1e-6 in float32
+    a                   what the measured noise of f allows for (`noise`)
+
+Nothing here depends on the start, or on the method that proposed x.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvi._arrays import (
+    careful_norm,
+    count,
+    epsilon,
+    finite_or_zero,
+    largest,
+    probes,
+    tiny,
+    when,
+    where,
+)
+from jaxvi._iteration.termination.noise import noise_allowance, noise_sample
+from jaxvi._iteration.termination.plateau import rows_on_a_plateau
+from jaxvi._iteration.termination.scales import (
+    RESOLUTION,
+    Scales,
+    relative_tolerance,
+    scales_at,
+    smallest_entry,
+)
+from jaxvi._solution import Criterion
+from jaxvi.linear.base import NewtonSystem, Solve, rounding_shift
+from jaxvi.methods.problem import Point, Problem
+
+_NOISE_SAMPLES = 8  # at most, to find how far noise moves the Newton correction
+
+
+class _Candidate(NamedTuple):
+    """A point, and what all three criteria need to know of it."""
+
+    point: Point
+    scales: Scales
+    system: NewtonSystem
+    step: Array  # r/γ
+    allowance: Array  # a
+
+    @property
+    def residual(self) -> Array:
+        return self.system.gamma * self.step
+
+
+def first_failed_criterion(problem: Problem, point: Point) -> Array:
+    """A `Criterion`, which is `NONE` for a solution. x must be exactly on its bounds and kinks."""
+    candidate = _examine(problem, point)
+    backward = _has_small_backward_error(problem, candidate)
+    forward = when(backward, lambda: _has_small_newton_correction(problem, candidate), backward)
+    solved = (
+        forward if problem.is_affine else forward & _is_off_plateaus(problem, candidate, forward)
+    )
+    failed = where(forward, count(Criterion.PLATEAU), count(Criterion.NEWTON_CORRECTION))
+    failed = where(backward, failed, count(Criterion.BACKWARD_ERROR))
+    return where(solved, count(Criterion.NONE), failed)
+
+
+def _examine(problem: Problem, point: Point) -> _Candidate:
+    x, jacobian = point.x, problem.exact_jacobian(point.x)
+    scales = scales_at(problem, point, jacobian)
+    f_scale = problem.q.pool(scales.f)
+    gamma = where(f_scale > 0, jnp.clip(f_scale / scales.x, tiny(x), 1 / tiny(x)), tiny(x) ** 0.5)
+    prox = problem.prox_step(point, gamma)
+    system = NewtonSystem(jacobian, prox.slope, gamma, rounding_shift(gamma))
+
+    # Noise is measured only for a residual that does not pass without it.
+    in_question = jnp.abs(prox.step) > relative_tolerance(x) * scales.x
+    excess = where(in_question, gamma * jnp.abs(prox.step), 0)
+    allowance = noise_allowance(problem, point, scales, excess)
+    return _Candidate(point, scales, system, prox.step, allowance)
+
+
+def _has_small_backward_error(problem: Problem, candidate: _Candidate) -> Array:
+    """x solves a problem whose x and f differ by a share τ of each entry, or by f's noise.
+
+    |r| ≤ τ·f_scale + a
+    """
+    x, scales = candidate.point.x, candidate.scales
+    noise = problem.q.pool(candidate.allowance) / candidate.system.gamma
+    small = jnp.abs(candidate.step) <= relative_tolerance(x) * scales.x + noise
+    return jnp.all(small & (scales.x >= smallest_entry(x)))
+
+
+def _has_small_newton_correction(problem: Problem, candidate: _Candidate) -> Array:
+    """x is near a solution, which in an ill-conditioned problem a small residual does not show.
+
+        |d| ≤ √ε·x_scale + (the least move of x that f can detect)
+
+    A larger d passes only if it answers to rounding error. Even then it may be at most 1 % of an
+    entry, unless f cannot resolve that entry so finely.
+    """
+    x, scales, system = candidate.point.x, candidate.scales, candidate.system
+    solve = problem.linear.factorise(system)
+    correction = solve(candidate.step, RESOLUTION)
+    detectable = jnp.abs(correction) - _least_detectable_move(candidate)
+    small = jnp.all(detectable <= epsilon(x) ** 0.5 * scales.x)
+    # M is regularised by a shift. If the shift carries the residual, d understates the error.
+    singular = (
+        largest(rounding_shift(correction / scales.x)) > largest(candidate.step / scales.x) / 10
+    )
+
+    def is_limited_by_rounding() -> Array:
+        direction = finite_or_zero(correction / largest(correction))
+        load = jnp.abs(problem.f(problem.q.project(jnp.zeros_like(x))))
+        excused = small | _is_rounding_error_along(direction, candidate)
+        excused &= ~_hides_the_load(load, direction, candidate)
+        # Multipliers are exempt, since those of redundant constraints are not unique.
+        large = excused & problem.is_primal & ~(detectable <= _granted(candidate) * scales.x)
+        return excused & _is_unresolved(
+            problem, candidate, solve, load, where(large, detectable, 0)
+        )
+
+    return when(singular | ~small, is_limited_by_rounding, small)
+
+
+def _least_detectable_move(candidate: _Candidate) -> Array:
+    scales = candidate.scales
+    noise = scales.in_x(candidate.allowance)
+    rounding = scales.in_x(2 * epsilon(scales.f) * scales.f)
+    return rounding + jnp.clip(RESOLUTION * scales.x, noise / 4, noise)
+
+
+def _granted(candidate: _Candidate) -> Array:
+    """The share of an entry that rounding error excuses without a sample to show it.
+
+    In float32 it is next to none, unless f is very noisy. Ordinary stiff problems are singular
+    to that precision, and the shift then makes d far smaller than the error in x.
+    """
+    x, f_scale = candidate.point.x, candidate.scales.f
+    noisy = jnp.any(candidate.allowance > 16 * relative_tolerance(x) * f_scale)
+    return where(noisy | (x.dtype == jnp.float64), RESOLUTION, epsilon(x) ** 0.5).astype(x.dtype)
+
+
+def _is_rounding_error_along(direction: Array, candidate: _Candidate) -> Array:
+    """Along w = d/‖d‖, the residual is no more than independent errors in its rows add up to.
+
+    |wᵀr| ≤ ‖w ∘ (τ·f_scale/4 + a)‖₂
+    """
+    errors = relative_tolerance(direction) / 4 * candidate.scales.f + candidate.allowance
+    return jnp.abs(jnp.sum(direction * candidate.residual)) <= careful_norm(direction * errors)
+
+
+def _hides_the_load(load: Array, direction: Array, candidate: _Candidate) -> Array:
+    """Whether x has merely grown until the errors that it brings hide the constant term of f.
+
+    That is how an inconsistent singular system gets a small backward error. It has, if
+
+        min(|wᵀr|, τ·s) + 2ε·s > ‖w‖₁·‖f(0)‖∞ / 100,    s = ‖w ∘ f_scale‖₂
+    """
+    loaded = jnp.any((jnp.abs(direction) > RESOLUTION) & (load > 0))
+    size = careful_norm(direction * candidate.scales.f)
+    residual = jnp.abs(jnp.sum(direction * candidate.residual))
+    error = jnp.minimum(residual, relative_tolerance(size) * size) + 2 * epsilon(size) * size
+    return loaded & (error > RESOLUTION * largest(load) * jnp.sum(jnp.abs(direction)))
+
+
+def _is_unresolved(
+    problem: Problem, candidate: _Candidate, solve: Solve, load: Array, correction: Array
+) -> Array:
+    """Whether rounding errors alone would cause such a correction, so that no step can do better.
+
+        |d| ≤ max(4δ, min(16δ, x_scale / 100)),    δ = |M⁻¹e/γ|
+
+    for one of a few samples e of the rounding error in f and in its constant term.
+    """
+    point, scales, system = candidate.point, candidate.scales, candidate.system
+    x, most = point.x, relative_tolerance(point.x) * scales.f
+
+    def sample(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        seed, unexplained = carry
+        error = noise_sample(problem, point, scales, seed)
+        error += epsilon(x) * finite_or_zero(load) * probes(x.shape, x.dtype, seed + _NOISE_SAMPLES)
+        rhs = system.slope.apply(jnp.clip(error, -most, most) / system.gamma)
+        delta = jnp.abs(solve(rhs, RESOLUTION))
+        explained = correction <= jnp.clip(RESOLUTION * scales.x, 4 * delta, 16 * delta)
+        return seed + 1, unexplained & ~explained
+
+    _, unexplained = lax.while_loop(
+        lambda carry: jnp.any(carry[1]) & (carry[0] < _NOISE_SAMPLES),
+        sample,
+        (count(0), correction != 0),
+    )
+    return ~jnp.any(unexplained)
+
+
+def _is_off_plateaus(problem: Problem, candidate: _Candidate, wanted: Array) -> Array:
+    """Each entry that f holds in place, and q does not, is at a root of f and not on a plateau.
+
+    |f(x ± h) − f(x)| > 2 (|r| + ε·f_scale)    for some h (`plateau`)
+    """
+    (x, fx), scales, system = candidate.point, candidate.scales, candidate.system
+    outwards = where(x == 0, scales.x, x)
+    free = system.slope.apply(outwards) / outwards > 0.9
+    vanishes = jnp.abs(fx) <= relative_tolerance(x) * problem.q.pool(scales.f) + candidate.allowance
+    # A prox that is not entrywise works on x − f/γ, so x's rounding can hide some of f too.
+    terms = scales.f + where(problem.q.is_separable(x), 0, system.gamma * jnp.abs(x))
+    error = 2 * (jnp.abs(candidate.residual) + epsilon(x) * terms)
+    suspect = wanted & problem.is_primal & (free | vanishes)
+    return ~jnp.any(rows_on_a_plateau(problem, candidate.point, scales, suspect, error))

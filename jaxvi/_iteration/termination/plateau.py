@@ -1,0 +1,69 @@
+"""Telling a root from a place where f has saturated or underflowed, as tanh(x) − 1 has at 20."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvi._arrays import count, epsilon, probes, tiny, when, where
+from jaxvi._iteration.termination.saturation import may_have_saturated
+from jaxvi._iteration.termination.scales import Scales
+from jaxvi.methods.problem import Point, Problem
+
+_GROWTH = 16
+_MOST_DISTANCES = 24
+_FARTHEST = 1 / 8  # of an entry of x, unless its own row has yet to answer to a slope
+_ABOVE_ROUNDING = 32  # times the least change that a row has shown
+
+
+class _Search(NamedTuple):
+    tries: Array
+    suspect: Array  # the rows that have not yet responded
+    least_change: Array  # each row's smallest change but 0, a bound on its rounding error
+    changes_seen: Array  # at how many distances each row has changed at all
+
+
+def rows_on_a_plateau(
+    problem: Problem, point: Point, scales: Scales, suspect: Array, error: Array
+) -> Array:
+    """Those `suspect` rows of f that fail to respond to x by more than their `error`.
+
+    A row responds if it follows its slope over a very short step. Failing that, it must change
+    on both sides of x, at some distance, by far more than its rounding error.
+
+    A row without a slope may also be truly constant, as max(x, 0) is at −1. Values cannot tell
+    that from underflow, so it is believed only if nothing that can saturate goes into the row.
+    """
+    x = point.x
+    shortest, flat = epsilon(x) ** 0.5, scales.slope < tiny(x) ** 0.3
+
+    def probe(old: _Search) -> _Search:
+        is_first, factor = old.tries == 0, float(_GROWTH) ** old.tries.astype(x.dtype)
+        bounded = jnp.minimum(shortest * factor, _FARTHEST) * scales.x
+        unbounded = factor * (shortest * scales.x + scales.in_x(error))
+        too_near = old.suspect & ~flat & ~is_first & (old.changes_seen < 3)
+        distance = where(too_near, unbounded, bounded)
+        distance = where((x == 0) & ~is_first, jnp.maximum(distance, epsilon(x) * factor), distance)
+        move = distance * probes(x.shape, x.dtype, old.tries)
+        sides = jnp.array([1, -1], x.dtype)
+        values = lax.map(lambda side: problem.f(problem.nearby(x, side * move)), sides)
+        changes = jnp.abs(values - point.fx[None])  # shape (2, n)
+
+        predicted = 4 * shortest * scales.sensitivity
+        follows_slope = jnp.any((changes > error[None]) & (changes <= predicted[None]), 0)
+        ends_here = ~jnp.all(jnp.isfinite(changes), 0)  # the edge of f's domain is no plateau
+        least = jnp.minimum(old.least_change, jnp.min(where(changes > 0, changes, jnp.inf), 0))
+        on_both_sides = jnp.min(changes, 0) > jnp.maximum(error, _ABOVE_ROUNDING * least)
+        responds = on_both_sides | (is_first & (follows_slope | ends_here))
+        changes_seen = old.changes_seen + jnp.isfinite(least)
+        return _Search(old.tries + 1, old.suspect & ~responds, least, changes_seen)
+
+    if (saturated := may_have_saturated(problem.f, x)) is None:
+        suspect &= ~flat
+    else:
+        suspect &= when(jnp.any(suspect & flat), lambda: ~flat | saturated(point.fx), suspect)
+    return lax.while_loop(
+        lambda search: jnp.any(search.suspect) & (search.tries < _MOST_DISTANCES),
+        probe,
+        _Search(count(0), suspect, jnp.full_like(x, jnp.inf), jnp.zeros(x.shape, jnp.int32)),
+    ).suspect
