@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from jaxvi import _jaxprs
+from jaxvi._jaxpr import interpreter
 
 # By the bytes in a number: how many can be added in turn, well within the test's tolerance.
 _LONGEST_PLAIN_SUM = {4: 256, 8: 2**16}
@@ -36,7 +36,7 @@ def plain_sums(f: Any) -> dict[str, Any]:
     The solver's own sums are as long as f's value.
     """
     sums = [(f.out_avals[0].size, f.out_avals[0].dtype)]
-    for eqn in _jaxprs.equations(f):
+    for eqn in interpreter.equations(f):
         if eqn.primitive.name == "reduce_sum":
             terms, result = eqn.invars[0].aval, eqn.outvars[0].aval
             sums.append((terms.size // max(result.size, 1), result.dtype))

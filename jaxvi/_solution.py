@@ -37,12 +37,13 @@ class StepKind(enum.IntEnum):
 
 
 class Criterion(enum.IntEnum):
-    """The parts of the termination test for `tol=None`, in the order in which they are applied."""
+    """What a point can fail, in the order in which it is asked."""
 
     NONE = 0
     BACKWARD_ERROR = 1
     NEWTON_CORRECTION = 2
     PLATEAU = 3
+    FINITE_DERIVATIVE = 4  # asked only of a solve that has failed, whatever its `tol`
 
 
 class Stats(NamedTuple):
@@ -118,6 +119,11 @@ _FAILED_CRITERIA = {
         "underflowed there."
     ),
 }
+_NO_DERIVATIVE = (
+    "The derivative of f, or of a constraint, is not finite at x, although its value is. The usual "
+    "cause is a norm or a square root of 0, also one that jnp.where discards: jax.jacfwd(f) shows "
+    "the rows. Keep the argument off 0 inside the root, as in sqrt(where(s > 0, s, 1))."
+)
 _NAMED_ENTRIES = 3
 _FLOAT32_HINT = (
     " This ran in float32, which resolves about 7 digits: leave tol=None, or switch to float64 "
@@ -191,9 +197,11 @@ class Solution:
         single = self.residual.dtype == np.float32
         worst = self._worst_entries(status) if precision_matters else ""
         hint = _FLOAT32_HINT if single and precision_matters else ""
+        failed = Criterion.NONE if self._failed is None else Criterion(int(self._failed))
+        if failed == Criterion.FINITE_DERIVATIVE:
+            return _NO_DERIVATIVE + worst
         tested = status in (Status.MAX_STEPS, Status.STALLED, Status.DIVERGED)
-        failed = Criterion(int(self._failed)) if tested and self._failed is not None else None
-        return _MESSAGES[status] + _FAILED_CRITERIA[failed or Criterion.NONE] + worst + hint
+        return _MESSAGES[status] + (_FAILED_CRITERIA[failed] if tested else "") + worst + hint
 
     def _worst_entries(self, status: Status) -> str:
         if self._residuals is None:  # stored by a release that kept none

@@ -8,7 +8,7 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import affine, needs_rescue, shifted
+from support import QUICK, affine, needs_rescue, shifted
 
 import jaxvi
 from jaxvi import Box, NonNegative, Status, Zero, follow, solve, solve_all
@@ -248,3 +248,88 @@ def test_fit_starts_each_solve_from_the_last():
 def test_mistakes_are_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_coulomb_s_friction_is_batched_with_its_cone_also_through_jit():
+    f, q = jaxvi.coulomb(lambda r, free: free + r, [0.1, 0.5])
+    free = np.array([[-1, 2.0], [-1, 2]])
+
+    def run(f, q):
+        return jaxvi.solve_batch(f, q, np.zeros((2, 2)), (free,), in_axes=(0, None, None))
+
+    for sols in (run(f, q), jax.jit(run)(f, q)):
+        assert_allclose(sols.check().x, [[[1, -0.1]] * 2, [[1, -0.5]] * 2])
+
+
+@pytest.mark.parametrize("optimizer", [optax.sgd(0.05), optax.lbfgs()], ids=["sgd", "lbfgs"])
+def test_fit_leaves_out_rows_with_missing_values(optimizer):
+    inputs = np.array([1, 2, np.nan, 3, np.inf, 1])
+    targets = np.array([2, 4, np.nan, 6, np.inf, np.nan])
+    result = jaxvi.fit(
+        lambda x, p: (x - targets) ** 2 + 0 * p * targets,
+        lambda p: (lambda x, b: x - b, jaxvi.Zero(), 0.0, (p * inputs,)),
+        1.0,
+        optimizer,
+        steps=40,
+        in_axes=(None, None, 0),
+        **QUICK,
+    )
+    assert_allclose(result.params, 2, rtol=1e-8)
+    assert (result.failures == 3).all()
+
+
+def test_fit_says_so_if_it_never_moves():
+    def problem(p):
+        return lambda x: x - p, jaxvi.Zero(), 0.0, ()
+
+    with pytest.warns(UserWarning, match="the gradient of the loss is not finite"):
+        result = jaxvi.fit(
+            lambda x, p: x + jnp.sqrt(p - 1), problem, 1.0, optax.sgd(0.1), steps=2, **QUICK
+        )
+    assert result.params == 1
+
+
+def test_fit_accumulates_gradients_with_multi_steps():
+    result = jaxvi.fit(
+        lambda x, _: (x - 3) ** 2,
+        lambda p: (lambda x: x - p, jaxvi.Zero(), 0.0, ()),
+        1.0,
+        optax.MultiSteps(optax.sgd(0.25), 2),
+        steps=4,
+        keep_path=True,
+        **QUICK,
+    )
+    assert_allclose(result.path, [1, 1, 2, 2, 2.5])
+
+
+@pytest.mark.parametrize("power", [1.5, 0.5])
+def test_follow_reaches_an_end_past_which_f_is_undefined(power):
+    branch = jaxvi.follow(lambda x, t: x - 1 - t**power, jaxvi.Zero(), 2.0, span=(1, 0)).check()
+    assert branch.t[-1] == 0
+    assert_allclose(branch.x, 1 + branch.t**power)
+
+
+def test_solve_all_tells_a_multiple_root_from_close_ones():
+    def f(x, coefficients):
+        return sum(c * x**k for k, c in enumerate(coefficients[::-1]))
+
+    for roots in ([1, 1, 1], [1, 1, 1, 1], [-2, 1.3, 1.3, 1.3], [0.99, 1, 1.01]):
+        coefficients = np.pad(np.poly(roots), (4 - len(roots), 0))
+        found = jaxvi.solve_all(f, jaxvi.Zero(), 2.0, (coefficients,))
+        assert_allclose(found.x, np.unique(roots), atol=4e-4)
+
+
+def test_solve_all_finds_the_nine_equilibria_of_three_players():
+    """McKelvey and McLennan's game, which has as many as a regular 2 × 2 × 2 game can."""
+    payoffs = np.zeros((3, 2, 2, 2))
+    payoffs[:, 0, 0, 0], payoffs[:, 1, 1, 0] = (9, 8, 12), (9, 8, 2)
+    payoffs[:, 0, 1, 1] = 3, 4, 6
+    payoffs[:, 1, 0, 1] = 3, 4, 4
+    game = jaxvi.nash(*(lambda x, u=u: -jnp.einsum("ijk,i,j,k", u, *x) for u in payoffs))
+    found = jaxvi.solve_all(game, jaxvi.Simplex(), (np.ones(2) / 2,) * 3)
+    assert len(found.status) == 9
+    for x in zip(*found.x, strict=True):
+        for u, own, axis in zip(payoffs, x, "ijk", strict=True):
+            others = [v for v in x if v is not own]
+            gains = np.einsum(f"ijk,{','.join('ijk'.replace(axis, ''))}", u, *others)
+            assert gains @ own >= gains.max() - 1e-9

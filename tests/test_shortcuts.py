@@ -7,9 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxvi._compiler import plain_sums
-from jaxvi.linear.columns import columns_of
+from jaxvi._jaxpr.columns import columns_of
 from jaxvi.linear.lu import solver_for
-from jaxvi.linear.powers import jacobian_beside_value
 
 SQUARE = np.random.default_rng(0).normal(size=(7, 7))
 WIDE = SQUARE[:3, :4]
@@ -42,20 +41,6 @@ def test_reading_columns_takes_no_product_in_a_batch_either():
     matrices = np.stack([SQUARE, SQUARE**2])
     assert "dot_general" not in str(jax.make_jaxpr(read)(matrices))
     assert_allclose(jax.jit(read)(matrices), matrices.transpose(0, 2, 1))
-
-
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_slopes_of_powers(dtype):
-    exponents = np.array([1.5, 1, 3, -0.7, 2], dtype)
-
-    def f(x):
-        return x**exponents + 2.0**x + (x[3] + 1) ** x
-
-    x = np.array([0, 0, -1.5, 0.3, 40], dtype)
-    found, expected = jax.jit(lambda x: (jacobian_beside_value(f, x), jax.jacfwd(f)(x)))(x)
-    assert found.dtype == dtype
-    assert np.isfinite(found).all()
-    assert_allclose(found, expected, rtol=20 * np.finfo(dtype).eps)
 
 
 @pytest.mark.parametrize("n", [1, 2, 5, 10])

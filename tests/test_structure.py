@@ -15,9 +15,8 @@ import jaxvi
 from jaxvi import Box, NonNegative, Sparse, Zero, solve
 from jaxvi._call.checks import Options, read_args, read_start
 from jaxvi._call.prepare import prepare
-from jaxvi.linear.base import Structure
+from jaxvi._jaxpr.sparsity import detect_pattern
 from jaxvi.linear.host import Host
-from jaxvi.linear.pattern import detect_pattern
 
 SMALL = scipy.sparse.random_array((12, 12), density=0.2, rng=0)
 INDEX = np.array([3, 3, 0, -1, 7])
@@ -49,8 +48,7 @@ PROGRAMS = {
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_the_pattern_is_that_of_the_jacobian(name):
     f, vector = PROGRAMS[name], jax.ShapeDtypeStruct((12,), float)
-    structure = Structure(vector, 12, [], *[None] * 6)
-    found = detect_pattern(lambda x, _: f(x), structure, 1000).toarray()
+    found = detect_pattern(lambda x, _: f(x), vector, [], None, 1000).toarray()
     points = np.linspace(0.5, 1.5, 12), np.linspace(1.5, 0.5, 12)
     needed = sum(abs(jax.jit(jax.jacfwd(f))(x)) for x in points) > 0
     # How far a loop spreads depends on how long it runs, so any length must be allowed for.

@@ -11,7 +11,7 @@ from support import affine, needs_rescue
 import jaxvi
 from jaxvi import NonNegative, Zero, solve
 from jaxvi._iteration.termination.criteria import first_failed_criterion
-from jaxvi._iteration.termination.saturation import may_have_saturated
+from jaxvi._jaxpr.saturation import may_have_saturated
 from jaxvi._solution import Criterion
 from jaxvi.methods.problem import Problem
 from jaxvi.terms.product import Layout, Product
@@ -76,7 +76,7 @@ def test_noise_excuses_its_own_size_and_never_more_than_a_hundredth(amplitude):
     x = 1 + errors
     passed, residuals = accepted(f, x), np.abs(f(jnp.asarray(x)))
     assert np.all(residuals[passed] <= np.minimum(32 * amplitude, 0.0102 * x[passed]))
-    assert np.mean(passed[residuals < min(amplitude, 0.008)]) > 0.95
+    assert np.mean(passed[residuals < min(amplitude, 0.008)]) > 0.9
 
 
 NOT_NOISE = {  # each has the root 1

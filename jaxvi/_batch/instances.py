@@ -63,6 +63,8 @@ class Batch(NamedTuple):
         program = self.program
         working = program.linear.working_numbers(program.size) * program.traced.dtype.itemsize
         cpu = platform == "cpu"
+        if cpu and not program.vectorises:
+            return 1
         fit = (_CPU_BYTES if cpu else _ACCELERATOR_BYTES) // (working + self.instance_bytes)
         return max(1, min(self.size, fit, _CPU_LANES if cpu else _ACCELERATOR_LANES))
 

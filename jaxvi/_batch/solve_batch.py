@@ -122,10 +122,10 @@ def _move_axes(trees: tuple[PyTree, ...], in_axes: Any) -> tuple[tuple[PyTree, .
     sizes: dict[str, int] = {}
     moved, flags = [], []
     for name, tree, prefix in zip(("q", "x0", "args"), trees, in_axes, strict=True):
-        pairs, structure = jax.tree.flatten_with_path(tree)
         axes = _axis_of_each_leaf(
             name, tuple(prefix) if name == "args" and isinstance(prefix, list) else prefix, tree
         )
+        pairs, structure = jax.tree.flatten_with_path(_unbatch_sparse(name, tree, axes))
         leaves = []
         for (path, leaf), axis in zip(pairs, axes, strict=True):
             if axis is not None:
@@ -144,6 +144,26 @@ def _move_axes(trees: tuple[PyTree, ...], in_axes: Any) -> tuple[tuple[PyTree, .
             f"in_axes must pick at least one axis, all of one size, but gives {sizes}."
         )
     return tuple(moved), tuple(flags)
+
+
+def _unbatch_sparse(name: str, tree: PyTree, axes: list[int | None]) -> PyTree:
+    """A JAX sparse array keeps its shape beside its leaves, and that must be one instance's."""
+    remaining = iter(axes)
+
+    def unbatched(node: Any) -> Any:
+        own = {next(remaining) for _ in jax.tree.leaves(node)}
+        if not hasattr(node, "n_batch") or own == {None}:
+            return node
+        if own != {0} or not node.n_batch:
+            raise ValueError(
+                f"in_axes for {name}: a sparse array is batched on axis 0, which must be one of "
+                "its batch dimensions, as in BCOO.fromdense(matrices, n_batch=1)."
+            )
+        leaves, layout = node.tree_flatten()
+        leaves = [jnp.broadcast_to(leaf, (node.shape[0], *leaf.shape[1:])) for leaf in leaves]
+        return node.tree_unflatten(layout | {"shape": node.shape[1:]}, leaves)
+
+    return jax.tree.map(unbatched, tree, is_leaf=lambda node: hasattr(node, "n_batch"))
 
 
 def _axis_of_each_leaf(name: str, prefix: PyTree, tree: PyTree) -> list[int | None]:

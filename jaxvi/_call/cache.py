@@ -63,8 +63,8 @@ class Indices:
         self._values = values  # None for what is not a concrete integer array
         self.read: dict[int, np.ndarray | None] = {}
 
-    def __call__(self, place: int, only_if_read: bool = False) -> np.ndarray | None:
-        if place not in self.read and not only_if_read:
+    def __call__(self, place: int) -> np.ndarray | None:
+        if place not in self.read:
             value = self._values[place] if place < len(self._values) else None
             self.read[place] = None if value is None else np.array(value)
         return self.read.get(place)

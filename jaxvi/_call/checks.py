@@ -16,6 +16,8 @@ from jaxvi.linear.base import LinearSolver
 from jaxvi.methods.auto import Auto
 from jaxvi.methods.base import Method
 
+_LONGEST_HISTORY = 10**8  # 2 GB in float64
+
 
 class Options(NamedTuple):
     """The keyword arguments of `solve`."""
@@ -188,4 +190,9 @@ def check_options(options: Options) -> Any:
         return steps
     if not float(steps).is_integer():
         raise ValueError(f"max_steps must be a whole number, not {steps}.")
+    if options.history and steps > _LONGEST_HISTORY:
+        raise ValueError(
+            f"history=True reserves an entry for each of max_steps, which may then be at most "
+            f"{_LONGEST_HISTORY:,}, not {int(steps):,}. Lower it, or watch with verbose=True."
+        )
     return min(int(steps), 2**31 - 2)

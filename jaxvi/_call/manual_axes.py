@@ -13,8 +13,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxvi import _jaxprs
 from jaxvi._arrays import PyTree
+from jaxvi._jaxpr import interpreter
 
 
 def ignoring_manual_axes(fn: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
@@ -42,9 +42,9 @@ def evaluate_unmarked(jaxpr: Any, constants: list[Any], *inputs: Any) -> list[An
     """A function that closed over a marked array was traced with casts, which must go too."""
 
     def rule(eqn: Any, operands: list[Any]) -> list[Any]:
-        return operands if eqn.primitive.name == "pvary" else _jaxprs.evaluate(eqn, operands)
+        return operands if eqn.primitive.name == "pvary" else interpreter.evaluate(eqn, operands)
 
-    return _jaxprs.walk(jaxpr, [*constants, *inputs], lambda value: value, rule)
+    return interpreter.walk(jaxpr, [*constants, *inputs], lambda value: value, rule)
 
 
 def _varying(leaf: Any) -> frozenset[Any]:

@@ -8,11 +8,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxvi._arrays import PyTree, is_traced
 from jaxvi._call import checks
 from jaxvi._call.cache import Cache, Indices, Key
 from jaxvi._call.checks import Options
+from jaxvi._call.meshes import traced_for_mesh
 from jaxvi._call.program import Inputs, Program
 from jaxvi._call.statement import Statement
 from jaxvi._call.traced import TracedProblem
@@ -42,17 +44,13 @@ def prepare(
     max_steps = checks.check_options(options)
 
     leaves, structure = jax.tree.flatten(statement)
-    # What f shares with q, as `coulomb`'s friction coefficient, is batched with it.
-    with_q = {
-        id(leaf) for leaf, flag in zip(*map(jax.tree.leaves, (q, q_flags)), strict=True) if flag
-    }
-    f_flags = jax.tree.map(lambda leaf: id(leaf) in with_q, f)
+    f_flags = _flags_of_f(f, q, q_flags)
     flags = jax.tree.leaves(_flags(statement, False)._replace(f=f_flags, q=q_flags, args=arg_flags))
     places = [k for k, leaf in enumerate(leaves) if flags[k] or _is_parameter(leaf)]
     types = [abstract(leaves[k], flags[k]) for k in places]
     dtype = checks.working_dtype(jax.tree.leaves(start[0]))
     x = jax.tree.map(lambda v, b: jax.ShapeDtypeStruct(np.shape(v)[b:], dtype), start[0], x_flags)
-    tracer = Tracer(types)
+    tracer, mesh = Tracer(types), jax.sharding.get_abstract_mesh()
 
     def fill(arrays: Any) -> Statement:
         given = dict(zip(places, arrays, strict=True))
@@ -61,7 +59,7 @@ def prepare(
     @functools.cache
     def trace() -> TracedProblem:
         with jax.default_matmul_precision("highest"):
-            return TracedProblem(fill, x, tracer)
+            return traced_for_mesh(lambda: TracedProblem(fill, x, tracer), batched is not None)
 
     key = Key()
     changeable = {id(leaf) for leaf in jax.tree.leaves(args) if _may_change(leaf)}
@@ -71,6 +69,7 @@ def prepare(
         *(key.structure(structure), tuple(places), tuple(types), tuple(map(key.token, static))),
         *(jax.tree.structure(x), tuple(jax.tree.leaves(x)), jnp.result_type(float)),
         *(key.token(options.linear_solver), settings),
+        None if mesh.empty else (mesh, batched is None),
     )
     if changeable:  # only a new trace can tell what such an object stands for now
         trace()
@@ -103,6 +102,28 @@ def prepare(
 
 def _flags(tree: PyTree, value: bool) -> PyTree:
     return jax.tree.map(lambda _: value, tree)
+
+
+def _flags_of_f(f: Any, q: PyTree, q_flags: PyTree) -> PyTree:
+    """f is shared by a batch, but for a copy that it holds of q's parameter, as `coulomb`'s does.
+
+    The function in such a `Partial` says which argument that is. Identity would not survive `jit`.
+    """
+    pairs = zip(*map(jax.tree.leaves, (q, q_flags)), strict=True)
+    batched_shapes = {np.shape(leaf) for leaf, flag in pairs if flag}
+
+    def holds_a_copy(node: Any) -> bool:
+        return isinstance(node, Partial) and hasattr(node.func, "argument_shared_with_q")
+
+    def flags(node: Any) -> PyTree:
+        if not holds_a_copy(node):
+            return False
+        place = node.func.argument_shared_with_q
+        own = list(_flags(node.args, False))
+        own[place] = np.shape(node.args[place]) in batched_shapes
+        return Partial(node.func, *own)
+
+    return jax.tree.map(flags, f, is_leaf=holds_a_copy)
 
 
 def _is_parameter(leaf: Any) -> bool:

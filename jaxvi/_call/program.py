@@ -13,9 +13,11 @@ from jax import Array, lax
 from jaxvi._arrays import count, is_traced
 from jaxvi._call.traced import Parameters, TracedProblem
 from jaxvi._compiler import older_generator, plain_sums
-from jaxvi._fusion import as_one_kernel, can_fuse, room_for, spelled_out
+from jaxvi._fusion import as_one_kernel, can_fuse, room_for
 from jaxvi._iteration.derivative import with_derivatives
 from jaxvi._iteration.loop import Loop, Outcome
+from jaxvi._jaxpr.batching import vectorises
+from jaxvi._jaxpr.rewriting import spelled_out
 from jaxvi._solution import Solution, Status
 from jaxvi.linear import tiny
 from jaxvi.linear.base import LinearSolver
@@ -89,8 +91,17 @@ class Program:
         traced = self.traced
         in_products = sum(leaf.size for leaf in traced.parameters) >= _DENSE_DATA * self.size
         light = self.size <= _SMALL_SIZE or in_products or self.linear.works_in_library
-        f = jax.make_jaxpr(lambda z, p: self.problem(p).f(z))(traced.vector, traced.parameters)
-        return plain_sums(f) | (older_generator() if light else {})
+        return plain_sums(self._f) | (older_generator() if light else {})
+
+    @functools.cached_property
+    def vectorises(self) -> bool:
+        """Whether instances may share their evaluations of f on a CPU."""
+        return vectorises(self._f)
+
+    @functools.cached_property
+    def _f(self) -> Any:
+        traced = self.traced
+        return jax.make_jaxpr(lambda z, p: self.problem(p).f(z))(traced.vector, traced.parameters)
 
     def run_in_stages(
         self, fn: Callable[..., Solution], static: tuple[Hashable, ...], inputs: Inputs

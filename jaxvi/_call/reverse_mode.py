@@ -23,18 +23,22 @@ def forward_differentiable(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
             if not isinstance(tangent, SymbolicZero) and is_float(leaves[index])
         }
 
-        def of_moving(moved: dict[int, Array]) -> PyTree:
-            return fn(
-                *jax.tree.unflatten(structure, [moved.get(*item) for item in enumerate(leaves)])
-            )
+        places = list(moving)
+
+        @forward_differentiable  # for second derivatives, and for a constraint's gradient
+        def jacobian_at(*leaves: Any) -> PyTree:
+            def of_moving(moved: dict[int, Array]) -> PyTree:
+                merged = [moved.get(*item) for item in enumerate(leaves)]
+                return fn(*jax.tree.unflatten(structure, merged))
+
+            return jax.jacrev(of_moving)({index: leaves[index] for index in places})
 
         def product(value: Array, blocks: dict[int, Array]) -> Array:
             terms = (jnp.tensordot(blocks[k], change, change.ndim) for k, change in moving.items())
             return sum((term.astype(value.dtype) for term in terms), jnp.zeros_like(value))
 
         values = wrapped(*primals)
-        jacobian = jax.jacrev(of_moving)({index: leaves[index] for index in moving})
-        return values, jax.tree.map(product, values, jacobian)
+        return values, jax.tree.map(product, values, jacobian_at(*leaves))
 
     wrapped.defjvp(jvp, symbolic_zeros=True)
     return wrapped

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxvi._arrays import PyTree, is_staging, is_traced
 from jaxvi._call.checks import Options, read_args, read_start
 from jaxvi._call.manual_axes import ignoring_manual_axes
+from jaxvi._call.meshes import with_automatic_axes
 from jaxvi._call.prepare import prepare
 from jaxvi._call.program import Inputs, Program
 from jaxvi._call.tracing import is_array
@@ -74,7 +75,8 @@ def solve(
         *(multipliers, gradient_smoothing),
     )
     program, inputs, _ = prepare(f, q, read_start(x0, options), read_args(args), options)
-    solution = ignoring_manual_axes(functools.partial(_run, program), inputs)
+    run = functools.partial(with_automatic_axes, functools.partial(_run, program))
+    solution = ignoring_manual_axes(run, inputs)
     if not is_traced(solution.status) and int(solution.status) == Status.INVALID_PROBLEM:
         _blame_nan(args, inputs.parameters)
     return solution

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._arrays import PyTree, broadcast_prefix
+from jaxvi._call.tracing import is_array
 from jaxvi.terms.base import Term
 
 
@@ -31,7 +32,15 @@ class Statement(NamedTuple):
             ) from error
 
     def call_f(self, x: PyTree) -> PyTree:
-        return like(self.f(x, *self.args), x, "f", "x")
+        value = self.f(x, *self.args)
+        if any(
+            jnp.result_type(leaf).kind == "b" for leaf in jax.tree.leaves(value) if is_array(leaf)
+        ):
+            raise TypeError(
+                "f must return floating-point values, such as `x * x - 4`, not a comparison; it "
+                f"returned {value!r}."
+            )
+        return like(value, x, "f", "x")
 
     def call_prox(self, z: Array, t: Array, *, x: PyTree, leaf: int) -> Array:
         return like(self.terms(x)[leaf].fn(z, t), z, "q: Prox's fn", "z")

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvi import _jaxprs
 from jaxvi._arrays import PyTree
 from jaxvi._call.statement import Statement, like
 from jaxvi._call.tracing import Tracer, abstract
+from jaxvi._jaxpr.affinity import is_affine
 from jaxvi._solution import Multipliers
 from jaxvi.linear.base import LinearSolver, Operator, Structure
 from jaxvi.methods.problem import Problem
@@ -54,7 +54,7 @@ class TracedProblem:
                 self._terms.append(functools.partial(_rebuild_term, slots[leaf], block))
         self._is_separable = all(term.separable for term in slots)
         self.has_curved_edge = any(term.curved for term in slots)
-        self._ignores_entries = any(type(term).used is not Term.used for term in slots)
+        self._has_masks = any(getattr(term, "mask", None) is not None for term in slots)
         self._has_operator = any(term.has_operator for term in slots)
 
         self._f, _ = trace("f", Statement.call_f, x)
@@ -76,7 +76,16 @@ class TracedProblem:
         terms += [Zero() for _ in jax.tree.leaves(self.multipliers.equalities)]
         q = Product.of(self.layout, terms, self.dtype)
         f = functools.partial(self._flat_f, parameters=parameters)
-        return Problem(f, q, linear, self.primal_size, *self.affine_parts)
+        return Problem(
+            f=f,
+            q=q,
+            linear=linear,
+            primal_size=self.primal_size,
+            is_affine=self.affine_parts[0],
+            has_affine_constraints=self.affine_parts[1],
+            constraint_force=functools.partial(self._constraint_force, parameters=parameters),
+            may_ignore_rows=self._has_masks or "inequalities" in self._constraints,
+        )
 
     def structure(self, indices: Callable[..., np.ndarray | None]) -> Structure:
         return Structure(
@@ -98,18 +107,14 @@ class TracedProblem:
     @functools.cached_property
     def affine_parts(self) -> tuple[bool, bool]:
         """Whether the whole problem is affine in x, and whether its constraints are."""
-        x = self._x
+        count = len(jax.tree.leaves(self._x))
+        chosen = [False] * len(self.parameters) + [True] * count
 
-        def is_affine(fn: Callable[..., PyTree]) -> bool:
-            def slope(x: PyTree, v: PyTree, parameters: Parameters) -> PyTree:
-                return jax.jvp(lambda x: fn(parameters, x), (x,), (v,))[1]
+        def is_affine_in_x(fn: Callable[..., PyTree]) -> bool:
+            return is_affine(jax.make_jaxpr(fn)(self.parameters, self._x), chosen)
 
-            program, count = jax.make_jaxpr(slope)(x, x, self.parameters), len(jax.tree.leaves(x))
-            chosen = [k < count for k in range(2 * count + len(self.parameters))]
-            return not any(_jaxprs.depends_on(program, chosen))
-
-        constraints = all(map(is_affine, self._constraints.values()))
-        return constraints and is_affine(self._f), constraints
+        constraints = all(map(is_affine_in_x, self._constraints.values()))
+        return constraints and is_affine_in_x(self._f), constraints
 
     def unflatten(self, z: Array) -> tuple[PyTree, Multipliers | None]:
         x, multipliers = jax.tree.unflatten(self._structure, self.layout.split(z))
@@ -131,10 +136,14 @@ class TracedProblem:
                 slack = jax.tree.map(lambda s: jnp.where(s == jnp.inf, 1, s), slack)
             value = jax.tree.map(jnp.add, value, pull_back(weights)[0])
             slacks.append(slack)
-        if self._ignores_entries:
+        if self._has_masks:
             blocks = zip(self._terms, jax.tree.leaves(value), strict=True)
             value = [term(parameters).used(block) for term, block in blocks]
         return self.flatten(value, slacks)
+
+    def _constraint_force(self, z: Array, weights: Array, parameters: Parameters) -> Array:
+        joined = jnp.concatenate([z[: self.primal_size], weights[self.primal_size :]])
+        return self._flat_f(joined, parameters, with_f=False)
 
     def _coupling(self, z: Array, parameters: Parameters) -> Array:
         blocks = self.layout.split(z)

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
-from jaxvi import _jaxprs
 from jaxvi._arrays import PyTree, is_float
 from jaxvi._call.manual_axes import evaluate_unmarked
 from jaxvi._call.reverse_mode import forward_differentiable
+from jaxvi._jaxpr import interpreter
 
 _REMEDIES = {
     jax.errors.TracerArrayConversionError: (
@@ -78,12 +78,14 @@ class Tracer:
         if jaxpr is closed:  # newer JAX keeps the constants in the jaxpr, tracers included
             jaxpr = jaxpr.replace(consts=())
 
-        names = {eqn.primitive.name for eqn in _jaxprs.equations(closed)}
-        run = evaluate_unmarked if "pvary" in names else jax.core.eval_jaxpr
+        names = {eqn.primitive.name for eqn in interpreter.equations(closed)}
 
         def converted(parameters: list[Array], *arguments: PyTree) -> PyTree:
             constants = [parameters[s] if type(s) is int else s for s in sources]
             inputs = *parameters[:count], *jax.tree.leaves(arguments)
+            # `eval_jaxpr` would restore the mesh of the trace, and so leave the present one.
+            under_a_mesh = "pvary" in names or not jax.sharding.get_abstract_mesh().empty
+            run = evaluate_unmarked if under_a_mesh else jax.core.eval_jaxpr
             return jax.tree.unflatten(structure, run(jaxpr, constants, *inputs))
 
         if "custom_vjp_call" in names:
@@ -95,7 +97,7 @@ class Tracer:
         digest = hashlib.sha256()
         for program in self._programs:
             digest.update(str(program).encode())
-            equations = list(_jaxprs.equations(program))
+            equations = list(interpreter.equations(program))
             atoms = [*program.jaxpr.outvars, *(atom for eqn in equations for atom in eqn.invars)]
             inner = [value for eqn in equations for value in eqn.params.values()]
             values = [atom.val for atom in atoms if isinstance(atom, Literal)]

@@ -78,6 +78,8 @@ def _solution_jvp(bind: Bind, primals: PyTree, tangents: PyTree) -> tuple[Array,
     x = _solution(bind, parameters, x, smoothing)  # so that this rule is differentiable in its turn
     frozen, frozen_x = bind(lax.stop_gradient(parameters)), lax.stop_gradient(x)
     jacobian = frozen.exact_jacobian(frozen_x)
+    if frozen.may_ignore_rows and jacobian.matrix is None:
+        jacobian = jacobian._replace(apply=_with_finite_coefficients(jacobian.apply, x))
     gamma, units = balance(jacobian, frozen.q)
     gamma = where(gamma > tiny(x) ** 0.39, gamma, 1)  # a slope that only `beside` gave is none
     widths = None if smoothing is None else _widths(frozen, lax.stop_gradient(smoothing), gamma)
@@ -104,22 +106,49 @@ def _solution_jvp(bind: Bind, primals: PyTree, tangents: PyTree) -> tuple[Array,
             x, jax.tree.unflatten(structure, [moved.get(*item) for item in enumerate(leaves)])
         )
 
-    _, rhs = jax.jvp(prox_step_of, ({index: leaves[index] for index in moving},), (moving,))
-    _, minus_matrix = jax.linearize(lambda x: prox_step(x, parameters), x)
+    def linearized(fn: Callable[[PyTree], Array], at: PyTree) -> Callable[[PyTree], Array]:
+        linear = jax.linearize(fn, at)[1]
+        return _with_finite_coefficients(linear, at) if frozen.may_ignore_rows else linear
+
+    rhs = linearized(prox_step_of, {index: leaves[index] for index in moving})(moving)
+    minus_matrix = linearized(lambda x: prox_step(x, parameters), x)
+    undefined = frozen.lacks_a_slope(frozen_x, slope)
+
+    def solve_by(method: Callable[..., Array], _: Any, b: Array) -> Array:
+        # b is 0 for an instance that the loss leaves out, which must not spoil the others.
+        return where(undefined & jnp.any(b != 0), jnp.nan, method(frozen.linear, system, b, units))
+
     solve = functools.partial(
         lax.custom_linear_solve,
         lambda v: -minus_matrix(v),
         rhs,
-        lambda _, b: solve_fully(frozen.linear, system, b, units),
+        functools.partial(solve_by, solve_fully),
     )
     if _can_transpose(minus_matrix, x):
-        return x, solve(lambda _, b: solve_transposed(frozen.linear, system, b, units))
+        return x, solve(functools.partial(solve_by, solve_transposed))
     # f holds a `while_loop`. Passing through another makes reverse mode name that cause.
     return x, lax.while_loop(lambda _: False, jnp.negative, solve())
 
 
 # Symbolic zeros spare the rule the parameters that are not being differentiated.
 _solution.defjvp(_solution_jvp, symbolic_zeros=True)
+
+
+def _with_finite_coefficients(linear: Any, like: PyTree) -> Callable[[PyTree], Array]:
+    """A map from `jax.linearize`, without the inf and NaN of rows that are then ignored.
+
+    Reverse mode would multiply those by 0 and get NaN. They are replaced only if the map's result
+    is finite, which shows that it does not depend on them.
+    """
+    ones = jax.tree.map(jnp.ones_like, like)
+    harmless = jnp.all(jnp.isfinite(lax.stop_gradient(linear(ones))))
+
+    def finite(leaf: Any) -> Any:
+        if not (hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)):
+            return leaf
+        return where(harmless, jnp.nan_to_num(leaf, nan=1), leaf)
+
+    return jax.tree.map(finite, linear)
 
 
 def _can_transpose(linear: Callable[[Array], Array], like: Array) -> bool:

@@ -204,12 +204,16 @@ class Loop(NamedTuple):
             outside = valid & (state.status != count(Status.CONVERGED)) & jnp.any(x != best.x)
             best = when(outside, lambda: self.problem.at(x), best)
             stats = stats.plus(Stats.of(f=outside))
-        residuals = where(valid, self.problem.prox_step(best, 1.0).step, jnp.nan)
+        prox = self.problem.prox_step(best, 1.0)
+        residuals = where(valid, prox.step, jnp.nan)
         residual = careful_norm(residuals)
+        gave_up = (state.status == count(Status.STALLED)) | (state.status == count(Status.DIVERGED))
+        gave_up |= (state.status == count(Status.MAX_STEPS)) & (state.steps > 0)
+        no_slope = when(gave_up, lambda: self.problem.lacks_a_slope(best.x, prox.slope), gave_up)
         return Outcome(
             x=best.x,
-            status=state.status,
-            failed=state.failed,
+            status=where(no_slope, count(Status.NONFINITE), state.status),
+            failed=where(no_slope, count(Criterion.FINITE_DERIVATIVE), state.failed),
             residuals=residuals,
             residual=residual,
             stats=stats,

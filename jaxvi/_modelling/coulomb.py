@@ -55,3 +55,7 @@ def _de_saxce(velocity: Callable[..., Array], mu: Any, impulse: Array, *args: An
     speed, _ = polar(relative[..., 1:])  # whose derivative at sticking is 0, and not NaN
     lift = jnp.full(shape[:-1], mu, relative.dtype)[..., None] * speed
     return jnp.concatenate([relative[..., :1] + lift, relative[..., 1:]], -1)
+
+
+# mu, which `solve_batch` must batch whenever it batches the cone's.
+_de_saxce.argument_shared_with_q = 1  # type: ignore[attr-defined]

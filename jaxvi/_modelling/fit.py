@@ -1,20 +1,23 @@
 """`fit`: minimising a loss over a problem's parameters, with optax."""
 
 import numbers
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxvi._arrays import PyTree, select
+from jaxvi._arrays import PyTree, count, select
 from jaxvi._batch.chunks import progress_bar
 from jaxvi._batch.solve_batch import solve_batch
 from jaxvi._call.checks import Options, read_start
 from jaxvi._call.solve import solve
 from jaxvi._solution import Solution
+
+_HUGE = 1e30  # stands in for inf
 
 
 class Fit(NamedTuple):
@@ -23,7 +26,7 @@ class Fit(NamedTuple):
     params: PyTree
     solution: Solution  # at those parameters
     losses: np.ndarray  # the mean over the instances that converged; NaN if none did
-    failures: np.ndarray  # how many did not
+    failures: np.ndarray  # how many did not, or had a loss of NaN
     path: PyTree | None  # the parameters, if `keep_path`
 
 
@@ -41,8 +44,9 @@ def fit(
 ) -> Fit:
     """Minimise `loss(x, params)` over `params`, where x solves `problem(params)`.
 
-    Each solve starts from the last. An instance that fails is left out of that step's loss, is
-    counted, and starts again from x0. A step whose gradient is not finite is skipped.
+    Each solve starts from the last. An instance that fails, or whose loss is NaN, is left out of
+    that step's loss and counted. One that failed starts again from x0. A step whose gradient is
+    not finite is skipped, and a warning says so if all were.
 
     >>> import optax
     >>> result = jaxvi.fit(
@@ -67,10 +71,12 @@ def fit(
     import optax
 
     read = Options.read("fit", options)
-    if not isinstance(optimizer, optax.GradientTransformation):
+    if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
         raise TypeError(f"optimizer must be like optax.adam(0.01), not {optimizer!r}.")
     if not isinstance(steps, numbers.Integral) or steps < 0:
         raise ValueError(f"steps must be a whole number that is not negative, not {steps!r}.")
+    if isinstance(optimizer, optax.MultiSteps):
+        optimizer = optimizer.gradient_transformation()
     optimizer = optax.with_extra_args_support(optimizer)
 
     def solve_at(params: PyTree, last: Solution | None) -> Solution:
@@ -89,7 +95,8 @@ def fit(
             return solve(f, q, x0, args, **given)
         return solve_batch(f, q, x0, args, in_axes=axes, **given)
 
-    def mean_loss(params: PyTree, last: Solution) -> tuple[Array, Solution]:
+    @_ignoring_unused_nans
+    def mean_loss(params: PyTree, last: Solution) -> tuple[Array, tuple[Solution, Array]]:
         sols = solve_at(params, last)
         good = sols.converged
         # A failed instance stands in for another, so that the loss meets no NaN.
@@ -104,36 +111,82 @@ def fit(
                 "a scalar" if in_axes is None else f"one value for each of {good.size} instances"
             )
             raise ValueError(f"loss must return {wanted}, not shape {values.shape}.")
-        return jnp.sum(jnp.where(good, values, 0)) / jnp.sum(good).astype(values.dtype), sols
+        good &= ~jnp.isnan(values)
+        mean = jnp.sum(jnp.where(good, values, 0)) / jnp.sum(good).astype(values.dtype)
+        return mean, (sols, jnp.sum(~good))
 
     @jax.jit
     def update(params: PyTree, state: PyTree, last: Solution) -> tuple[PyTree, ...]:
-        (value, sols), gradient = jax.value_and_grad(mean_loss, has_aux=True)(params, last)
+        (value, (sols, failures)), gradient = jax.value_and_grad(mean_loss, has_aux=True)(
+            params, last
+        )
         extra = {"value": value, "grad": gradient, "value_fn": lambda p: mean_loss(p, sols)[0]}
         change, new_state = optimizer.update(gradient, state, params, **extra)
-        usable = jnp.all(
-            jnp.array([jnp.isfinite(v).all() for v in jax.tree.leaves((value, gradient))])
+        usable = _is_finite((value, gradient))
+        following = select(
+            usable, (optax.apply_updates(params, change), new_state), (params, state)
         )
-        return (
-            *select(usable, (optax.apply_updates(params, change), new_state), (params, state)),
-            sols,
-            value,
-        )
+        return *following, sols, value, failures, usable
 
     params = jax.tree.map(_as_float, params)
     state = jax.tree.map(lambda v: jnp.asarray(v, jnp.result_type(v)), optimizer.init(params))
     sols = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve_at, params, None))
-    records = []
+    records, moved = [], False
     with progress_bar(steps, progress, " steps") as advance:
         for step in range(steps + 1):
-            following, state, sols, value = update(params, state, sols)
-            records.append(
-                (value, np.sum(~np.asarray(sols.converged)), params if keep_path else None)
-            )
+            following, state, sols, value, failures, usable = update(params, state, sols)
+            records.append((value, int(failures), params if keep_path else None))
             if step < steps:
-                params = following
+                params, moved = following, moved or bool(usable)
                 advance(1)
+    if steps and not moved:
+        cause = "the gradient of the loss" if np.isfinite(value) else "the loss"
+        warnings.warn(f"fit took no step: {cause} is not finite. {sols.message}", stacklevel=2)
     return Fit(params, sols, *jax.tree.map(lambda *values: np.stack(values), *records))
+
+
+def _ignoring_unused_nans(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`fn(params, last)`, whose gradient is not spoilt by the data of an instance that it drops.
+
+    Reverse mode multiplies that instance's NaN by 0, which is NaN. So a gradient that is not
+    finite is taken twice more, with two different numbers for each NaN and inf that the forward
+    pass stored. If the results are equal, it does not depend on them.
+    """
+    wrapped = jax.custom_vjp(fn)
+
+    def forward(params: PyTree, last: Solution) -> tuple[PyTree, Any]:
+        value, pull_back, rest = jax.vjp(lambda params: fn(params, last), params, has_aux=True)
+        return (value, rest), pull_back
+
+    def backward(pull_back: Any, cotangents: PyTree) -> tuple[PyTree, None]:
+        def gradient(filler: Array) -> Array:
+            def filled(leaf: Any) -> Any:
+                if not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+                    return leaf
+                stays = jnp.isfinite(leaf) | (filler == 0)
+                number = jnp.where(jnp.isnan(leaf), 1, jnp.sign(leaf) * _HUGE) * filler
+                return jnp.where(stays, leaf, number.astype(jnp.result_type(leaf)))
+
+            return jax.tree.map(filled, pull_back)(cotangents[0])[0]
+
+        def again(carry: tuple[Array, PyTree, PyTree]) -> tuple[Array, PyTree, PyTree]:
+            return carry[0] + 1, gradient(carry[0]), carry[1]
+
+        def goes_on(carry: tuple[Array, PyTree, PyTree]) -> Array:
+            return (carry[0] == 0) | (carry[0] == 2) | ((carry[0] == 1) & ~_is_finite(carry[1]))
+
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(gradient, count(0)))
+        tries, last, before = lax.while_loop(goes_on, again, (count(0), zeros, zeros))
+        return jax.tree.map(
+            lambda a, b: jnp.where((tries == 1) | (a == b), a, jnp.nan), last, before
+        ), None
+
+    wrapped.defvjp(forward, backward)
+    return wrapped
+
+
+def _is_finite(tree: PyTree) -> Array:
+    return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]))
 
 
 def _as_float(leaf: Any) -> Array:

@@ -19,11 +19,12 @@ from jaxvi._call.prepare import prepare
 from jaxvi._call.program import Program
 from jaxvi._call.solve import solve
 from jaxvi._modelling.arclength import Corrected, trace_curve
-from jaxvi._solution import Multipliers, Status
+from jaxvi._solution import Multipliers, Solution, Status
 from jaxvi.methods.newton import Newton
 from jaxvi.methods.scaling import balance
 from jaxvi.terms.intervals import Zero
 
+_LAST_GAP = 1e-3  # of the span
 _CORRECTOR_STEPS = 12
 
 
@@ -116,6 +117,21 @@ def follow(
     if first.converged:
         start = np.append(z0, t0)
         points, status, message = trace_curve(correct, start, float(span[1]), spacing, max_points)
+        if status == Status.STALLED and abs(points[-1, -1] - span[1]) <= _LAST_GAP * np.ptp(span):
+            # f may be undefined past the end of the span, so that no step can cross it.
+            x, multipliers = jax.tree.map(
+                lambda v: v[0], _leave(program, parameters, gamma, points[-1:, :-1])
+            )
+            last = solve(f, q, x, (float(span[1]), *args), **options | {"multipliers": multipliers})
+            at_end = [*parameters[:place], np.asarray(span[1], t0.dtype), *parameters[place + 1 :]]
+            z = program.jit(_normal_point)(at_end, gamma, last)
+            near = np.abs(z - points[-1, :-1]).max() <= spacing * np.abs(points[:, :-1]).max()
+            if last.converged and near:
+                points = np.vstack([points, np.append(z, span[1])], dtype=t0.dtype)
+                status, message = (
+                    Status.CONVERGED,
+                    f"Reached the end of the span, at t = {span[1]:g}.",
+                )
     else:
         points, status = np.zeros((0, program.size + 1), t0.dtype), Status(int(first.status))
         message = f"Found no solution at t = {span[0]:g}. {first.message}"
@@ -127,6 +143,11 @@ def _enter(program: Program, parameters: list[Array], start: list[Array]) -> tup
     problem, x = program.problem(parameters), program.traced.flatten(start)
     gamma, _ = balance(problem.exact_jacobian(x), problem.q)
     return x - problem.f(x) / gamma, gamma
+
+
+def _normal_point(program: Program, parameters: list[Array], gamma: Array, sol: Solution) -> Array:
+    x = program.traced.flatten(sol.x, sol.multipliers)
+    return x - program.problem(parameters).f(x) / gamma
 
 
 def _leave(program: Program, parameters: list[Array], gamma: Array, zs: np.ndarray) -> PyTree:

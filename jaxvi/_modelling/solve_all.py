@@ -1,5 +1,7 @@
 """`solve_all`: the distinct solutions that many starts lead to."""
 
+import dataclasses
+import functools
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +18,7 @@ from jaxvi._solution import Solution
 _MOST_ROUNDS = 10
 _QUIET_ROUNDS = 2  # that find nothing new
 _DECADES = 2.0  # over which the starts' distances spread, either way
+_NEAR = 0.05  # of x's size: how far rounding may spread a multiple root
 
 
 def solve_all(
@@ -84,6 +87,11 @@ def solve_all(
         quiet = quiet + 1 if len(found.status) == known else 0
         if quiet == _QUIET_ROUNDS or len(found.status) > starts // 2:
             break
+    if 1 < len(found.status) <= starts // 2:
+        judge = functools.partial(solve_batch, f, q, args=args, in_axes=(None, 0, None))
+        found = found[
+            _separated(found, origin, functools.partial(judge, **local | {"max_steps": 0}))
+        ]
     return jax.device_put(found[np.lexsort(_rows(found).T[::-1])])
 
 
@@ -107,6 +115,30 @@ def _scatter(rng: np.random.Generator, centres: np.ndarray, count: int) -> np.nd
     return (
         centres[rng.integers(len(centres), size=count)] * rng.integers(2, size=(count, 1)) + offsets
     )
+
+
+def _separated(found: Solution, origin: np.ndarray, judge: Callable[..., Solution]) -> np.ndarray:
+    """Which solutions f can tell from those before them.
+
+    Rounding spreads a multiple root over a small region. So a solution is dropped if it is near an
+    earlier one, and a point between the two is a solution too.
+    """
+    rows = _rows(found)
+    sizes = np.maximum(np.abs(rows), np.abs(origin))
+    sizes = np.where(sizes > 0, sizes, 1)
+    distances = [np.abs((rows[:k] - rows[k]) / sizes[k]).max(1) for k in range(1, len(rows))]
+    pairs = [(k, row.argmin()) for k, row in enumerate(distances, 1) if row.min() < _NEAR]
+    kept = np.ones(len(rows), bool)
+    if pairs:
+        later, earlier = np.array(pairs).T
+        # Off the middle, where the third root of a symmetric problem would lie.
+        x, multipliers = jax.tree.map(
+            lambda leaf: leaf[later] + 0.38 * (leaf[earlier] - leaf[later]),
+            (found.x, found.multipliers),
+        )
+        between = dataclasses.replace(found[later], x=x, multipliers=multipliers)
+        kept[later] = ~np.asarray(judge(between).converged)
+    return kept
 
 
 def _distinct(rows: np.ndarray, tol: float) -> np.ndarray:

@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.sparse import csr_array
 
 from jaxvi._arrays import along, epsilon, finite_or_zero, probes
-from jaxvi.linear.columns import columns_of
+from jaxvi._jaxpr.columns import columns_of
+from jaxvi._jaxpr.sparsity import detect_pattern
 from jaxvi.terms.product import BlockSlope
 
 Operator = Callable[[Array], Array]
@@ -121,12 +123,16 @@ class Structure(NamedTuple):
     vector: jax.ShapeDtypeStruct
     primal_size: int
     parameters: list[jax.ShapeDtypeStruct]
-    indices: Callable[..., np.ndarray | None]  # an integer parameter's value, unless traced
+    indices: Callable[[int], np.ndarray | None]  # an integer parameter's value, unless traced
     f: Callable[[Array, Any], Array]
     constraint_part: Callable[[Array, Any], Array]  # what the constraints add to f
     coupling: Callable[[Array, Any], Array] | None  # the blocks whose slope is an operator
     is_separable: bool
     on_flat: Callable[[Callable[[Any], Any]], Operator]  # lifts a map of x's structure
+
+    def pattern(self, fn: Callable[[Array, Any], Array], most: int) -> csr_array:
+        """Where the Jacobian of one of these functions can be nonzero."""
+        return detect_pattern(fn, self.vector, self.parameters, self.indices, most)
 
 
 class LinearSolver:

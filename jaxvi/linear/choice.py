@@ -7,12 +7,12 @@ import numpy as np
 from jax import Array
 
 from jaxvi._arrays import when
+from jaxvi._jaxpr.sparsity import NotSparseError
 from jaxvi.linear.banded import Band, Banded
 from jaxvi.linear.base import LinearSolver, NewtonSystem, Solve, Structure
 from jaxvi.linear.coloring import Coloring
 from jaxvi.linear.dense import MAX_SIZE, Dense
 from jaxvi.linear.krylov import Krylov, try_briefly
-from jaxvi.linear.pattern import NotSparseError, detect_pattern
 from jaxvi.linear.sparse import OnHost
 
 _TOO_SMALL_TO_LOOK = 128
@@ -36,7 +36,7 @@ def _from_pattern(structure: Structure) -> LinearSolver | None:
     size = structure.vector.size
     most = min(size**2 // 8, max(_MOST_PER_ROW * size, 2**22))
     try:
-        pattern = detect_pattern(structure.f, structure, max(most, 2**16))
+        pattern = structure.pattern(structure.f, max(most, 2**16))
     except NotSparseError:
         return None
     if pattern.nnz > most:
@@ -48,10 +48,7 @@ def _from_pattern(structure: Structure) -> LinearSolver | None:
     if not banded and size <= (_HOST_SIZE if jax.default_backend() == "cpu" else _ALWAYS_DENSE):
         return None
     coloring = Coloring(pattern)
-    try:
-        if not coloring.explains(structure.f, structure):
-            return None
-    except (ValueError, RuntimeError):  # f refuses made-up data, or the VJP for a long row
+    if not coloring.can_read(structure):
         return None
     if band is not None and banded:
         return Banded(coloring, band)

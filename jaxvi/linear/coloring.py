@@ -1,6 +1,5 @@
 """Sparse Jacobians from a few coloured products."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +8,7 @@ import numpy as np
 from jax import Array
 from scipy.sparse import csr_array
 
-from jaxvi._arrays import along, finite_or_zero, is_float, probes
-from jaxvi._compiler import older_generator
+from jaxvi._arrays import along, finite_or_zero
 from jaxvi.linear.base import Jacobian, Operator, Structure
 
 _PRODUCTS_AT_ONCE = 32
@@ -75,32 +73,18 @@ class Coloring:
         jacobian = Jacobian(jax.linearize(f, x)[1], x)
         return jacobian._replace(entries=self.entries(jacobian))
 
-    def explains(self, fn: Callable[[Array, Any], Array], structure: Structure) -> bool:
-        """Whether a real product with fn's Jacobian, on made-up data, is what the entries give."""
-        vector = structure.vector
+    def can_read(self, structure: Structure) -> bool:
+        """False if a long row needs the VJP of an f that has none, as with a `while_loop`."""
 
-        def made_up(like: Any) -> Array:
-            return (
-                jnp.abs(probes(like.shape, like.dtype)) if is_float(like) else jnp.zeros_like(like)
-            )
+        def products(x: Array, parameters: Any) -> Array:
+            return self.linearize(lambda x: structure.f(x, parameters), x).entries.products
 
-        def sample() -> tuple[Array, Array, Array]:
-            parameters = [
-                made_up(like) if known is None else jnp.asarray(known)
-                for like, known in zip(structure.parameters, read, strict=True)
-            ]
-            v = probes(vector.shape, vector.dtype)
-            jacobian = self.linearize(lambda x: fn(x, parameters), made_up(vector))
-            return v, jacobian.entries.products, jacobian.apply(v)
-
-        read = [structure.indices(k, only_if_read=True) for k in range(len(structure.parameters))]
-        with jax.core.eval_context(), jax.debug_nans(False):
-            run = jax.jit(sample, compiler_options=older_generator())
-            v, products, image = map(np.asarray, run())
-        terms = products.ravel()[self.places] * v[self.columns]
-        total, scale = (np.bincount(self.rows, t, len(v)) for t in (terms, abs(terms)))
-        slack = np.finfo(v.dtype).eps ** 0.5 * (scale + np.mean(scale))
-        return not np.any(abs(total - image) > slack)
+        try:
+            if len(self.long_rows):
+                jax.eval_shape(products, structure.vector, structure.parameters)
+        except (ValueError, NotImplementedError):
+            return False
+        return True
 
 
 class Entries(NamedTuple):

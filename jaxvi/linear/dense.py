@@ -5,9 +5,9 @@ import dataclasses
 from jax import Array
 
 from jaxvi._arrays import epsilon, norm, when, where
+from jaxvi._jaxpr.columns import columns_of
 from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Solve, Structure
 from jaxvi.linear.blocks import BlockFactors, on_block
-from jaxvi.linear.columns import columns_of
 from jaxvi.linear.lu import solver_for
 from jaxvi.linear.recurrences import gmres
 from jaxvi.linear.recycling import Kept, recycle

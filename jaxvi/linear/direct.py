@@ -5,7 +5,9 @@ from collections.abc import Callable
 import numpy as np
 import qdldl
 import scipy.sparse.linalg
-from scipy.sparse import csc_array, csr_array
+from scipy.sparse import csr_array
+
+from jaxvi.linear.superlu import SuperLU
 
 _PIVOT_FLOOR = 1e-9  # for a matrix whose rows have norms near 1
 _GOOD_RESIDUAL = 1e-13
@@ -27,7 +29,12 @@ class PivotedLU:
         order = self._orders[on_diagonal]
         order = order[free[order]]
         try:
-            factors = _splu(matrix[order][:, order].tocsc(), "NATURAL", on_diagonal)
+            factors = SuperLU(
+                matrix[order][:, order].tocsc(),
+                permc_spec="NATURAL",
+                diag_pivot_thresh=0.01,
+                options={"SymmetricMode": on_diagonal},
+            )
         except RuntimeError:  # exactly singular
             return lambda rhs: np.full_like(rhs, np.nan)
 
@@ -37,12 +44,6 @@ class PivotedLU:
             return solution
 
         return solve
-
-
-def _splu(matrix: csc_array, ordering: str, on_diagonal: bool) -> scipy.sparse.linalg.SuperLU:
-    return scipy.sparse.linalg.splu(
-        matrix, ordering, diag_pivot_thresh=0.01, options={"SymmetricMode": on_diagonal}
-    )
 
 
 def _suits_diagonal_pivots(matrix: csr_array) -> bool:

@@ -7,6 +7,8 @@ import numpy as np
 import scipy.sparse.linalg
 from scipy.sparse import csr_array
 
+from jaxvi.linear.superlu import SuperLU
+
 _MOST_CYCLES = 60
 _MOST_DRIFT = 0.3  # of ∇f, before its coarse grids are chosen anew
 _COARSEST = 500
@@ -54,7 +56,7 @@ class Multigrid:
         coarsest = matrices[-1]
         floor = 1e-12 * abs(coarsest.diagonal()) + (coarsest.diagonal() == 0)
         try:
-            bottom = scipy.sparse.linalg.splu((coarsest + scipy.sparse.diags_array(floor)).tocsc())
+            bottom = SuperLU((coarsest + scipy.sparse.diags_array(floor)).tocsc())
         except RuntimeError:  # exactly singular
             return lambda rhs, accuracy: None
 

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import finite_or_zero, max_over_batch, norm, probes, when
+from jaxvi._jaxpr.columns import columns_of
 from jaxvi.linear.base import Jacobian, NewtonSystem, Solve
 from jaxvi.linear.blocks import BlockFactors, on_block
-from jaxvi.linear.columns import columns_of
 from jaxvi.linear.lu import Factors
 
 _MOST_DRIFT = 1e-3  # of ∇f, relative to the kept one

@@ -12,11 +12,11 @@ from jax import Array
 from scipy.sparse import csr_array
 
 from jaxvi._arrays import epsilon, finite_or_zero, norm, when, where
+from jaxvi._jaxpr.sparsity import NotSparseError, pattern_from
 from jaxvi.linear.assembly import MULTIGRID_SIZE, CoupledWorkspace, EntrywiseWorkspace, Indices
 from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Solve, Structure
 from jaxvi.linear.coloring import Coloring
 from jaxvi.linear.host import Host
-from jaxvi.linear.pattern import NotSparseError, detect_pattern, pattern_from
 from jaxvi.linear.recurrences import gmres
 from jaxvi.terms.product import BlockSlope
 
@@ -48,7 +48,7 @@ class Sparse(LinearSolver):
         size, primal = structure.vector.size, structure.primal_size
         if self.pattern is None:
             coloring = Coloring(_detect(structure.f, structure, "f"))
-            return OnHost(coloring, structure, trusted=coloring.explains(structure.f, structure))
+            return OnHost(coloring, structure, trusted=True)
         if self.pattern.shape != (primal, primal):
             raise ValueError(
                 f"linear_solver: Sparse's pattern has shape {self.pattern.shape}, but x has "
@@ -63,7 +63,7 @@ class Sparse(LinearSolver):
 def _detect(fn: Any, structure: Structure, name: str) -> csr_array:
     try:
         most = max(_SMALL_SIZE**2, _MOST_PER_ROW * structure.vector.size)
-        return detect_pattern(fn, structure, most)
+        return structure.pattern(fn, most)
     except NotSparseError as error:
         raise ValueError(
             f"linear_solver: the Jacobian of {name} is not sparse, or cannot be shown to be: "

@@ -1,13 +1,15 @@
 """The problem as the methods see it: on flat vectors."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import epsilon, largest, norm, positive_or_one, tiny, where
+from jaxvi._arrays import epsilon, largest, norm, positive_or_one, probes, tiny, where
 from jaxvi.linear.base import Jacobian, LinearSolver, Operator
-from jaxvi.terms.product import FlatLanding, Product
+from jaxvi.terms.product import BlockSlope, FlatLanding, Product
 
 
 class Point(NamedTuple):
@@ -31,6 +33,9 @@ class Problem(NamedTuple):
     primal_size: int
     is_affine: bool
     has_affine_constraints: bool
+    # ∇gᵀλ + ∇hᵀμ at the x of one flat vector, with the multipliers of another
+    constraint_force: Callable[[Array, Array], Array] | None = None
+    may_ignore_rows: bool = False  # a masked entry, or an inequality that is −inf
     fixed_jacobian: Jacobian | None = None
 
     @property
@@ -82,9 +87,18 @@ class Problem(NamedTuple):
     def exact_jacobian(self, x: Array) -> Jacobian:
         return self.fixed_jacobian or self.linear.linearize(self.f, self.beside(x))
 
+    def lacks_a_slope(self, x: Array, slope: BlockSlope) -> Array:
+        """Whether ∇f is not finite in a row that the prox, with this slope, leaves free.
+
+        A `Jacobian` holds 0 in such places. That will do for a step, but not for a conclusion.
+        """
+        signs = probes(x.shape, x.dtype)
+        _, change = jax.jvp(self.f, (self.beside(x),), (signs,))
+        return jnp.any(slope.apply(where(jnp.isfinite(change), 0, signs)) != 0)
+
     def with_fixed_jacobian(self, like: Array) -> "Problem":
         """An affine f is differentiated once, outside the loop."""
         if not self.is_affine:
             return self
-        jacobian = self.linear.linearize_once(self.f, jnp.zeros_like(like))
+        jacobian = self.linear.linearize_once(self.f, self.q.project(jnp.zeros_like(like)))
         return self._replace(fixed_jacobian=jacobian)

@@ -55,7 +55,9 @@ def noise_sample(problem: Problem, point: Point, scales: Scales, seed: Array) ->
     x = point.x
     direction = _shortest(x) * scales.x * probes(x.shape, x.dtype, seed)
     half = (problem.nearby(x, direction) - x) / 2
-    middle, end = lax.map(lambda t: problem.f(x + t * half), jnp.array([1, 2], x.dtype))
+    middle, end = lax.map(
+        lambda t: problem.f(problem.q.project(x + t * half)), jnp.array([1, 2], x.dtype)
+    )
     return finite_or_zero((point.fx - 2 * middle + end) / 3**0.5)
 
 
@@ -108,8 +110,9 @@ def _along_segment(problem: Problem, point: Point, end: Array) -> tuple[Array, A
     """
     x, step = point.x, end - point.x
     nodes = jnp.asarray(_NODES, x.dtype)
-    # Not `vmap`, which a callback in f may refuse.
-    values, slopes = lax.map(lambda t: jax.jvp(problem.f, (x + t * step,), (step,)), nodes)
+    values, slopes = lax.map(  # not `vmap`, which a callback in f may refuse
+        lambda t: jax.jvp(problem.f, (problem.q.project(x + t * step),), (step,)), nodes
+    )
     changes = values - point.fx[None]
     variation = jnp.max(slopes, 0) - jnp.min(slopes, 0)
     rise = jnp.min(jnp.abs(slopes), 0)

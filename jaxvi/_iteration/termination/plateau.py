@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import count, epsilon, probes, tiny, when, where
-from jaxvi._iteration.termination.saturation import may_have_saturated
 from jaxvi._iteration.termination.scales import Scales
+from jaxvi._jaxpr.saturation import may_have_saturated
 from jaxvi.methods.problem import Point, Problem
 
 _GROWTH = 16

@@ -54,7 +54,7 @@ class Barrier(NamedTuple):
     @jax.jit
     def centred(self, x: Array, gap: Array, width: Array) -> Pairs:
         """Pairs for an interior x, each with the product `gap`."""
-        bounds = jnp.maximum(jnp.stack([x - self.lower, self.upper - x]), epsilon(x) * width)
+        bounds = jnp.maximum(jnp.stack([x - self.lower, self.upper - x]), epsilon(x) * width[None])
         slack = _joined(bounds, gap / self._shares(x, gap)) if len(self.rise) else bounds[:, None]
         return Pairs(where(self.live, slack, 1), where(self.live, gap / slack, 1))
 

@@ -19,14 +19,16 @@ def shows_infeasibility(here: Here, trial: Array) -> Array:
     weights = where(is_primal, 0, problem.q.project(trial))
     weights /= positive_or_one(here.length(weights))
     violation = -jnp.mean(weights * fx)
-    gradient = where(is_primal, here.jacobian.apply(weights), 0)
+    assert problem.constraint_force is not None
+    # Not `here.jacobian`, which holds 0 for NaN. Along multipliers, f's own slope plays no part.
+    gradient = where(is_primal, problem.constraint_force(problem.beside(x), weights), 0)
     size = here.length(where(is_primal, x, fx / scale))
     # The least of that sum plus a weak quadratic, which stands for the distance allowed.
     softness = (size / epsilon(x) ** 0.4) ** 2 / positive_or_one(violation)
     step = problem.q.land(x, -softness * gradient / scale, tiny(x) ** 0.5 / scale).step
     step = where(is_primal, step, 0)
     least = violation + jnp.mean(gradient * step) + here.length(step) ** 2 / (2 * softness)
-    return least > epsilon(x) ** 0.6 * size + violation / 100
+    return jnp.all(jnp.isfinite(gradient)) & (least > epsilon(x) ** 0.6 * size + violation / 100)
 
 
 def witness(here: Here, trial: Array) -> Array:

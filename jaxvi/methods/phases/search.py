@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import count, epsilon, select, where
-from jaxvi.linear.powers import jacobian_beside_value
 from jaxvi.methods.phases.base import Here, Relaxation
 from jaxvi.methods.phases.overhang import continued
 from jaxvi.methods.problem import Point
@@ -76,7 +75,7 @@ def search(
         pull = (relaxed.force - origin.fx) + relaxed.stiffness * step
         force = point.fx + where(damped, pull, 0)
         new = here.length(problem.prox_step(point._replace(fx=force), relaxed.gamma).step)
-        there = jacobian_beside_value(problem.f, point.x) if differentiating else None
+        there = jax.jacfwd(problem.f)(point.x) if differentiating else None
         flat = has_gone_flat(here, point, direction, slope, there)
         found = ~flat & (new <= jnp.maximum(reference - _ARMIJO * size * merit, rounding))
         # A long step that only the shift holds back comes from a singular matrix.

@@ -1,4 +1,4 @@
-"""Reading JAX programs, for the analyses of f."""
+"""Walking through a jaxpr, and evaluating its equations."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -11,8 +11,8 @@ T = TypeVar("T")
 
 # Each entry of the result is an entry of an operand, or a constant.
 MOVES = frozenset(
-    """broadcast_in_dim concatenate copy copy_p dynamic_slice dynamic_update_slice expand_dims
-    gather pad reshape rev slice split squeeze stack tile transpose unstack""".split()  # noqa: SIM905
+    """broadcast_in_dim concatenate copy dynamic_slice dynamic_update_slice gather pad
+    reshape rev slice split squeeze stack tile transpose unstack""".split()  # noqa: SIM905
 )
 # Sums of products of the operands' entries.
 PRODUCTS = frozenset(
@@ -68,11 +68,6 @@ def equations(program: Any) -> Iterator[Any]:
             yield from equations(inner)
 
 
-def depends_on(program: Any, chosen: Sequence[bool]) -> list[bool]:
-    """For each result, whether the `chosen` inputs can reach it."""
-    return walk(program, chosen, lambda _: False, lambda eqn, ins: [any(ins)] * len(eqn.outvars))
-
-
 def _variables(atoms: Sequence[Any]) -> list[Any]:
     return [atom for atom in atoms if not isinstance(atom, Literal)]
 
@@ -90,7 +85,9 @@ def scatter_targets(eqn: Any, numbers: Any, indices: Any) -> Any:
         spec.operand_batching_dims,
         spec.scatter_indices_batching_dims,
     )
-    return lax.gather(numbers, indices, reverse, sizes, mode=eqn.params["mode"], fill_value=-1)
+    # Whatever a scatter was promised, it drops an update that is out of range, unless it clips.
+    mode = "clip" if eqn.params["mode"] == lax.GatherScatterMode.CLIP else "fill"
+    return lax.gather(numbers, indices, reverse, sizes, mode=mode, fill_value=-1)
 
 
 def evaluate_on_host(eqn: Any, operands: Sequence[Any], **changes: Any) -> list[Any]:

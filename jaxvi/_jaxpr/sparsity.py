@@ -16,13 +16,15 @@ import scipy.sparse
 from jax import Array, lax
 from scipy.sparse import csr_array
 
-from jaxvi import _jaxprs
 from jaxvi._arrays import is_float
-from jaxvi.linear.base import Structure
+from jaxvi._jaxpr import interpreter
 
 _ENTRYWISE = frozenset(
     """add add_any conj convert_element_type div mul neg real reduce_precision select_n
     sharding_constraint sub""".split()  # noqa: SIM905
+)
+_OWN_RULES = interpreter.PRODUCTS | frozenset(
+    "cond cumsum reduce_sum scatter scatter-add scatter-sub while".split()  # noqa: SIM905
 )
 _MOST_SWEEPS = 8  # of a loop's body, before its pattern is taken to be full
 _MOST_TAPS = 125  # of a convolution's kernel
@@ -39,20 +41,27 @@ class _Node(NamedTuple):
     value: Callable[[], Any] = lambda: None  # None unless it is a constant
 
 
-def detect_pattern(fn: Callable[[Array, Any], Array], structure: Structure, most: int) -> csr_array:
-    """The entries of fn's Jacobian that can be nonzero, whatever x and the real parameters are."""
+def detect_pattern(
+    fn: Callable[[Array, Any], Array],
+    vector: jax.ShapeDtypeStruct,
+    parameters: Sequence[jax.ShapeDtypeStruct],
+    indices: Callable[[int], np.ndarray | None],
+    most: int,
+) -> csr_array:
+    """The entries of fn's Jacobian that can be nonzero, whatever x and the real parameters are.
+
+    `indices(k)` is the value of parameter k, if that is a known integer array. Raises
+    `NotSparseError` on the way to more than `most` entries.
+    """
 
     def product(v: Array, x: Array, parameters: Any) -> Array:
         return jax.jvp(lambda x: fn(x, parameters), (x,), (v,))[1]
 
-    size = structure.vector.size
+    size = vector.size
     with jax.core.eval_context():
-        program = jax.make_jaxpr(product)(structure.vector, structure.vector, structure.parameters)
+        program = jax.make_jaxpr(product)(vector, vector, parameters)
         inputs = [_Node(scipy.sparse.eye_array(size, dtype=bool, format="csr")), _Node()]
-        inputs += [
-            _Node(value=functools.partial(structure.indices, k))
-            for k in range(len(structure.parameters))
-        ]
+        inputs += [_Node(value=functools.partial(indices, k)) for k in range(len(parameters))]
         (result,) = _Reader(size, most).read(program, inputs)
     return csr_array((size, size), dtype=bool) if result.reach is None else result.reach
 
@@ -66,7 +75,7 @@ class _Reader:
         self.unknowns, self.most, self.obstacle = unknowns, most, ""
 
     def read(self, program: Any, inputs: Sequence[_Node]) -> list[_Node]:
-        return _jaxprs.walk(program, inputs, _constant, self._rule)
+        return interpreter.walk(program, inputs, _constant, self._rule)
 
     def _rule(self, eqn: Any, operands: list[_Node]) -> list[_Node]:
         if all(node.reach is None for node in operands):
@@ -74,10 +83,10 @@ class _Reader:
         name, reaches = eqn.primitive.name, None
         if name in _ENTRYWISE:
             reaches = [self._entrywise(eqn, operands)]
-        elif name in _jaxprs.MOVES:
+        elif name in interpreter.MOVES:
             reaches = self._move(eqn, operands)
-        elif rule := getattr(self, "_" + name.replace("-", "_"), None):
-            reaches = rule(eqn, operands)
+        elif name in _OWN_RULES and _is_linear(name, operands):
+            reaches = getattr(self, "_" + name.replace("-", "_"))(eqn, operands)
         if reaches is None:
             self.obstacle = self.obstacle or f"`{name}` may mix all of its entries"
             mixed = self._union(
@@ -171,7 +180,7 @@ class _Reader:
         if (where := self._index(indices)) is None:
             return None
         numbers = _numbered(_shape(eqn.invars[0]))
-        targets = np.asarray(_jaxprs.scatter_targets(eqn, numbers, where))
+        targets = np.asarray(interpreter.scatter_targets(eqn, numbers, where))
         return [self._union([operand.reach, self._merge(updates.reach, targets, numbers.size)])]
 
     _scatter = _scatter_sub = _scatter_add
@@ -212,7 +221,7 @@ class _Reader:
         exactly = {"preferred_element_type": None, "precision": (lax.Precision.HIGHEST,) * 2}
         for tap in range(taps.size):
             one = np.broadcast_to(taps == tap, kernel).astype(np.float32)
-            (moved,) = _jaxprs.evaluate(eqn, [numbers, one], **exactly)
+            (moved,) = interpreter.evaluate(eqn, [numbers, one], **exactly)
             reaches.append(self._take(operands[0].reach, np.rint(moved).astype(int) - 1))
         return [self._union(reaches)]
 
@@ -235,6 +244,13 @@ class _Reader:
         return None
 
 
+def _is_linear(name: str, operands: list[_Node]) -> bool:
+    """A custom JVP need not be. It might multiply two tangents, or branch on one."""
+    if name in interpreter.PRODUCTS:
+        return sum(node.reach is not None for node in operands) == 1
+    return name != "cond" or operands[0].reach is None
+
+
 def _constant(value: Any) -> _Node:
     return _Node(value=lambda: None if isinstance(value, jax.core.Tracer) else value)
 
@@ -249,14 +265,14 @@ def _lazily(eqn: Any, operands: list[_Node]) -> list[_Node]:
             values.append(node.value())
             if values[-1] is None:
                 return [None] * len(eqn.outvars)
-        return _jaxprs.evaluate_on_host(eqn, values)
+        return interpreter.evaluate_on_host(eqn, values)
 
     return [_Node(value=lambda k=k: results()[k]) for k in range(len(eqn.outvars))]  # type: ignore[misc]
 
 
 def _moved(eqn: Any, arguments: list[Any]) -> list[Any]:
     changes = {"fill_value": 0} if eqn.primitive.name == "gather" else {}
-    return _jaxprs.evaluate_on_host(eqn, arguments, **changes)
+    return interpreter.evaluate_on_host(eqn, arguments, **changes)
 
 
 def _numbered(shape: Sequence[int]) -> np.ndarray:

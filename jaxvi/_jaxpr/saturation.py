@@ -15,17 +15,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import jaxprs_in_params
 
-from jaxvi import _jaxprs
 from jaxvi._arrays import is_float, where
+from jaxvi._jaxpr import interpreter
 
 _PIECEWISE_POLYNOMIAL = (
-    _jaxprs.MOVES
-    | _jaxprs.PRODUCTS
+    interpreter.MOVES
+    | interpreter.PRODUCTS
     | frozenset(
-        """abs add add_any clamp closed_call complex cond conj convert_element_type cumsum
-        custom_jvp_call custom_vjp_call fft imag iota jit max min mul neg real reduce_max
-        reduce_min reduce_sum scan scatter-add select_n sort square stop_gradient sub
-        while""".split()  # noqa: SIM905
+        """abs add add_any clamp complex cond conj convert_element_type cumsum custom_jvp_call fft
+        imag iota jit max min mul neg real reduce_max reduce_min reduce_sum scan scatter-add
+        scatter-sub select_n sort square stop_gradient sub while""".split()  # noqa: SIM905
     )
 )
 _DISTURBANCE = 2.0**-10
@@ -43,14 +42,14 @@ def may_have_saturated(f: Callable[[Array], Array], x: Array) -> Callable[[Array
     So a row that a mask or a `maximum` has switched off is not among them.
     """
     program = jax.make_jaxpr(f)(x)
-    if not any(map(_can_saturate, _jaxprs.equations(program))):
+    if not any(map(_can_saturate, interpreter.equations(program))):
         return None
 
     def changed_rows(fx: Array) -> Array:
         # Each operation gets its own amount, so that those in log(x + 1) − log(x) do not cancel.
         amounts = (_DISTURBANCE * (2 + math.sin(k)) for k in itertools.count())
         rule = functools.partial(_disturbed, amounts)
-        return _jaxprs.walk(program, [_Value(x, True)], _Value, rule)[0].array != fx
+        return interpreter.walk(program, [_Value(x, True)], _Value, rule)[0].array != fx
 
     return changed_rows
 
@@ -63,14 +62,16 @@ def _can_saturate(eqn: Any) -> bool:
         return eqn.params["update_jaxpr"] is not None
     if name in _PIECEWISE_POLYNOMIAL:
         inside = (
-            one for inner in jaxprs_in_params(eqn.params) for one in _jaxprs.parts(inner)[0].eqns
+            one
+            for inner in jaxprs_in_params(eqn.params)
+            for one in interpreter.parts(inner)[0].eqns
         )
         return any(map(_can_saturate, inside))
     return any(hasattr(var.aval, "dtype") and is_float(var.aval) for var in eqn.outvars)
 
 
 def _disturbed(amounts: Iterator[float], eqn: Any, operands: list[_Value]) -> list[_Value]:
-    results = _jaxprs.evaluate(eqn, [operand.array for operand in operands])
+    results = interpreter.evaluate(eqn, [operand.array for operand in operands])
     moving = [operand.array for operand in operands if operand.depends_on_x]
     divides_by_data = eqn.primitive.name == "div" and not operands[1].depends_on_x
     if moving and _can_saturate(eqn) and not divides_by_data:

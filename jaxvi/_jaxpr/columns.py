@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi import _jaxprs
 from jaxvi._arrays import at, where
+from jaxvi._jaxpr import interpreter
 
 
 def columns_of(apply: Callable[[Array], Array], like: Array, chosen: Array | None = None) -> Array:
@@ -29,7 +29,7 @@ def columns_of(apply: Callable[[Array], Array], like: Array, chosen: Array | Non
                 if place is None:
                     continue
                 if eqn.primitive is lax.slice_p and eqn.params["strides"] in (None, (1,)):
-                    (part,) = _jaxprs.evaluate(eqn, operands)
+                    (part,) = interpreter.evaluate(eqn, operands)
                     slices.append((part, place - eqn.params["start_indices"][0]))
                     return [part]
                 if eqn.primitive is lax.dot_general_p and operand.size:
@@ -37,9 +37,9 @@ def columns_of(apply: Callable[[Array], Array], like: Array, chosen: Array | Non
                     if summed:
                         found = _entries_at(jnp.asarray(operands[1 - side]), place, *summed)
                         return [found.astype(eqn.outvars[0].aval.dtype)]
-            return _jaxprs.evaluate(eqn, operands)
+            return interpreter.evaluate(eqn, operands)
 
-        return _jaxprs.walk(program, [unit], lambda value: value, rule)[0]
+        return interpreter.walk(program, [unit], lambda value: value, rule)[0]
 
     return jax.vmap(column)(every if chosen is None else chosen)
 
