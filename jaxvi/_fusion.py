@@ -17,6 +17,9 @@ from jax.extend.core import jaxpr_as_fun
 from jaxvi._jaxpr import interpreter
 from jaxvi._jaxpr.rewriting import LONGEST_SUM
 
+# The time to compile one function grows much faster than its length, to many minutes.
+HEAVIEST_JACOBIAN = 250
+_HEAVIEST_KERNEL = 7000
 _REDUCTIONS = frozenset(
     "argmax argmin reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum".split()  # noqa: SIM905
 )
@@ -54,10 +57,16 @@ def room_for(program: Any) -> int:
     return LONGEST_SUM // longest
 
 
+def weight(program: Any) -> int:
+    """A measure of the time to compile it: its operations, of which a reduction counts as five."""
+    names = (eqn.primitive.name for eqn in interpreter.equations(program))
+    return sum(5 if name in _REDUCTIONS else 1 for name in names)
+
+
 def as_one_kernel(fn: Callable[[Any], Any], like: Any) -> Callable[[Any], Any] | None:
-    """`fn` for a pytree of the same types as `like`, or None if it holds anything unsafe."""
+    """`fn` for a pytree of the same types as `like`, or None if it is unsafe or too large."""
     program, shapes = jax.make_jaxpr(fn, return_shape=True)(like)
-    if not room_for(program):
+    if not room_for(program) or weight(program) > _HEAVIEST_KERNEL:
         return None
     kernel, structure = in_one_kernel_each(jaxpr_as_fun(program)), jax.tree.structure(shapes)
     return lambda tree: jax.tree.unflatten(structure, kernel(*jax.tree.leaves(tree)))

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxvi._arrays import count, is_traced
 from jaxvi._call.traced import Parameters, TracedProblem
 from jaxvi._compiler import older_generator, plain_sums
-from jaxvi._fusion import as_one_kernel, can_fuse, room_for
+from jaxvi._fusion import HEAVIEST_JACOBIAN, as_one_kernel, can_fuse, room_for, weight
 from jaxvi._iteration.derivative import with_derivatives
 from jaxvi._iteration.loop import Loop, Outcome
 from jaxvi._jaxpr.batching import vectorises
@@ -160,7 +160,8 @@ class Program:
         def row_sums(z: Array, parameters: Parameters) -> Array:
             return jnp.sum(jax.jacfwd(self._spelled_out)(z, parameters), 1)
 
-        return room_for(jax.make_jaxpr(row_sums)(self.traced.vector, self.traced.parameters))
+        program = jax.make_jaxpr(row_sums)(self.traced.vector, self.traced.parameters)
+        return room_for(program) if weight(program) <= HEAVIEST_JACOBIAN else 0
 
     @functools.cached_property
     def _spelled_out(self) -> Callable[..., Array]:

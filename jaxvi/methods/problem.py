@@ -47,10 +47,11 @@ class Problem(NamedTuple):
         """Which entries are not multipliers."""
         return jnp.arange(self.q.layout.size) < self.primal_size
 
-    def nearby(self, x: Array, move: Array) -> Array:
-        """x + move, kept in dom q. An entry that a bound would stop moves the other way."""
-        stopped = self.q.project(x + move) == x
-        return self.q.project(x + where(stopped, -0.7 * move, move))
+    def on_both_sides(self, x: Array, move: Array) -> Array:
+        """x ± move in dom q, stacked. An entry that a bound stops on one side takes the other."""
+        sides = jax.vmap(self.q.project)(jnp.stack([x + move, x - move]))
+        stopped = (sides == x[None]) & self.q.is_separable(x)[None]
+        return where(stopped, x[None] + 0.7 * (sides[::-1] - x[None]), sides)
 
     def at(self, x: Array) -> Point:
         return Point(x, self.f(x))

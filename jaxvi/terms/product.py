@@ -1,5 +1,6 @@
 """A term for each block of x, acting together on one flat vector."""
 
+import copy
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -81,12 +82,15 @@ class Product(NamedTuple):
 
     @classmethod
     def of(cls, layout: Layout, terms: Sequence[Term], dtype: Any) -> "Product":
-        """Neighbouring blocks with entrywise terms become one, which compiles faster."""
+        """Neighbouring blocks become one where they can, which compiles faster."""
         blocks: list[tuple[Shape, Term]] = []
         pairs = zip(layout.shapes, terms, strict=True)
-        for entrywise, group in itertools.groupby(pairs, lambda pair: type(pair[1]) in _ENTRYWISE):
+        for kind, group in itertools.groupby(pairs, _kind):
             run = list(group)
-            blocks += [_merge(run, dtype)] if entrywise and len(run) > 1 else run
+            if kind is None or len(run) == 1:
+                blocks += run
+            else:
+                blocks.append(_merge(run, dtype) if kind == "entrywise" else _stack(run))
         shapes, merged = zip(*blocks, strict=True)
         return cls(Layout(shapes), merged)
 
@@ -126,6 +130,24 @@ class Product(NamedTuple):
 
     def _blockwise(self, action: Callable[[Term, Array], Array], flat: Array) -> Array:
         return self.layout.join(list(map(action, self.terms, self.layout.split(flat))))
+
+
+def _kind(block: tuple[Shape, Term]) -> Any:
+    """Equal for blocks that can become one, and None for a block that must stay alone."""
+    shape, term = block
+    if type(term) in _ENTRYWISE:
+        return "entrywise"
+    return None if term.separable or term.has_operator else (shape, jax.tree.structure(term))
+
+
+def _stack(blocks: Sequence[tuple[Shape, Term]]) -> tuple[Shape, Term]:
+    """Like terms on blocks of one shape, such as the players' simplices in a game."""
+    shape, first = blocks[0]
+    stacked = copy.copy(first)
+    for field, full in first.field_shapes(shape).items():
+        values = [jnp.broadcast_to(getattr(term, field), full) for _, term in blocks]
+        vars(stacked)[field] = jnp.stack(values)
+    return (len(blocks), *shape), stacked
 
 
 def _merge(blocks: Sequence[tuple[Shape, Term]], dtype: Any) -> tuple[Shape, Term]:

@@ -54,16 +54,19 @@ def noise_sample(problem: Problem, point: Point, scales: Scales, seed: Array) ->
     """
     x = point.x
     direction = _shortest(x) * scales.x * probes(x.shape, x.dtype, seed)
-    half = (problem.nearby(x, direction) - x) / 2
-    middle, end = lax.map(
-        lambda t: problem.f(problem.q.project(x + t * half)), jnp.array([1, 2], x.dtype)
-    )
-    return finite_or_zero((point.fx - 2 * middle + end) / 3**0.5)
+    end = problem.q.project(x + direction)
+    middle, far = lax.map(problem.f, jnp.stack([_between(x, end, 0.5), end]))
+    return finite_or_zero((point.fx - 2 * middle + far) / 3**0.5)
 
 
 def _shortest(x: Array) -> float:
     """A relative step so short that f's curvature is below its rounding error."""
     return epsilon(x) ** 0.625
+
+
+def _between(x: Array, end: Array, share: Array | float) -> Array:
+    """A point of the segment. Rounding must not take it past `end`, which may be on a bound."""
+    return jnp.clip(x + share * (end - x), jnp.minimum(x, end), jnp.maximum(x, end))
 
 
 def _measure(problem: Problem, point: Point, scales: Scales, excess: Array) -> Array:
@@ -78,8 +81,7 @@ def _measure(problem: Problem, point: Point, scales: Scales, excess: Array) -> A
         size = jnp.minimum(old.length, _LONGEST) * scales.x + old.length * scales.in_x(excess)
         direction = size * probes(x.shape, x.dtype, old.seed)
         scatter, departure, rise = lax.map(
-            lambda side: _along_segment(problem, point, problem.nearby(x, side * direction)),
-            jnp.array([1, -1], x.dtype),
+            lambda end: _along_segment(problem, point, end), problem.on_both_sides(x, direction)
         )
         noise = jnp.maximum(old.noise, jnp.min(scatter, 0))
         departure, rise = jnp.max(departure, 0), jnp.max(rise, 0)
@@ -111,7 +113,7 @@ def _along_segment(problem: Problem, point: Point, end: Array) -> tuple[Array, A
     x, step = point.x, end - point.x
     nodes = jnp.asarray(_NODES, x.dtype)
     values, slopes = lax.map(  # not `vmap`, which a callback in f may refuse
-        lambda t: jax.jvp(problem.f, (problem.q.project(x + t * step),), (step,)), nodes
+        lambda t: jax.jvp(problem.f, (_between(x, end, t),), (step,)), nodes
     )
     changes = values - point.fx[None]
     variation = jnp.max(slopes, 0) - jnp.min(slopes, 0)

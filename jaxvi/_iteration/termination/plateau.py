@@ -45,8 +45,7 @@ def rows_on_a_plateau(
         distance = where(too_near, unbounded, bounded)
         distance = where((x == 0) & ~is_first, jnp.maximum(distance, epsilon(x) * factor), distance)
         move = distance * probes(x.shape, x.dtype, old.tries)
-        sides = jnp.array([1, -1], x.dtype)
-        values = lax.map(lambda side: problem.f(problem.nearby(x, side * move)), sides)
+        values = lax.map(problem.f, problem.on_both_sides(x, move))
         changes = jnp.abs(values - point.fx[None])  # shape (2, n)
 
         predicted = 4 * shortest * scales.sensitivity
