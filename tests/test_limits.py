@@ -232,6 +232,6 @@ def test_a_batch_of_sparse_matrices(layout):
     args = layout.fromdense(dense, n_batch=1), -np.ones(4)
     sols = solve_batch(affine, Zero(), np.zeros(4), args, in_axes=(None, None, (0, None)), **QUICK)
     assert_allclose(sols.check().x, np.linalg.solve(dense, np.ones(4)))
+    args = layout.fromdense(dense[0]), args[1]
     with pytest.raises(ValueError, match="n_batch=1"):
-        args = layout.fromdense(dense[0]), args[1]
         solve_batch(affine, Zero(), np.zeros(4), args, in_axes=(None, None, (0, None)))

@@ -102,3 +102,13 @@ def test_an_infinite_limit_in_an_inequality():
         return solve(lambda x: x - 5, Zero(), np.zeros(2), inequalities=lambda x: x - a * limits).x
 
     assert_allclose(jax.jacrev(total)(2.0), [1, 0], atol=1e-12)
+
+
+def test_check_nash_certifies_nothing_on_a_nan_slope():
+    def f(x):  # the slope is −3, which q's curvature of 1 does not make up for
+        return (-3 * x[0] + jnp.linalg.norm(0 * x[0][None]),)
+
+    q = jaxvi.Polygonal([-1, 1], [-1, 1])
+    check = jaxvi.check_nash(f, q, solve(f, q, (0.0,), tol=1e-9))
+    assert not check.certified
+    assert np.isnan(check.curvature).all()

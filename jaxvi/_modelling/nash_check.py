@@ -28,7 +28,9 @@ class NashCheck(NamedTuple):
 
     certified: bool  # every player is at a strict local minimum: a local Nash equilibrium
     refuted: bool  # some player gains by a small move
-    curvature: np.ndarray  # each player's least curvature along its feasible moves; inf if none
+    curvature: (
+        np.ndarray
+    )  # each player's least along its feasible moves; inf if none, NaN if unknown
 
 
 def check_nash(
@@ -68,8 +70,16 @@ def check_nash(
     unit, first_multiplier = float(np.finfo(program.traced.dtype).eps), sum(sizes)
     margin = unit**0.4
     multiplier_free = np.diagonal(slopes, axis1=1, axis2=2)[:, first_multiplier:] > 0
+    # A row without a finite slope matters only if its entry can move.
+    movable = np.abs(slopes).sum((0, 1)) > 0
+    unknown = movable & ~np.isfinite(jacobians).all((0, 2))
+    jacobians = np.where(np.isfinite(jacobians), jacobians, 0)
     widest, certified, refuted = [], True, False
     for own in np.split(np.arange(first_multiplier), np.cumsum(sizes)[:-1]):
+        if unknown[own].any() or unknown[first_multiplier:].any():
+            widest.append(np.nan)
+            certified = False
+            continue
         hessians, sides = (stack[:, own[:, None], own] for stack in (jacobians, slopes))
         doubt = max(np.linalg.norm(other - hessians[0], 2) for other in hessians)
         doubt += unit**0.6 * np.abs(hessians[0]).max()
@@ -110,7 +120,7 @@ def _survey(
         return jax.vmap(pushed.slope.apply)(jnp.eye(x.size, dtype=x.dtype))
 
     sides = jax.vmap(slope)(jnp.array([-1, 1], x.dtype))
-    return finite_or_zero(jax.vmap(jax.jacfwd(problem.f))(nearby)), sides, gamma
+    return jax.lax.map(jax.jacfwd(problem.f), nearby), sides, gamma
 
 
 def _term_curvatures(
