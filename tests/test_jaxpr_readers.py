@@ -30,7 +30,7 @@ def test_the_readers_agree_with_jax(operation):
                 "rewritten value": rewriting.spelled_out(f)(x),
                 "rewritten jacobian": jax.jacfwd(rewriting.spelled_out(f))(x),
                 "columns": columns_of(jax.linearize(f, x)[1], x),
-                "saturated": (saturation.may_have_saturated(f, x) or jnp.isnan)(f(x)),
+                "saturated": saturation.may_have_saturated(f, x, f(x)),
             }
             for f in programs
         ]

@@ -127,6 +127,7 @@ EXACT_ZEROS = {  # f and a root
     "a dead zone": (lambda x: jnp.maximum(x - 1, 0) / 3, [0.5]),
     "its edge": (lambda x: jnp.maximum(x * jnp.exp(x), 0), [0.0]),
     "a dead zone of an exponential": (lambda x: jax.nn.relu(jnp.exp(x) - 5), [1.0]),
+    "a dead zone inside a saturation": (lambda x: jnp.tanh(x - jnp.clip(x, 0, 2)), [1.0]),
     "a masked row": (lambda x: np.array([1, 0]) * (jnp.exp(x) - 1), [0, 3.0]),
     "an unused unknown": (lambda x: jnp.array([jnp.log(x[0]), 0]), [1, 3.0]),
     "rows in another order": (lambda x: jnp.array([jnp.exp(x[1]) - 1, x[0] - 1]), [1, 0.0]),
@@ -144,6 +145,15 @@ def test_a_root_where_f_is_flat_or_coarse_passes(name, dtype):
     assert verdicts(lambda x: f(x).astype(dtype), dtype([root])) == [Criterion.NONE]
 
 
+def test_neither_underflow_nor_overflow_makes_a_root():
+    assert verdicts(lambda x: -(x**60), single([0.15]), jaxvi.Box(0.1, 1)) == [Criterion.PLATEAU]
+    assert verdicts(lambda x: jnp.exp(x - 2e6), single([2e6])) == [Criterion.PLATEAU]
+
+
+def test_the_edge_of_a_smooth_dead_zone_is_reached():
+    assert solve(lambda x: jnp.maximum(x - 1, 0) ** 2, Zero(), 3.0).check().x <= 1 + 1e-15
+
+
 def test_the_rows_that_can_saturate_are_those_that_an_unknown_operation_reaches():
     def f(x):
         return jnp.array(
@@ -153,14 +163,14 @@ def test_the_rows_that_can_saturate_are_those_that_an_unknown_operation_reaches(
                 0 * jnp.exp(x[0]),
                 jnp.exp(-900 * x[0]),
                 1 / x[1],
+                (x[0] / 1e9) ** 60,
                 jax.scipy.special.i0e(x[0]),
                 jax.nn.softplus(-900 * x[0]),
             ]
         )
 
     x = jnp.array([1.0, 2.0])
-    assert may_have_saturated(f, x)(f(x)).tolist() == [False] * 3 + [True] * 4
-    assert may_have_saturated(lambda x: jnp.maximum(x @ x, x) ** 3, x) is None
+    assert may_have_saturated(f, x, f(x)).tolist() == [False] * 3 + [True] * 5
 
 
 def _kinetics(u, last, dt):

@@ -1,7 +1,7 @@
-"""Which rows of f hold a function that can saturate or underflow.
+"""Which rows of f hold an operation that may have saturated or underflowed.
 
-This reads f's jaxpr, and only ever makes the plateau test stricter. It knows a list of piecewise
-polynomial operations, and takes every other one to be able to saturate.
+This only ever makes the plateau test stricter. It knows a list of piecewise polynomial
+operations, and takes every other one to be able to saturate.
 """
 
 import functools
@@ -27,7 +27,9 @@ _PIECEWISE_POLYNOMIAL = (
         scatter-sub select_n sort square stop_gradient sub while""".split()  # noqa: SIM905
     )
 )
-_DISTURBANCE = 2.0**-10
+_CAN_UNDERFLOW = frozenset(("div", "integer_pow", "mul", "square"))
+_EXACT_AT_ZERO = frozenset("atan div erf exp expm1 log1p pow sin sinh sqrt tanh".split())  # noqa: SIM905
+_PERTURBATION = 2.0**-10
 
 
 class _Value(NamedTuple):
@@ -35,23 +37,37 @@ class _Value(NamedTuple):
     depends_on_x: bool = False
 
 
-def may_have_saturated(f: Callable[[Array], Array], x: Array) -> Callable[[Array], Array] | None:
-    """A function of f(x) that finds those rows; None if there can be none.
+def may_have_saturated(f: Callable[[Array], Array], x: Array, fx: Array) -> Array:
+    """The rows that change when the result of each such operation is perturbed.
 
-    It evaluates f with the result of each such operation disturbed, and sees which rows change.
     So a row that a mask or a `maximum` has switched off is not among them.
     """
-    program = jax.make_jaxpr(f)(x)
-    if not any(map(_can_saturate, interpreter.equations(program))):
-        return None
+    # Each operation gets its own amount, so that those in log(x + 1) − log(x) do not cancel.
+    amounts = (_PERTURBATION * (2 + math.sin(k)) for k in itertools.count())
+    rule = functools.partial(_perturbed, amounts)
+    (result,) = interpreter.walk(jax.make_jaxpr(f)(x), [_Value(x, True)], _Value, rule)
+    return result.array != fx
 
-    def changed_rows(fx: Array) -> Array:
-        # Each operation gets its own amount, so that those in log(x + 1) − log(x) do not cancel.
-        amounts = (_DISTURBANCE * (2 + math.sin(k)) for k in itertools.count())
-        rule = functools.partial(_disturbed, amounts)
-        return interpreter.walk(program, [_Value(x, True)], _Value, rule)[0].array != fx
 
-    return changed_rows
+def _perturbed(amounts: Iterator[float], eqn: Any, operands: list[_Value]) -> list[_Value]:
+    results = interpreter.evaluate(eqn, [operand.array for operand in operands])
+    depends_on_x = any(operand.depends_on_x for operand in operands)
+    for k, result in enumerate(results):
+        if depends_on_x and (doubt := _where_in_doubt(eqn, operands, result)) is not False:
+            moved = result + next(amounts) * (1 + jnp.abs(result))
+            results[k] = where(doubt, moved, result).astype(result.dtype)
+    return [_Value(result, depends_on_x) for result in results]
+
+
+def _where_in_doubt(eqn: Any, operands: list[_Value], result: Array) -> Any:
+    name = eqn.primitive.name
+    if not is_float(result):
+        return False
+    if _can_saturate(eqn) and (name != "div" or operands[1].depends_on_x):
+        return operands[0].array != 0 if name in _EXACT_AT_ZERO else True
+    if name in _CAN_UNDERFLOW:
+        return functools.reduce(jnp.logical_and, [v.array != 0 for v in operands], result == 0)
+    return False
 
 
 def _can_saturate(eqn: Any) -> bool:
@@ -61,28 +77,6 @@ def _can_saturate(eqn: Any) -> bool:
     if name == "scatter":
         return eqn.params["update_jaxpr"] is not None
     if name in _PIECEWISE_POLYNOMIAL:
-        inside = (
-            one
-            for inner in jaxprs_in_params(eqn.params)
-            for one in interpreter.parts(inner)[0].eqns
-        )
-        return any(map(_can_saturate, inside))
+        inside = (interpreter.parts(inner)[0].eqns for inner in jaxprs_in_params(eqn.params))
+        return any(map(_can_saturate, itertools.chain.from_iterable(inside)))
     return any(hasattr(var.aval, "dtype") and is_float(var.aval) for var in eqn.outvars)
-
-
-def _disturbed(amounts: Iterator[float], eqn: Any, operands: list[_Value]) -> list[_Value]:
-    results = interpreter.evaluate(eqn, [operand.array for operand in operands])
-    moving = [operand.array for operand in operands if operand.depends_on_x]
-    divides_by_data = eqn.primitive.name == "div" and not operands[1].depends_on_x
-    if moving and _can_saturate(eqn) and not divides_by_data:
-        # A 0 that comes of a 0, as in √0, is exact. Any other may have underflowed.
-        exact = eqn.primitive.name in ("div", "pow", "sqrt") and operands[0].array == 0
-        results = [
-            where(exact, result, result + next(amounts) * (1 + jnp.abs(result))).astype(
-                result.dtype
-            )
-            if is_float(result)
-            else result
-            for result in results
-        ]
-    return [_Value(result, bool(moving)) for result in results]

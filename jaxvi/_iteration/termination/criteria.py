@@ -1,6 +1,6 @@
 """The termination test for `tol=None`: backward error, Newton correction and plateau.
 
-Notation, all entry by entry:
+Notation, all componentwise:
 
     x_scale, f_scale    the sizes of x and of f's terms (`scales`)
     γ                   f_scale / x_scale
@@ -87,9 +87,11 @@ def _examine(problem: Problem, point: Point) -> _Candidate:
 
 
 def _has_small_backward_error(problem: Problem, candidate: _Candidate) -> Array:
-    """x solves a problem whose x and f differ by a share τ of each entry, or by f's noise.
+    """x solves the linearised problem once x and f change by a fraction τ, or by f's noise.
 
-    |r| ≤ τ·f_scale + a
+        |r| ≤ τ·f_scale + a
+
+    That is Oettli and Prager's componentwise backward error.
     """
     x, scales = candidate.point.x, candidate.scales
     noise = problem.q.pool(candidate.allowance) / candidate.system.gamma
@@ -102,29 +104,28 @@ def _has_small_newton_correction(problem: Problem, candidate: _Candidate) -> Arr
 
         |d| ≤ √ε·x_scale + (the least move of x that f can detect)
 
-    A larger d passes only if it answers to rounding error. Even then it may be at most 1 % of an
+    A larger d passes only if rounding error explains it. Even then it may be at most 1 % of an
     entry, unless f cannot resolve that entry so finely.
     """
     x, scales, system = candidate.point.x, candidate.scales, candidate.system
     solve = problem.linear.factorise(system)
     correction = solve(candidate.step, RESOLUTION)
-    detectable = jnp.abs(correction) - _least_detectable_move(candidate)
-    small = jnp.all(detectable <= epsilon(x) ** 0.5 * scales.x)
-    # M is regularised by a shift. If the shift carries the residual, d understates the error.
+    excess = jnp.abs(correction) - _least_detectable_move(candidate)
+    small = jnp.all(excess <= epsilon(x) ** 0.5 * scales.x)
+    # M is regularised by a shift. Where that dominates, d understates the error.
     singular = (
         largest(rounding_shift(correction / scales.x)) > largest(candidate.step / scales.x) / 10
     )
 
     def is_limited_by_rounding() -> Array:
         direction = finite_or_zero(correction / largest(correction))
-        load = jnp.abs(problem.f(problem.q.project(jnp.zeros_like(x))))
+        constant = jnp.abs(problem.f(problem.q.project(jnp.zeros_like(x))))
         excused = small | _is_rounding_error_along(direction, candidate)
-        excused &= ~_hides_the_load(load, direction, candidate)
+        excused &= ~_hides_the_constant_term(constant, direction, candidate)
         # Multipliers are exempt, since those of redundant constraints are not unique.
-        large = excused & problem.is_primal & ~(detectable <= _granted(candidate) * scales.x)
-        return excused & _is_unresolved(
-            problem, candidate, solve, load, where(large, detectable, 0)
-        )
+        exempt = ~problem.is_primal | (excess <= _tolerance_without_a_sample(candidate) * scales.x)
+        in_question = where(excused & ~exempt, excess, 0)
+        return excused & _is_unresolved(problem, candidate, solve, constant, in_question)
 
     return when(singular | ~small, is_limited_by_rounding, small)
 
@@ -136,8 +137,8 @@ def _least_detectable_move(candidate: _Candidate) -> Array:
     return rounding + jnp.clip(RESOLUTION * scales.x, noise / 4, noise)
 
 
-def _granted(candidate: _Candidate) -> Array:
-    """The share of an entry that rounding error excuses without a sample to show it.
+def _tolerance_without_a_sample(candidate: _Candidate) -> Array:
+    """The fraction of an entry that rounding error excuses without a sample to show it.
 
     In float32 it is next to none, unless f is very noisy. Ordinary stiff problems are singular
     to that precision, and the shift then makes d far smaller than the error in x.
@@ -156,28 +157,29 @@ def _is_rounding_error_along(direction: Array, candidate: _Candidate) -> Array:
     return jnp.abs(jnp.sum(direction * candidate.residual)) <= careful_norm(direction * errors)
 
 
-def _hides_the_load(load: Array, direction: Array, candidate: _Candidate) -> Array:
+def _hides_the_constant_term(constant: Array, direction: Array, candidate: _Candidate) -> Array:
     """Whether x has merely grown until the errors that it brings hide the constant term of f.
 
     That is how an inconsistent singular system gets a small backward error. It has, if
 
-        min(|wᵀr|, τ·s) + 2ε·s > ‖w‖₁·‖f(0)‖∞ / 100,    s = ‖w ∘ f_scale‖₂
+        min(|wᵀr|, τ·t) + 2ε·t > ‖w‖₁·‖f(0)‖∞ / 100,    t = ‖w ∘ f_scale‖₂
     """
-    loaded = jnp.any((jnp.abs(direction) > RESOLUTION) & (load > 0))
+    has_constant = jnp.any((jnp.abs(direction) > RESOLUTION) & (constant > 0))
     size = careful_norm(direction * candidate.scales.f)
     residual = jnp.abs(jnp.sum(direction * candidate.residual))
     error = jnp.minimum(residual, relative_tolerance(size) * size) + 2 * epsilon(size) * size
-    return loaded & (error > RESOLUTION * largest(load) * jnp.sum(jnp.abs(direction)))
+    return has_constant & (error > RESOLUTION * largest(constant) * jnp.sum(jnp.abs(direction)))
 
 
 def _is_unresolved(
-    problem: Problem, candidate: _Candidate, solve: Solve, load: Array, correction: Array
+    problem: Problem, candidate: _Candidate, solve: Solve, constant: Array, correction: Array
 ) -> Array:
     """Whether rounding errors alone would cause such a correction, so that no step can do better.
 
         |d| ≤ max(4δ, min(16δ, x_scale / 100)),    δ = |M⁻¹e/γ|
 
-    for one of a few samples e of the rounding error in f and in its constant term.
+    for one of a few samples e of the rounding error in f and in its constant term. What f cannot
+    detect has been taken off |d|.
     """
     point, scales, system = candidate.point, candidate.scales, candidate.system
     x, most = point.x, relative_tolerance(point.x) * scales.f
@@ -185,7 +187,9 @@ def _is_unresolved(
     def sample(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         seed, unexplained = carry
         error = noise_sample(problem, point, scales, seed)
-        error += epsilon(x) * finite_or_zero(load) * probes(x.shape, x.dtype, seed + _NOISE_SAMPLES)
+        error += (
+            epsilon(x) * finite_or_zero(constant) * probes(x.shape, x.dtype, seed + _NOISE_SAMPLES)
+        )
         rhs = system.slope.apply(jnp.clip(error, -most, most) / system.gamma)
         delta = jnp.abs(solve(rhs, RESOLUTION))
         explained = correction <= jnp.clip(RESOLUTION * scales.x, 4 * delta, 16 * delta)
@@ -200,9 +204,11 @@ def _is_unresolved(
 
 
 def _is_off_plateaus(problem: Problem, candidate: _Candidate, wanted: Array) -> Array:
-    """Each entry that f holds in place, and q does not, is at a root of f and not on a plateau.
+    """Each row of f that is free, or vanishes, is sensitive to x. `plateau` chooses h.
 
-    |f(x ± h) − f(x)| > 2 (|r| + ε·f_scale)    for some h (`plateau`)
+        |f(x ± h) − f(x)| > 2 (|r| + ε·f_scale)
+
+    The rows of constraints are exempt, since an active one may have no slope.
     """
     (x, fx), scales, system = candidate.point, candidate.scales, candidate.system
     outwards = where(x == 0, scales.x, x)

@@ -42,7 +42,7 @@ def noise_allowance(problem: Problem, point: Point, scales: Scales, excess: Arra
     `excess` is the part of the residual that is in question, in f's units.
     """
     noise = _measure(problem, point, scales, excess)
-    negligible = relative_tolerance(noise) * largest(point.x) * scales.slope
+    negligible = relative_tolerance(noise) * largest(point.x) * scales.row_sums
     resolves_x = scales.f > jnp.maximum(3 * noise, negligible)
     return jnp.minimum(_MARGIN * noise, where(resolves_x, RESOLUTION * scales.f, jnp.inf))
 
@@ -103,7 +103,8 @@ def _measure(problem: Problem, point: Point, scales: Scales, excess: Array) -> A
 def _along_segment(problem: Problem, point: Point, end: Array) -> tuple[Array, Array, Array]:
     """For each row of f, between x and `end`:
 
-    - its scatter about a straight line. A wrong derivative cannot add to that;
+    - its scatter: the range of its residuals from a least-squares line. Unless the row does not
+      move at all, a wrong derivative cannot add to that;
     - how far it departs from what its slope predicts;
     - the change that its slope predicts.
 

@@ -12,13 +12,13 @@ from jaxvi.methods.problem import Point, Problem
 
 _GROWTH = 16
 _MOST_DISTANCES = 24
-_FARTHEST = 1 / 8  # of an entry of x, unless its own row has yet to answer to a slope
+_FARTHEST = 1 / 8  # of an entry of x, unless its row has a slope but has hardly changed yet
 _ABOVE_ROUNDING = 32  # times the least change that a row has shown
 
 
 class _Search(NamedTuple):
     tries: Array
-    suspect: Array  # the rows that have not yet responded
+    suspect: Array  # the rows that have not yet shown a change
     least_change: Array  # each row's smallest change but 0, a bound on its rounding error
     changes_seen: Array  # at how many distances each row has changed at all
 
@@ -26,16 +26,20 @@ class _Search(NamedTuple):
 def rows_on_a_plateau(
     problem: Problem, point: Point, scales: Scales, suspect: Array, error: Array
 ) -> Array:
-    """Those `suspect` rows of f that fail to respond to x by more than their `error`.
+    """Those `suspect` rows of f that are not sensitive to x.
 
-    A row responds if it follows its slope over a very short step. Failing that, it must change
-    on both sides of x, at some distance, by far more than its rounding error.
+    With Δ = |f(x ± h) − f(x)|, a row is sensitive if
+
+        error < Δ ≤ 4 |∇f| |h|            on one side, for |h| = √ε·x_scale, or
+        Δ > max(error, 32 · least Δ)      on both sides, for some longer h.
+
+    The least Δ other than 0 bounds the row's rounding error, which alone can change a flat row.
 
     A row without a slope may also be truly constant, as max(x, 0) is at −1. Values cannot tell
     that from underflow, so it is believed only if nothing that can saturate goes into the row.
     """
     x = point.x
-    shortest, flat = epsilon(x) ** 0.5, scales.slope < tiny(x) ** 0.3
+    shortest, flat = epsilon(x) ** 0.5, scales.row_sums < tiny(x) ** 0.3
 
     def probe(old: _Search) -> _Search:
         is_first, factor = old.tries == 0, float(_GROWTH) ** old.tries.astype(x.dtype)
@@ -50,17 +54,16 @@ def rows_on_a_plateau(
 
         predicted = 4 * shortest * scales.sensitivity
         follows_slope = jnp.any((changes > error[None]) & (changes <= predicted[None]), 0)
-        ends_here = ~jnp.all(jnp.isfinite(changes), 0)  # the edge of f's domain is no plateau
+        ends_here = jnp.any(jnp.isnan(changes), 0)  # the edge of f's domain is no plateau
         least = jnp.minimum(old.least_change, jnp.min(where(changes > 0, changes, jnp.inf), 0))
         on_both_sides = jnp.min(changes, 0) > jnp.maximum(error, _ABOVE_ROUNDING * least)
-        responds = on_both_sides | (is_first & (follows_slope | ends_here))
+        sensitive = on_both_sides | (is_first & (follows_slope | ends_here))
         changes_seen = old.changes_seen + jnp.isfinite(least)
-        return _Search(old.tries + 1, old.suspect & ~responds, least, changes_seen)
+        return _Search(old.tries + 1, old.suspect & ~sensitive, least, changes_seen)
 
-    if (saturated := may_have_saturated(problem.f, x)) is None:
-        suspect &= ~flat
-    else:
-        suspect &= when(jnp.any(suspect & flat), lambda: ~flat | saturated(point.fx), suspect)
+    suspect &= when(
+        jnp.any(suspect & flat), lambda: ~flat | may_have_saturated(problem.f, *point), suspect
+    )
     return lax.while_loop(
         lambda search: jnp.any(search.suspect) & (search.tries < _MOST_DISTANCES),
         probe,

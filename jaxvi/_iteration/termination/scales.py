@@ -2,8 +2,8 @@
 
     x_scale = |x|        f_scale = |∇f|·x_scale + |f|
 
-Both change with the units of x and f, so the test does not. Three kinds of entry can be too
-small for any solver to resolve, and get a floor.
+Both change with the units of each entry, so its backward error does not. Three kinds of entry
+can be too small for any solver to resolve, and get a floor.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from jaxvi._arrays import epsilon, finite_or_zero, largest, tiny, where
 from jaxvi.linear.base import Jacobian
 from jaxvi.methods.problem import Point, Problem
 
-RESOLUTION = 1e-2  # the share of an entry that rounding error may leave open
+RESOLUTION = 1e-2  # the fraction of an entry that rounding error may leave open
 
 _SMALL_SIZE = 128  # up to here, Newton steps can resolve every entry
 _DATA_ERROR = 1e-14  # of the largest entry of x
@@ -27,11 +27,11 @@ class Scales(NamedTuple):
     x: Array
     f: Array
     sensitivity: Array  # |∇f|·x_scale: what f would change by, if x changed by all of itself
-    slope: Array  # |∇f|·1, the row sums
+    row_sums: Array  # |∇f|·1
 
     def in_x(self, change_of_f: Array) -> Array:
         """The least move of x that can change each entry of f so much; 0 if it has no slope."""
-        return finite_or_zero(change_of_f / self.slope)
+        return finite_or_zero(change_of_f / self.row_sums)
 
 
 def relative_tolerance(like: Array) -> float:
@@ -47,16 +47,16 @@ def smallest_entry(like: Array) -> float:
 def scales_at(problem: Problem, point: Point, jacobian: Jacobian) -> Scales:
     x, pool = point.x, problem.q.pool
     x_scale = pool(where(x == 0, smallest_entry(x) / relative_tolerance(x), jnp.abs(x)))
-    sensitivity, slope = jacobian.row_sums(x_scale), jacobian.row_sums(jnp.ones_like(x))
+    sensitivity, row_sums = jacobian.row_sums(x_scale), jacobian.row_sums(jnp.ones_like(x))
     terms = f_scale = sensitivity + jnp.abs(point.fx)
     if problem.is_constrained:
         f_scale += _floor_of_constraints(problem, x, jacobian)
     if not all(term.separable for term in problem.q.terms):
-        x_scale = jnp.maximum(x_scale, _floor_near_an_apex(problem, x, terms, slope))
+        x_scale = jnp.maximum(x_scale, _floor_near_an_apex(problem, x, terms, row_sums))
     if x.size > _SMALL_SIZE:
         floor, norms = _floor_in_tails(x, jacobian, terms)
         x_scale, f_scale = jnp.maximum(x_scale, pool(floor)), jnp.maximum(f_scale, floor * norms)
-    return Scales(x=x_scale, f=f_scale, sensitivity=sensitivity, slope=slope)
+    return Scales(x=x_scale, f=f_scale, sensitivity=sensitivity, row_sums=row_sums)
 
 
 def _floor_of_constraints(problem: Problem, x: Array, jacobian: Jacobian) -> Array:
@@ -67,20 +67,22 @@ def _floor_of_constraints(problem: Problem, x: Array, jacobian: Jacobian) -> Arr
     return where(problem.is_primal, 0, floor)
 
 
-def _floor_near_an_apex(problem: Problem, x: Array, f_scale: Array, slope: Array) -> Array:
-    """A tiny block of a cone need not point more exactly than f can tell it from 0."""
-    floor = finite_or_zero(problem.q.pool(f_scale) / problem.q.pool(slope))
+def _floor_near_an_apex(problem: Problem, x: Array, f_scale: Array, row_sums: Array) -> Array:
+    """A block of a cone can be so small that f cannot resolve its direction. Its scale is then the
+    size at which it would matter to f: f_scale over the row sums."""
+    floor = finite_or_zero(problem.q.pool(f_scale) / problem.q.pool(row_sums))
     return where(problem.q.is_separable(x), 0, jnp.minimum(floor, largest(x)))
 
 
 def _floor_in_tails(x: Array, jacobian: Jacobian, f_scale: Array) -> tuple[Array, Array]:
     """On a grid, x can decay through hundreds of powers of ten, and no solver resolves them all.
 
-    A row with several slopes of like size couples entries in like units. It need only resolve
-    a rounding error of the largest such x. Returns that floor, and the rows' 2-norms.
+    A row with several slopes of similar size couples entries that share a unit. It need only
+    resolve a rounding error of the largest such x. Returns that floor, and the rows' 2-norms.
     """
     ones = jnp.ones_like(x)
     norms = jacobian.row_norms(ones)
+    # If one slope dominates a row, its sum and its 2-norm agree.
     couples = jnp.abs(jnp.abs(jacobian.apply(ones)) - norms) > 0.25 * norms
     peak = jnp.minimum(largest(where(couples, finite_or_zero(f_scale / norms), 0)), largest(x))
     return where(couples, 4 * epsilon(x) * peak / relative_tolerance(x), 0), finite_or_zero(norms)
