@@ -215,3 +215,10 @@ def test_singular_but_consistent_systems_in_float32():
             affine, NonNegative(), np.ones(12, single), (single(matrix), single(-matrix @ x))
         )
         assert_allclose(factor.T @ sol.check().x, factor.T @ x, atol=1e-4)
+
+
+def test_a_singular_system_whose_data_are_consistent_to_thirteen_digits():
+    matrix = np.array([[1, 1], [1, 1.0]])
+    for mismatch, expected in ((4e-13, Criterion.NONE), (3e-12, Criterion.NEWTON_CORRECTION)):
+        constant = 2 + np.array([mismatch, -mismatch]) / 2
+        assert verdicts(lambda x, b=constant: matrix @ x - b, [[1.0, 1]]) == [expected]

@@ -17,6 +17,7 @@ from jaxvi._arrays import (
     is_float,
     largest,
     positive_or_one,
+    probes,
     select,
     when,
     where,
@@ -27,6 +28,7 @@ from jaxvi._iteration.termination.scales import relative_tolerance
 from jaxvi._solution import Criterion, History, Stats, Status, StepKind
 from jaxvi.methods.base import RUNNING, Method, Progress, Step, has_run_away
 from jaxvi.methods.problem import Point, Problem
+from jaxvi.terms.product import BlockSlope
 
 _START_SHIFTS = (0.0, 1e-2, 1e-5, 1e-8)  # tried in turn while f is not finite at the start
 _LOOSEST = 1e-2  # the relative residual of an inexact Newton step, at most
@@ -209,7 +211,7 @@ class Loop(NamedTuple):
         residual = careful_norm(residuals)
         gave_up = (state.status == count(Status.STALLED)) | (state.status == count(Status.DIVERGED))
         gave_up |= (state.status == count(Status.MAX_STEPS)) & (state.steps > 0)
-        no_slope = when(gave_up, lambda: self.problem.lacks_a_slope(best.x, prox.slope), gave_up)
+        no_slope = when(gave_up, lambda: self._lacks_slopes_near(best.x, prox.slope), gave_up)
         return Outcome(
             x=best.x,
             status=where(no_slope, count(Status.NONFINITE), state.status),
@@ -218,6 +220,13 @@ class Loop(NamedTuple):
             residual=residual,
             stats=stats,
             history=state.history,
+        )
+
+    def _lacks_slopes_near(self, x: Array, slope: BlockSlope) -> Array:
+        """A kink at x alone is not to blame for a failure, so this looks at a point close by."""
+        move = epsilon(x) ** 0.5 * where(x == 0, positive_or_one(largest(x)), x)
+        return self.problem.lacks_a_slope(
+            self.problem.q.project(x + move * probes(x.shape, x.dtype)), slope
         )
 
     def _propose(self, old: State, step: Step, improved: Array) -> tuple[Candidate, Array, Array]:

@@ -112,10 +112,8 @@ def _has_small_newton_correction(problem: Problem, candidate: _Candidate) -> Arr
     correction = solve(candidate.step, RESOLUTION)
     excess = jnp.abs(correction) - _least_detectable_move(candidate)
     small = jnp.all(excess <= epsilon(x) ** 0.5 * scales.x)
-    # M is regularised by a shift. Where that dominates, d understates the error.
-    singular = (
-        largest(rounding_shift(correction / scales.x)) > largest(candidate.step / scales.x) / 10
-    )
+    # M is regularised by a shift. If that takes up much of the residual, M is singular without it.
+    shifted = largest(rounding_shift(correction / scales.x)) / largest(candidate.step / scales.x)
 
     def is_limited_by_rounding() -> Array:
         direction = finite_or_zero(correction / largest(correction))
@@ -123,11 +121,12 @@ def _has_small_newton_correction(problem: Problem, candidate: _Candidate) -> Arr
         excused = small | _is_rounding_error_along(direction, candidate)
         excused &= ~_hides_the_constant_term(constant, direction, candidate)
         # Multipliers are exempt, since those of redundant constraints are not unique.
-        exempt = ~problem.is_primal | (excess <= _tolerance_without_a_sample(candidate) * scales.x)
+        tolerance = _tolerance_without_a_sample(candidate, shifted)
+        exempt = ~problem.is_primal | (excess <= tolerance * scales.x)
         in_question = where(excused & ~exempt, excess, 0)
         return excused & _is_unresolved(problem, candidate, solve, constant, in_question)
 
-    return when(singular | ~small, is_limited_by_rounding, small)
+    return when((shifted > 0.1) | ~small, is_limited_by_rounding, small)
 
 
 def _least_detectable_move(candidate: _Candidate) -> Array:
@@ -137,15 +136,20 @@ def _least_detectable_move(candidate: _Candidate) -> Array:
     return rounding + jnp.clip(RESOLUTION * scales.x, noise / 4, noise)
 
 
-def _tolerance_without_a_sample(candidate: _Candidate) -> Array:
+def _tolerance_without_a_sample(candidate: _Candidate, shifted: Array) -> Array:
     """The fraction of an entry that rounding error excuses without a sample to show it.
 
-    In float32 it is next to none, unless f is very noisy. Ordinary stiff problems are singular
-    to that precision, and the shift then makes d far smaller than the error in x.
+    In float64 that is 1 %. But if the shift takes up 3/4 of the residual, a move of 1 % along d
+    changes f by about ε·f_scale at most. f cannot resolve it, as with redundant contacts.
+
+    In float32 ordinary stiff problems are that singular, and yet f resolves them, since the errors
+    in its rows cancel. So nothing is excused there unless f is very noisy.
     """
     x, f_scale = candidate.point.x, candidate.scales.f
+    if x.dtype == jnp.float64:
+        return where(shifted > 0.75, jnp.inf, RESOLUTION)
     noisy = jnp.any(candidate.allowance > 16 * relative_tolerance(x) * f_scale)
-    return where(noisy | (x.dtype == jnp.float64), RESOLUTION, epsilon(x) ** 0.5).astype(x.dtype)
+    return where(noisy, RESOLUTION, epsilon(x) ** 0.5).astype(x.dtype)
 
 
 def _is_rounding_error_along(direction: Array, candidate: _Candidate) -> Array:
