@@ -120,9 +120,9 @@ _FAILED_CRITERIA = {
     ),
 }
 _NO_DERIVATIVE = (
-    "The derivative of f, or of a constraint, is not finite around x, although its value is. The usual "
-    "cause is a norm or a square root of 0, also one that jnp.where discards: jax.jacfwd(f) shows "
-    "the rows. Keep the argument off 0 inside the root, as in sqrt(where(s > 0, s, 1))."
+    "The derivative of f, or of a constraint, is not finite around x, although its value is. The "
+    "usual cause is a norm or a square root of 0, also one that jnp.where discards: jax.jacfwd(f) "
+    "shows the rows. Keep the argument off 0 inside the root, as in sqrt(where(s > 0, s, 1))."
 )
 _NAMED_ENTRIES = 3
 _FLOAT32_HINT = (

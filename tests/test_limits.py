@@ -1,5 +1,6 @@
 """What must not hang, leak or be refused, and where f may be evaluated."""
 
+import functools
 import gc
 import sys
 import threading
@@ -17,6 +18,7 @@ from support import QUICK, affine, needs_rescue, run_python, shifted
 
 import jaxvi
 from jaxvi import Box, NonNegative, Zero, solve, solve_batch
+from jaxvi._fusion import can_fuse
 from jaxvi.linear.superlu import SuperLU
 
 
@@ -235,3 +237,17 @@ def test_a_batch_of_sparse_matrices(layout):
     args = layout.fromdense(dense[0]), args[1]
     with pytest.raises(ValueError, match="n_batch=1"):
         solve_batch(affine, Zero(), np.zeros(4), args, in_axes=(None, None, (0, None)))
+
+
+@pytest.mark.skipif(not can_fuse(), reason="no single kernels with this JAX")
+def test_a_long_program_is_not_one_kernel():
+    def is_one_kernel(f, q, start):
+        return "xla_cpu_small_call" in jax.jit(lambda x: solve(f, q, x).x).lower(start).as_text()
+
+    def products(count):
+        return lambda x: x - 1 + functools.reduce(lambda y, _: np.eye(6) @ y, range(count), x**3)
+
+    assert is_one_kernel(products(3), Zero(), np.ones(6))
+    assert not is_one_kernel(products(20), Zero(), np.ones(6))
+    blocks = tuple(np.ones(size) for size in (2, 3, 4))
+    assert not is_one_kernel(lambda x: x, jaxvi.Simplex(), blocks)

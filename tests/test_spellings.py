@@ -225,3 +225,15 @@ def test_noise_in_every_row_of_a_large_problem(dtype):
 
     sol = solve(f, Zero(), np.zeros(n, dtype), (dtype(string(x, 0) + x),))
     assert_allclose(sol.check().x, x, atol=8 * offset * np.finfo(dtype).eps)
+
+
+def test_entries_that_f_hardly_resolves_beside_others_that_it_does():
+    p = np.append(np.geomspace(1e-17, 1e-12, 30), 1)
+    sol = solve(lambda x: x + jnp.exp(x) - 1 - p, Zero(), np.ones(31))
+    assert_allclose(sol.check().x[:-1], p[:-1] / 2, atol=5e-16)
+
+
+def test_a_part_of_f_without_its_derivative_is_not_taken_for_noise():
+    p = np.linspace(0.2, 0.8, 8)
+    sol = solve(lambda x: x - p + (lax.stop_gradient(jnp.sin(x)) - np.sin(p)) / 2, Zero(), p + 1)
+    assert_allclose(sol.check().x, p, rtol=1e-11)

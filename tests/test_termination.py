@@ -82,6 +82,10 @@ def test_noise_excuses_its_own_size_and_never_more_than_a_hundredth(amplitude):
 NOT_NOISE = {  # each has the root 1
     "a derivative that is too small": lambda x: x - 1 + 3 * lax.stop_gradient(x - 1),
     "a derivative that is too large": lambda x: x - 1 - 0.9 * lax.stop_gradient(x - 1),
+    "a curve without its derivative": lambda x: x - 1 + lax.stop_gradient(jnp.sin(3 * (x - 1))) / 4,
+    "a clip without its derivative": lambda x: (
+        x - 1 + 9 * lax.stop_gradient(jnp.clip(x - 1, -1, 1))
+    ),
     "many kinks": lambda x: x - 1 + 2e-4 * jnp.abs(jnp.sin(2e3 * (x - 1))),
     "fast oscillation": lambda x: x - 1 + 5e-7 * jnp.sin(1e6 * (x - 1)),
 }
@@ -89,7 +93,7 @@ NOT_NOISE = {  # each has the root 1
 
 @pytest.mark.parametrize("name", NOT_NOISE)
 def test_what_is_not_noise_excuses_nothing(name):
-    errors = np.geomspace(1e-10, 0.1, 100) * np.resize([1, -1], 100)
+    errors = np.geomspace(1e-10, 10, 200) * np.resize([1, -1], 200)
     assert not accepted(NOT_NOISE[name], 1 + errors).any()
     assert accepted(NOT_NOISE[name], [1.0]).all()
 

@@ -213,3 +213,28 @@ def test_a_polygon_scaled_under_jit_stays_valid():
 
     expected = jaxvi.Polygonal(1.1 * XI[:5, 0], 1.1 * ETA[:5, 0]).prox(np.full(5, 0.3), 1.0)
     assert_allclose(scaled(1.1), expected, atol=1e-10)
+
+
+def test_like_blocks_keep_their_own_parameters_when_stacked():
+    targets = tuple(np.random.default_rng(0).normal(size=(6, 2, 3)))
+
+    def terms(size):
+        return (
+            jaxvi.Simplex(size, [True, False, True]),
+            jaxvi.Simplex([1, 2], [[True] * 3, [False, True, True]]),
+            jaxvi.Simplex(3),
+            jaxvi.Ball(size),
+            jaxvi.Ball([0.1, 9]),
+            jaxvi.GroupL2(size),
+        )
+
+    def by_solve(size):
+        def f(x):
+            return jax.tree.map(jnp.subtract, x, targets)
+
+        return jnp.stack(jaxvi.solve(f, terms(size), targets, method=jaxvi.Newton(), tol=1e-12).x)
+
+    def by_prox(size):
+        return jnp.stack([q.prox(z) for q, z in zip(terms(size), targets, strict=True)])
+
+    assert_allclose(*(jax.jvp(fn, (0.5,), (1.0,)) for fn in (by_solve, by_prox)), atol=1e-11)

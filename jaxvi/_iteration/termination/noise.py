@@ -11,16 +11,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvi._arrays import count, epsilon, finite_or_zero, largest, probes, where
+from jaxvi._arrays import along, count, epsilon, finite_or_zero, largest, probes, where
 from jaxvi._iteration.termination.scales import RESOLUTION, Scales, relative_tolerance
 from jaxvi.methods.problem import Point, Problem
 
-# Uneven, because rounding errors at even spacing can repeat, and then look like a straight line.
-_NODES = np.array([0.13, 0.31, 0.43, 0.62, 0.87, 1.0])
+# Uneven, because rounding errors at even spacing can repeat, and then look smooth.
+_NODES = np.array([0.11, 0.26, 0.37, 0.54, 0.67, 0.86, 1.0])
+_QUADRATICS = np.vander(_NODES, 3)
+# From values at the nodes to their residuals from a least-squares parabola.
+_MISFIT = np.eye(len(_NODES)) - _QUADRATICS @ np.linalg.pinv(_QUADRATICS)
 _MARGIN = 16  # a few samples can understate the noise, and there may be a million rows
 _GROWTH = 32
 _LONGEST = 1 / 16  # of an entry of x
 _DIRECTIONS = 4  # at full length, since along any one of them a row may happen to be level
+
+
+class _Segment(NamedTuple):
+    """What each row of f does between x and a point close by."""
+
+    scatter: Array  # the range of its residuals from a parabola
+    departure: Array  # from the change that its slope predicts
+    rise: Array  # that change
+    is_stuck: Array  # it does not change at all
 
 
 class _Search(NamedTuple):
@@ -36,15 +48,15 @@ def noise_allowance(problem: Problem, point: Point, scales: Scales, excess: Arra
 
         min(16 ν, f_scale / 100)
 
-    The cap keeps noise from excusing a wrong x. It is lifted in a row that cannot tell x from 0,
-    such as that of exp(x) − 1 − 1e-20, and in one whose part of x is negligible beside the rest.
+    The cap keeps noise from excusing a wrong x. It is never less than a move of τ‖x‖∞ would cause,
+    and it is lifted in a row that cannot tell x from 0, such as that of exp(x) − 1 − 1e-20.
 
     `excess` is the part of the residual that is in question, in f's units.
     """
-    noise = _measure(problem, point, scales, excess)
-    negligible = relative_tolerance(noise) * largest(point.x) * scales.row_sums
-    resolves_x = scales.f > jnp.maximum(3 * noise, negligible)
-    return jnp.minimum(_MARGIN * noise, where(resolves_x, RESOLUTION * scales.f, jnp.inf))
+    negligible = relative_tolerance(excess) * largest(point.x) * scales.row_sums
+    cap = jnp.maximum(RESOLUTION * scales.f, negligible)
+    noise = _measure(problem, point, scales, excess, excess <= cap)
+    return jnp.minimum(_MARGIN * noise, where(scales.f <= 3 * noise, jnp.inf, cap))
 
 
 def noise_sample(problem: Problem, point: Point, scales: Scales, seed: Array) -> Array:
@@ -53,8 +65,7 @@ def noise_sample(problem: Problem, point: Point, scales: Scales, seed: Array) ->
     Unlike a noise level, it keeps the correlation between rows that share a term.
     """
     x = point.x
-    direction = _shortest(x) * scales.x * probes(x.shape, x.dtype, seed)
-    end = problem.q.project(x + direction)
+    end = problem.q.project(x + _shortest(x) * scales.x * probes(x.shape, x.dtype, seed))
     middle, far = lax.map(problem.f, jnp.stack([_between(x, end, 0.5), end]))
     return finite_or_zero((point.fx - 2 * middle + far) / 3**0.5)
 
@@ -64,29 +75,34 @@ def _shortest(x: Array) -> float:
     return epsilon(x) ** 0.625
 
 
-def _between(x: Array, end: Array, share: Array | float) -> Array:
+def _between(x: Array, end: Array, fraction: Array | float) -> Array:
     """A point of the segment. Rounding must not take it past `end`, which may be on a bound."""
-    return jnp.clip(x + share * (end - x), jnp.minimum(x, end), jnp.maximum(x, end))
+    return jnp.clip(x + fraction * (end - x), jnp.minimum(x, end), jnp.maximum(x, end))
 
 
-def _measure(problem: Problem, point: Point, scales: Scales, excess: Array) -> Array:
+def _measure(
+    problem: Problem, point: Point, scales: Scales, excess: Array, is_small: Array
+) -> Array:
     """ν, from a segment on each side of x. Both must show it, since a jump of f shows on one.
 
-    Where f moves in coarse steps, a short segment lies within one of them, and f does not follow
-    its slope. The segments are then lengthened, until they change f by far more than `excess`.
+    Where f moves in coarse steps, a short segment lies within one of them, and f departs from its
+    slope. The segments are then lengthened, until they change f by far more than `excess`. But a
+    wrong derivative causes that too, and over a long segment any f looks rough. So unless a row's
+    excess `is_small`, it goes on only while it is stuck.
     """
     x = point.x
 
     def lengthen(old: _Search) -> _Search:
-        size = jnp.minimum(old.length, _LONGEST) * scales.x + old.length * scales.in_x(excess)
-        direction = size * probes(x.shape, x.dtype, old.seed)
-        scatter, departure, rise = lax.map(
-            lambda end: _along_segment(problem, point, end), problem.on_both_sides(x, direction)
-        )
-        noise = jnp.maximum(old.noise, jnp.min(scatter, 0))
-        departure, rise = jnp.max(departure, 0), jnp.max(rise, 0)
-        unfinished = old.unfinished & (2 * noise < excess)
-        unfinished &= departure > jnp.minimum(rise, excess) / 1000
+        size = jnp.minimum(old.length, _LONGEST) * scales.x
+        size += old.length * scales.in_x(where(old.unfinished, excess, 0))
+        ends = problem.on_both_sides(x, size * probes(x.shape, x.dtype, old.seed))
+        sides = lax.map(lambda end: _along_segment(problem, point, end), ends)
+        counts = old.unfinished | is_small
+        noise = jnp.maximum(old.noise, where(counts, jnp.min(sides.scatter, 0), 0))
+
+        departs = jnp.max(sides.departure, 0) > jnp.minimum(jnp.max(sides.rise, 0), excess) / 1000
+        unfinished = old.unfinished & (2 * noise < excess) & departs
+        unfinished &= is_small | jnp.any(sides.is_stuck, 0)
         enough = _GROWTH * largest(where(unfinished, finite_or_zero(excess / scales.f), 0))
         is_long = old.length >= enough
         length = where(is_long, old.length, jnp.minimum(_GROWTH * old.length, 2 * enough))
@@ -100,32 +116,19 @@ def _measure(problem: Problem, point: Point, scales: Scales, excess: Array) -> A
     ).noise
 
 
-def _along_segment(problem: Problem, point: Point, end: Array) -> tuple[Array, Array, Array]:
-    """For each row of f, between x and `end`:
-
-    - its scatter: the range of its residuals from a least-squares line. Unless the row does not
-      move at all, a wrong derivative cannot add to that;
-    - how far it departs from what its slope predicts;
-    - the change that its slope predicts.
-
-    What the variation of the slope accounts for is taken off, so curvature, kinks and poles are
-    not noise.
-    """
+def _along_segment(problem: Problem, point: Point, end: Array) -> _Segment:
+    """What the variation of the slope explains is taken off, so kinks and poles are not noise."""
     x, step = point.x, end - point.x
-    nodes = jnp.asarray(_NODES, x.dtype)
     values, slopes = lax.map(  # not `vmap`, which a callback in f may refuse
-        lambda t: jax.jvp(problem.f, (_between(x, end, t),), (step,)), nodes
+        lambda t: jax.jvp(problem.f, (_between(x, end, t),), (step,)), _NODES.astype(x.dtype)
     )
-    changes = values - point.fx[None]
+    changes = values - point.fx[None]  # shape (nodes, n)
     variation = jnp.max(slopes, 0) - jnp.min(slopes, 0)
-    rise = jnp.min(jnp.abs(slopes), 0)
+    rise, is_stuck = jnp.min(jnp.abs(slopes), 0), jnp.all(changes == 0, 0)
 
-    centred = (nodes - float(_NODES.mean()))[:, None]
-    fitted_slope = jnp.sum(centred * changes, 0) / float(_NODES.var() * len(_NODES))
-    misfit = changes - jnp.mean(changes, 0, keepdims=True) - centred * fitted_slope[None]
-    scatter = jnp.max(misfit, 0) - jnp.min(misfit, 0)
+    misfit = along(1, jnp.add, _MISFIT.astype(x.dtype)[:, :, None] * changes[None])[:, 0]
     # If f has not moved at all, its steps are at least as high as the change that it missed.
-    scatter = where(jnp.all(changes == 0, 0), rise, scatter)
-    departure = jnp.maximum(scatter, jnp.abs(fitted_slope - slopes[0]))
+    scatter = where(is_stuck, rise, jnp.max(misfit, 0) - jnp.min(misfit, 0))
+    departure = jnp.maximum(scatter, jnp.abs(changes[-1] - slopes[0]))
     scatter, departure = (jnp.maximum(v - variation, 0) for v in (scatter, departure))
-    return finite_or_zero(scatter), finite_or_zero(departure), finite_or_zero(rise)
+    return _Segment(*map(finite_or_zero, (scatter, departure, rise)), is_stuck)
