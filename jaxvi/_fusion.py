@@ -19,7 +19,7 @@ from jaxvi._jaxpr.rewriting import LONGEST_SUM
 
 # The time to compile one function grows much faster than its length, to many minutes.
 HEAVIEST_JACOBIAN = 250
-_HEAVIEST_KERNEL = 7000
+_HEAVIEST_KERNEL = 10_000
 _REDUCTIONS = frozenset(
     "argmax argmin reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum".split()  # noqa: SIM905
 )

@@ -125,7 +125,7 @@ class Loop(NamedTuple):
             reach=zero + jnp.inf,
             best=point,
             best_residual=residual,
-            improved=jnp.array(True),
+            improved=jnp.array(False),
             candidate=candidate if self.tol is None else None,
             steps=count(0),
             stats=Stats.of(f=evals),

@@ -6,10 +6,21 @@ import numbers
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import count, epsilon, largest, norm, select, where
+from jaxvi._arrays import (
+    count,
+    epsilon,
+    finite_or_zero,
+    largest,
+    norm,
+    positive_or_one,
+    probes,
+    select,
+    where,
+)
 from jaxvi._solution import Stats, Status, StepKind
 from jaxvi.linear.base import Jacobian, NewtonSystem
 from jaxvi.methods.problem import Point, Problem
@@ -72,8 +83,12 @@ class Method:
         raise NotImplementedError
 
     def may_begin_solved(self, problem: Problem, start: Point, memory: Any) -> Array | bool:
-        """False spares the start the test of a solution, for `tol=None`."""
-        return True
+        """False spares the start the termination test for `tol=None`, which costs a Jacobian."""
+        x = start.x
+        signs = probes(x.shape, x.dtype)
+        _, change = jax.jvp(problem.f, (problem.beside(x),), (signs,))
+        slope = positive_or_one(largest(finite_or_zero(change)))
+        return problem.relative_residual(start, slope) <= epsilon(x) ** 0.5
 
     def first_stage(self) -> "Method | None":
         """A smaller program that takes the same first steps, and ends where they would change."""

@@ -103,6 +103,8 @@ def _measure(
         departs = jnp.max(sides.departure, 0) > jnp.minimum(jnp.max(sides.rise, 0), excess) / 1000
         unfinished = old.unfinished & (2 * noise < excess) & departs
         unfinished &= is_small | jnp.any(sides.is_stuck, 0)
+        # One row that is past excusing settles the test.
+        unfinished &= ~jnp.any(~is_small & ~unfinished & (_MARGIN * problem.q.pool(noise) < excess))
         enough = _GROWTH * largest(where(unfinished, finite_or_zero(excess / scales.f), 0))
         is_long = old.length >= enough
         length = where(is_long, old.length, jnp.minimum(_GROWTH * old.length, 2 * enough))
