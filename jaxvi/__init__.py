@@ -1,8 +1,6 @@
 """Equilibrium problems in JAX: find x with 0 ∈ f(x) + ∂q(x)."""
 
 from jaxvi import problems
-from jaxvi._batch.solve_batch import solve_batch
-from jaxvi._call.solve import solve
 from jaxvi._modelling.coulomb import coulomb
 from jaxvi._modelling.fit import fit
 from jaxvi._modelling.follow import follow
@@ -10,6 +8,7 @@ from jaxvi._modelling.games import nash
 from jaxvi._modelling.nash_check import check_nash
 from jaxvi._modelling.solve_all import solve_all
 from jaxvi._solution import Solution, Status, StepKind
+from jaxvi._solve import solve, solve_batch
 from jaxvi.linear.dense import Dense
 from jaxvi.linear.krylov import Krylov
 from jaxvi.linear.sparse import Sparse

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 from jax.extend.core import get_opaque_trace_state
 
 PyTree = Any
@@ -28,6 +27,16 @@ def where(condition: Any, if_true: Any, if_false: Any) -> Array:
     """`jnp.where`, whose hundreds of calls would be a fifth of the time to lower a solve."""
     with jax.disable_jit():
         return jnp.where(condition, if_true, if_false)
+
+
+def is_array(leaf: Any) -> bool:
+    return isinstance(leaf, Array | np.ndarray | np.number | np.bool_ | int | float | complex)
+
+
+def abstract(leaf: Any, batched: bool = False) -> jax.ShapeDtypeStruct:
+    """The type of a leaf, or of one instance of it."""
+    aval = jax.typeof(leaf)
+    return jax.ShapeDtypeStruct(aval.shape[batched:], aval.dtype, weak_type=aval.weak_type)
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -117,61 +126,6 @@ def at(array: Array, index: Array, axis: int = 0) -> Array:
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """`jnp.where` with a scalar condition, over pytrees."""
     return jax.tree.map(lambda a, b: a if a is b else where(condition, a, b), if_true, if_false)
-
-
-@custom_vmap
-def max_over_batch(value: Array) -> Array:
-    """The largest value among the instances of every enclosing `vmap`.
-
-    The result is not batched, so a `cond` or `switch` on it runs one branch, where a
-    batched one would run them all.
-    """
-    return jnp.max(value)
-
-
-@max_over_batch.def_vmap
-def _reduce_batch(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
-    return max_over_batch(jnp.max(value, initial=value.dtype.type(0))), False
-
-
-def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
-    """`compute()` if `condition`, else `otherwise`; skipped unless some instance needs it."""
-
-    def computed() -> T:
-        # A leaf that is handed through untouched is never copied.
-        new = compute()
-        kept = _keep_other_lanes(condition, new, otherwise)
-        return jax.tree.map(lambda a, b, lanes: a if a is b else lanes, new, otherwise, kept)
-
-    return lax.cond(max_over_batch(condition), computed, lambda: otherwise)
-
-
-@custom_vmap
-def _keep_other_lanes(condition: Array, computed: T, otherwise: T) -> T:
-    """Without a batch, a branch that runs is wanted, and there is nothing to select."""
-    return computed
-
-
-@_keep_other_lanes.def_vmap
-def _select_lanes(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
-    axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-    selected = jax.vmap(select, axes, axis_size=size)(*arguments)
-    return selected, jax.tree.map(lambda _: True, selected)
-
-
-@custom_vmap
-def in_every_lane(carry: T) -> T:
-    """Under `vmap`, batches a loop's whole carry. JAX would trace the loop until it found that."""
-    return carry
-
-
-@in_every_lane.def_vmap
-def _spread_over_lanes(size: int, batched: list[Any], carry: Any) -> tuple[Any, Any]:
-    def spread(leaf: Array, flag: bool) -> Array:
-        return leaf if flag else lax.broadcast(leaf, (size,))
-
-    carry = in_every_lane(jax.tree.map(spread, carry, batched[0]))
-    return carry, jax.tree.map(lambda _: True, carry)
 
 
 def noise(shape: tuple[int, ...], dtype: Any, seed: Array | int = 0) -> Array:

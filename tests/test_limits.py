@@ -18,8 +18,8 @@ from support import QUICK, affine, needs_rescue, run_python, shifted
 
 import jaxvi
 from jaxvi import Box, NonNegative, Zero, solve, solve_batch
-from jaxvi._fusion import can_fuse
-from jaxvi.linear.superlu import SuperLU
+from jaxvi._backend.single_kernel import can_fuse
+from jaxvi.linear.sparse.superlu import SuperLU
 
 
 def test_f_runs_only_on_the_user_s_data():

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxvi._compiler import plain_sums
+from jaxvi._backend.compiler import plain_sums
 from jaxvi._jaxpr.columns import columns_of
-from jaxvi.linear.lu import solver_for
+from jaxvi.linear.dense.lu import solver_for
 
 SQUARE = np.random.default_rng(0).normal(size=(7, 7))
 WIDE = SQUARE[:3, :4]

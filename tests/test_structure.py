@@ -13,10 +13,10 @@ from support import QUICK, affine, box_residual, resting_string, string, users_j
 
 import jaxvi
 from jaxvi import Box, NonNegative, Sparse, Zero, solve
+from jaxvi._backend.host_callback import Host
 from jaxvi._call.checks import Options, read_args, read_start
 from jaxvi._call.prepare import prepare
 from jaxvi._jaxpr.sparsity import detect_pattern
-from jaxvi.linear.host import Host
 
 SMALL = scipy.sparse.random_array((12, 12), density=0.2, rng=0)
 INDEX = np.array([3, 3, 0, -1, 7])
@@ -132,7 +132,7 @@ def test_scipy_matrices_may_change_their_values_and_their_pattern():
 def test_multigrid_solves_and_differentiates(drift, monkeypatch):
     monkeypatch.setattr("jaxvi.linear.sparse.MULTIGRID_SIZE", 1000)
     for direct in ("PivotedLU", "SymmetricLDL"):
-        monkeypatch.delattr(f"jaxvi.linear.direct.{direct}.factorise")
+        monkeypatch.delattr(f"jaxvi.linear.sparse.direct.{direct}.factorise")
     matrix = laplacian(70) + drift * scipy.sparse.diags_array(
         [1.0, -1], offsets=[0, -1], shape=(4900, 4900)
     )

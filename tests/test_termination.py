@@ -10,11 +10,11 @@ from support import affine, needs_rescue
 
 import jaxvi
 from jaxvi import NonNegative, Zero, solve
+from jaxvi._flat_problem import Problem
 from jaxvi._iteration.termination.criteria import first_failed_criterion
 from jaxvi._jaxpr.saturation import may_have_saturated
 from jaxvi._solution import Criterion
-from jaxvi.methods.problem import Problem
-from jaxvi.terms.product import Layout, Product
+from jaxvi.terms.separable_sum import Layout, Product
 
 single = np.float32
 

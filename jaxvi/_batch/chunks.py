@@ -15,9 +15,10 @@ import scipy.linalg  # noqa: F401  (loads the BLAS that JAX's LU runs on, so tha
 from threadpoolctl import ThreadpoolController
 
 from jaxvi._arrays import PyTree
+from jaxvi._backend.compiler import core_count
 from jaxvi._batch.devices import Placement
 from jaxvi._batch.instances import Batch
-from jaxvi._compiler import core_count
+from jaxvi._progress import progress_bar
 
 _CHUNK_BYTES = 2**24
 _CHUNK_WORK = 2**18  # sized so that a typical chunk takes tens of milliseconds
@@ -118,14 +119,3 @@ def _mapper(threads: int) -> Iterator[Callable[..., Iterator[Any]]]:
             yield pool.map
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
-
-
-@contextlib.contextmanager
-def progress_bar(total: int, shown: bool, unit: str) -> Iterator[Callable[[int], Any]]:
-    if not shown:
-        yield lambda done: None
-        return
-    from tqdm import tqdm
-
-    with tqdm(total=total, unit=unit) as bar:
-        yield bar.update

@@ -14,11 +14,11 @@ from jax import Array, lax
 from jaxvi._arrays import PyTree, count, select
 from jaxvi._batch.instances import Batch, take
 from jaxvi._call.program import Inputs, Program
-from jaxvi._fusion import as_one_kernel
 from jaxvi._iteration.loop import Loop, Outcome, State
+from jaxvi._jaxpr.fusability import as_one_kernel
 from jaxvi._solution import Solution
 from jaxvi.linear.dense import Dense
-from jaxvi.linear.lu import ELIMINATION_SIZE
+from jaxvi.linear.dense.lu import ELIMINATION_SIZE
 from jaxvi.methods.abreast import NewtonAbreast
 from jaxvi.methods.auto import NewtonAlone
 from jaxvi.methods.base import NEEDS_RESCUE, RUNNING

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxvi._arrays import PyTree, is_traced
-from jaxvi._call.statement import Statement, is_term
-from jaxvi._call.tracing import abstract, is_array
+from jaxvi._arrays import PyTree, abstract, is_array, is_traced
+from jaxvi._call.spec import Statement, is_term
 from jaxvi._solution import Multipliers, Solution
 from jaxvi.linear.base import LinearSolver
 from jaxvi.methods.auto import Auto

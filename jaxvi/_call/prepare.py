@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxvi._arrays import PyTree, is_traced
+from jaxvi._arrays import PyTree, abstract, is_array, is_traced
+from jaxvi._backend.meshes import traced_for_mesh
 from jaxvi._call import checks
 from jaxvi._call.cache import Cache, Indices, Key
 from jaxvi._call.checks import Options
-from jaxvi._call.meshes import traced_for_mesh
 from jaxvi._call.program import Inputs, Program
-from jaxvi._call.statement import Statement
+from jaxvi._call.spec import Statement
 from jaxvi._call.traced import TracedProblem
-from jaxvi._call.tracing import Tracer, abstract, is_array
+from jaxvi._jaxpr.closure_conversion import Tracer
 from jaxvi._solution import Multipliers
 from jaxvi.linear.choice import default_solver
 

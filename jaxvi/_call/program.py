@@ -11,19 +11,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvi._arrays import count, is_traced
+from jaxvi._backend.compiler import older_generator, plain_sums
+from jaxvi._backend.single_kernel import can_fuse
 from jaxvi._call.traced import Parameters, TracedProblem
-from jaxvi._compiler import older_generator, plain_sums
-from jaxvi._fusion import HEAVIEST_JACOBIAN, as_one_kernel, can_fuse, room_for, weight
-from jaxvi._iteration.derivative import with_derivatives
+from jaxvi._flat_problem import Problem
+from jaxvi._iteration.implicit_diff import with_derivatives
 from jaxvi._iteration.loop import Loop, Outcome
 from jaxvi._jaxpr.batching import vectorises
+from jaxvi._jaxpr.fusability import HEAVIEST_JACOBIAN, as_one_kernel, room_for, weight
 from jaxvi._jaxpr.rewriting import spelled_out
 from jaxvi._solution import Solution, Status
-from jaxvi.linear import tiny
 from jaxvi.linear.base import LinearSolver
-from jaxvi.linear.dense import Dense
+from jaxvi.linear.dense import Dense, elimination
 from jaxvi.methods.base import NEEDS_RESCUE, Method
-from jaxvi.methods.problem import Problem
 
 _SMALL_SIZE = 200  # below this, compiling takes longer than a thousand solves
 _DENSE_DATA = 200  # numbers for each unknown: so many mean products with matrices
@@ -126,7 +126,7 @@ class Program:
         if fused:
             problem = problem._replace(
                 f=functools.partial(self._spelled_out, parameters=inputs.parameters),
-                linear=tiny.Tiny(),
+                linear=elimination.Tiny(),
             )
         return Loop(
             problem=problem.with_fixed_jacobian(x0),
@@ -153,7 +153,7 @@ class Program:
     @functools.cached_property
     def room_in_a_kernel(self) -> int:
         """How many instances one kernel can hold, as far as f tells."""
-        small = isinstance(self.linear, Dense) and self.size <= tiny.MAX_SIZE
+        small = isinstance(self.linear, Dense) and self.size <= elimination.MAX_SIZE
         if not small or self.verbose or not can_fuse():
             return 0
 

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvi._arrays import PyTree
-from jaxvi._call.statement import Statement, like
-from jaxvi._call.tracing import Tracer, abstract
+from jaxvi._arrays import PyTree, abstract
+from jaxvi._call.spec import Statement, like
+from jaxvi._flat_problem import Problem
 from jaxvi._jaxpr.affinity import is_affine
+from jaxvi._jaxpr.closure_conversion import Tracer
 from jaxvi._solution import Multipliers
 from jaxvi.linear.base import LinearSolver, Operator, Structure
-from jaxvi.methods.problem import Problem
 from jaxvi.terms.base import Term
 from jaxvi.terms.intervals import NonNegative, Zero
-from jaxvi.terms.product import Layout, Product
 from jaxvi.terms.prox import Prox
+from jaxvi.terms.separable_sum import Layout, Product
 
 Parameters = list[Any]  # the statement's arrays, then those that its functions close over
 

@@ -13,22 +13,21 @@ from jaxvi._arrays import (
     count,
     epsilon,
     finite_or_zero,
-    in_every_lane,
     is_float,
     largest,
     positive_or_one,
     probes,
     select,
-    when,
     where,
 )
-from jaxvi._iteration import record
+from jaxvi._backend.control_flow import in_every_lane, when
+from jaxvi._flat_problem import Point, Problem
+from jaxvi._iteration import history
 from jaxvi._iteration.termination.polish import DWINDLED, settle_and_test, settle_within
 from jaxvi._iteration.termination.scales import relative_tolerance
 from jaxvi._solution import Criterion, History, Stats, Status, StepKind
 from jaxvi.methods.base import RUNNING, Method, Progress, Step, has_run_away
-from jaxvi.methods.problem import Point, Problem
-from jaxvi.terms.product import BlockSlope
+from jaxvi.terms.separable_sum import BlockSlope
 
 _START_SHIFTS = (0.0, 1e-2, 1e-5, 1e-8)  # tried in turn while f is not finite at the start
 _LOOSEST = 1e-2  # the relative residual of an inexact Newton step, at most
@@ -132,7 +131,7 @@ class Loop(NamedTuple):
             status=status,
             failed=count(Criterion.NONE),
             paused=~invalid & (promising | (status != RUNNING)),
-            history=record.empty_history(self.history_length, residual),
+            history=history.empty_history(self.history_length, residual),
         )
         return self._record(state, zero, count(StepKind.START))
 
@@ -264,9 +263,9 @@ class Loop(NamedTuple):
     def _record(self, state: State, size: Array, kind: Array) -> State:
         entry = History(state.residual, size, kind)
         if self.verbose:
-            print_row = functools.partial(record.print_row, self.problem.linear.describe())
+            print_row = functools.partial(history.print_row, self.problem.linear.describe())
             jax.debug.callback(print_row, state.steps, entry, state.stats.f_evals)
-        return state._replace(history=record.with_entry(state.history, state.steps, entry))
+        return state._replace(history=history.with_entry(state.history, state.steps, entry))
 
 
 def _reach(start: Point, first: Step) -> Array:

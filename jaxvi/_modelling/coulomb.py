@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxvi.terms.cone import SecondOrderCone
-from jaxvi.terms.kinks import polar
+from jaxvi.terms.smoothing import polar
 
 
 def coulomb(

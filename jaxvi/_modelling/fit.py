@@ -11,11 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvi._arrays import PyTree, count, select
-from jaxvi._batch.chunks import progress_bar
-from jaxvi._batch.solve_batch import solve_batch
 from jaxvi._call.checks import Options, read_start
-from jaxvi._call.solve import solve
+from jaxvi._progress import progress_bar
 from jaxvi._solution import Solution
+from jaxvi._solve import solve, solve_batch
 
 _HUGE = 1e30  # stands in for inf
 

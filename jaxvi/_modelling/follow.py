@@ -17,11 +17,11 @@ from jaxvi._arrays import PyTree, is_staging
 from jaxvi._call.checks import Options, read_args, read_start
 from jaxvi._call.prepare import prepare
 from jaxvi._call.program import Program
-from jaxvi._call.solve import solve
 from jaxvi._modelling.arclength import Corrected, trace_curve
 from jaxvi._solution import Multipliers, Solution, Status
+from jaxvi._solve import solve
+from jaxvi.linear.scaling import balance
 from jaxvi.methods.newton import Newton
-from jaxvi.methods.scaling import balance
 from jaxvi.terms.intervals import Zero
 
 _LAST_GAP = 1e-3  # of the span

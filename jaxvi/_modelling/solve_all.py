@@ -10,10 +10,9 @@ import jax
 import numpy as np
 
 from jaxvi._arrays import PyTree, is_staging
-from jaxvi._batch.solve_batch import solve_batch
 from jaxvi._call.checks import Options, check_options, read_start
-from jaxvi._call.solve import solve
 from jaxvi._solution import Solution
+from jaxvi._solve import solve, solve_batch
 
 _MOST_ROUNDS = 10
 _QUIET_ROUNDS = 2  # that find nothing new

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from jaxvi._arrays import where
-from jaxvi._fusion import in_one_kernel_each
+from jaxvi._backend.single_kernel import in_one_kernel_each
 from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Solve
 from jaxvi.linear.coloring import Coloring
 

@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 from jaxvi._arrays import along, epsilon, finite_or_zero, probes
 from jaxvi._jaxpr.columns import columns_of
 from jaxvi._jaxpr.sparsity import detect_pattern
-from jaxvi.terms.product import BlockSlope
+from jaxvi.terms.separable_sum import BlockSlope
 
 Operator = Callable[[Array], Array]
 # Of the right-hand side and a relative accuracy, at which only an iterative solver stops.

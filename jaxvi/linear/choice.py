@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxvi._arrays import when
+from jaxvi._backend.control_flow import when
 from jaxvi._jaxpr.sparsity import NotSparseError
 from jaxvi.linear.banded import Band, Banded
 from jaxvi.linear.base import LinearSolver, NewtonSystem, Solve, Structure

@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import epsilon, when
+from jaxvi._arrays import epsilon
+from jaxvi._backend.control_flow import when
+from jaxvi._flat_problem import Point, Problem
 from jaxvi.linear.base import Jacobian
 from jaxvi.methods.auto import Memory, NewtonAlone
 from jaxvi.methods.base import Step
 from jaxvi.methods.phases.base import Here
 from jaxvi.methods.phases.newton import NewtonPhase
-from jaxvi.methods.problem import Point, Problem
 
 
 class _Inherited(NamedTuple):

@@ -8,9 +8,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import count, when, where
+from jaxvi._arrays import count, where
+from jaxvi._backend.control_flow import when
+from jaxvi._flat_problem import Point, Problem
 from jaxvi._solution import Stats, StepKind
 from jaxvi.linear.base import Jacobian
+from jaxvi.linear.scaling import equilibrate
 from jaxvi.methods.base import NEEDS_RESCUE, RUNNING, Method, Progress, Step
 from jaxvi.methods.phases import descent, pivoting
 from jaxvi.methods.phases.attempts import FIRST_ATTEMPT
@@ -18,8 +21,6 @@ from jaxvi.methods.phases.base import Here
 from jaxvi.methods.phases.newton import NewtonPhase
 from jaxvi.methods.phases.relay import Relay
 from jaxvi.methods.phases.search import Found, search
-from jaxvi.methods.problem import Point, Problem
-from jaxvi.methods.scaling import equilibrate
 
 _SWEEPS, _KKT_SWEEPS = 2, 10  # of equilibration, for an affine f
 

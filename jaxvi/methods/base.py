@@ -21,9 +21,9 @@ from jaxvi._arrays import (
     select,
     where,
 )
+from jaxvi._flat_problem import Point, Problem
 from jaxvi._solution import Stats, Status, StepKind
 from jaxvi.linear.base import Jacobian, NewtonSystem
-from jaxvi.methods.problem import Point, Problem
 
 RUNNING = -1  # the status of an iteration that has not ended
 NEEDS_RESCUE = -2  # that of one which a method's first stage could not finish

@@ -6,10 +6,11 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import count, when, where
+from jaxvi._arrays import count, where
+from jaxvi._backend.control_flow import when
+from jaxvi._flat_problem import Point, Problem
 from jaxvi._solution import Stats, StepKind
 from jaxvi.methods.base import Method, Progress, Step, newton_direction, search_line
-from jaxvi.methods.problem import Point, Problem
 from jaxvi.methods.splitting import DouglasRachford, ForwardBackward, Splitting
 
 

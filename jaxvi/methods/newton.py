@@ -3,9 +3,9 @@
 import dataclasses
 import math
 
+from jaxvi._flat_problem import Point, Problem
 from jaxvi._solution import Stats
 from jaxvi.methods.base import Method, Progress, Step, newton_direction, search_line
-from jaxvi.methods.problem import Point, Problem
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

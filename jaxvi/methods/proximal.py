@@ -5,14 +5,14 @@ import math
 
 import jax.numpy as jnp
 
+from jaxvi._flat_problem import Point, Problem
 from jaxvi._solution import Stats, StepKind
+from jaxvi.linear.scaling import equilibrate
 from jaxvi.methods.base import Method, Progress, Step
 from jaxvi.methods.phases.base import Here
 from jaxvi.methods.phases.overhang import drawn_in, remembered
 from jaxvi.methods.phases.proximal import ProximalPhase
 from jaxvi.methods.phases.search import search
-from jaxvi.methods.problem import Point, Problem
-from jaxvi.methods.scaling import equilibrate
 
 _PATIENCE = 80
 _Memory = tuple[ProximalPhase, Point | None]

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import count, epsilon, norm, where
+from jaxvi._flat_problem import Point, Problem
 from jaxvi._solution import Stats, StepKind
 from jaxvi.linear.base import NewtonSystem
 from jaxvi.methods.base import Method, Progress, Step, backtrack
-from jaxvi.methods.problem import Point, Problem
-from jaxvi.terms.product import BlockSlope
+from jaxvi.terms.separable_sum import BlockSlope
 
 _MAX_RESOLVENT_STEPS = 30
 _RESOLVENT_ACCURACY = 1e-6  # relative to ‖u‖, so that it tightens towards a solution

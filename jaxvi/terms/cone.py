@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxvi._arrays import where
 from jaxvi.terms.base import Landing, Parameter, Shape, Slope, Term, coupled_landing, term_class
-from jaxvi.terms.kinks import polar, ramp, stretch
+from jaxvi.terms.smoothing import polar, ramp, stretch
 
 
 @term_class

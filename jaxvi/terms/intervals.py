@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxvi._arrays import where
 from jaxvi.terms.base import Landing, Parameter, Polyline, Slope, Term, term_class
-from jaxvi.terms.kinks import clamp, ramp
+from jaxvi.terms.smoothing import clamp, ramp
 
 
 @term_class

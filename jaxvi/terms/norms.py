@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxvi._arrays import where
 from jaxvi.terms.base import Landing, Parameter, Slope, Term, coupled_landing, term_class
-from jaxvi.terms.kinks import clamp, polar, stretch
+from jaxvi.terms.smoothing import clamp, polar, stretch
 
 
 def _ball_projection(z: Array, radius: Array, smoothing: Array | None) -> tuple[Array, Slope]:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxvi._arrays import positive_or_one, where
 from jaxvi.terms.base import Landing, Parameter, Polyline, Shape, Slope, term_class
 from jaxvi.terms.intervals import Bounded
-from jaxvi.terms.kinks import rounding
+from jaxvi.terms.smoothing import rounding
 
 
 @term_class

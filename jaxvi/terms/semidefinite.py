@@ -7,7 +7,7 @@ from jax.custom_batching import sequential_vmap
 
 from jaxvi._arrays import epsilon, positive_or_one, where
 from jaxvi.terms.base import Landing, Shape, Slope, Term, coupled_landing, term_class
-from jaxvi.terms.kinks import ramp
+from jaxvi.terms.smoothing import ramp
 
 
 @term_class

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxvi._arrays import epsilon, positive_or_one, where
 from jaxvi.terms.base import Landing, Parameter, Polyline, Shape, Slope, Term, term_class
-from jaxvi.terms.kinks import ramp
+from jaxvi.terms.smoothing import ramp
 
 _MAX_LEVEL_STEPS = 100
 

@@ -17,17 +17,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import (
-    careful_norm,
-    count,
-    epsilon,
-    finite_or_zero,
-    largest,
-    probes,
-    tiny,
-    when,
-    where,
-)
+from jaxvi._arrays import careful_norm, count, epsilon, finite_or_zero, largest, probes, tiny, where
+from jaxvi._backend.control_flow import when
+from jaxvi._flat_problem import Point, Problem
 from jaxvi._iteration.termination.noise import noise_allowance, noise_sample
 from jaxvi._iteration.termination.plateau import rows_on_a_plateau
 from jaxvi._iteration.termination.scales import (
@@ -39,7 +31,6 @@ from jaxvi._iteration.termination.scales import (
 )
 from jaxvi._solution import Criterion
 from jaxvi.linear.base import NewtonSystem, Solve, rounding_shift
-from jaxvi.methods.problem import Point, Problem
 
 _NOISE_SAMPLES = 8  # at most, to find how far noise moves the Newton correction
 

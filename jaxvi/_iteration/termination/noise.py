@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvi._arrays import along, count, epsilon, finite_or_zero, largest, probes, where
+from jaxvi._flat_problem import Point, Problem
 from jaxvi._iteration.termination.scales import RESOLUTION, Scales, relative_tolerance
-from jaxvi.methods.problem import Point, Problem
 
 # Uneven, because rounding errors at even spacing can repeat, and then look smooth.
 _NODES = np.array([0.11, 0.26, 0.37, 0.54, 0.67, 0.86, 1.0])

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import count, epsilon, probes, tiny, when, where
+from jaxvi._arrays import count, epsilon, probes, tiny, where
+from jaxvi._backend.control_flow import when
+from jaxvi._flat_problem import Point, Problem
 from jaxvi._iteration.termination.scales import Scales
 from jaxvi._jaxpr.saturation import may_have_saturated
-from jaxvi.methods.problem import Point, Problem
 
 _GROWTH = 16
 _MOST_DISTANCES = 24

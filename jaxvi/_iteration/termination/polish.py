@@ -5,11 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import careful_norm, count, epsilon, largest, select, when, where
+from jaxvi._arrays import careful_norm, count, epsilon, largest, select, where
+from jaxvi._backend.control_flow import when
+from jaxvi._flat_problem import Point, Problem
 from jaxvi._iteration.termination.criteria import first_failed_criterion
 from jaxvi._iteration.termination.scales import smallest_entry
 from jaxvi._solution import Criterion
-from jaxvi.methods.problem import Point, Problem
 
 DWINDLED = 1e-4  # of the largest entry, now or at the start
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._arrays import epsilon, finite_or_zero, largest, tiny, where
+from jaxvi._flat_problem import Point, Problem
 from jaxvi.linear.base import Jacobian
-from jaxvi.methods.problem import Point, Problem
 
 RESOLUTION = 1e-2  # the fraction of an entry that rounding error may leave open
 

@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 
 from jaxvi._arrays import count, epsilon, largest, noise, select, where
+from jaxvi._flat_problem import Point
 from jaxvi._solution import Status, StepKind
 from jaxvi.methods.base import RUNNING
 from jaxvi.methods.phases.base import Here
-from jaxvi.methods.problem import Point
 
 NEWTON, PATH, PROXIMAL = StepKind.NEWTON, StepKind.SMOOTHED, StepKind.PROXIMAL
 WIDEN = -3  # the status of a path that should begin again with a larger μ

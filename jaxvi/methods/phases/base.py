@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._arrays import count, epsilon, finite_or_zero, tiny, where
+from jaxvi._flat_problem import Point, Problem
 from jaxvi._solution import Status
 from jaxvi.linear.base import Jacobian, NewtonSystem
 from jaxvi.methods.base import RUNNING, Progress, has_run_away
-from jaxvi.methods.problem import Point, Problem
-from jaxvi.terms.product import BlockSlope, FlatLanding
+from jaxvi.terms.separable_sum import BlockSlope, FlatLanding
 
 _PROGRESS = 0.7  # a measure must fall by this factor to count as progress
 _FAR = 1e4  # times the reach

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import count, probes, select, where
+from jaxvi._flat_problem import Point, Problem
 from jaxvi.linear.dense import Dense
 from jaxvi.linear.krylov import Krylov, is_symmetric
 from jaxvi.methods.phases.base import Here
-from jaxvi.methods.problem import Point, Problem
 from jaxvi.terms.intervals import Zero
 
 _LEAST_SIZE = 1000

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._arrays import count, epsilon, largest, tiny, where
+from jaxvi._flat_problem import Point
 from jaxvi.methods.phases.base import Here, Move, Patience, Relaxation, ending
 from jaxvi.methods.phases.search import Found, Rules
-from jaxvi.methods.problem import Point
 
 _PROGRESS = 0.5
 _MOST_SHIFT, _MOST_CURVED_SHIFT = 1e-9, 1e-3

@@ -9,8 +9,8 @@ import jax
 from jax import Array
 
 from jaxvi._arrays import finite_or_zero, where
+from jaxvi._flat_problem import Point, Problem
 from jaxvi.methods.phases.base import Move
-from jaxvi.methods.problem import Point, Problem
 
 
 def continued(problem: Problem, x: Array) -> Point:

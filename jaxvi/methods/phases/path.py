@@ -24,15 +24,15 @@ from jaxvi._arrays import (
     select,
     where,
 )
+from jaxvi._flat_problem import Point, Problem
 from jaxvi.linear.base import Solve, rounding_shift
 from jaxvi.methods.base import backtrack
 from jaxvi.methods.phases.barrier import Barrier, Pairs
 from jaxvi.methods.phases.base import Here, Move, Patience, Relaxation, ending
 from jaxvi.methods.phases.overhang import continued
 from jaxvi.methods.phases.search import has_gone_flat, slope_along
-from jaxvi.methods.problem import Point, Problem
 from jaxvi.terms.base import Landing, Term, traced_once
-from jaxvi.terms.product import FlatLanding
+from jaxvi.terms.separable_sum import FlatLanding
 
 _TO_BOUNDARY = 0.995
 _SHIFT = 1e-11  # keeps x from drifting along an unbounded set of solutions

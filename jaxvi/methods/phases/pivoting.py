@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import at, count, epsilon, noise, where
-from jaxvi._fusion import in_one_kernel_each
+from jaxvi._backend.single_kernel import in_one_kernel_each
+from jaxvi._flat_problem import Point, Problem
 from jaxvi.methods.phases.base import Here
-from jaxvi.methods.problem import Point, Problem
 from jaxvi.terms.intervals import Box, NonNegative
 
 _QUICKER_SIZE = 64  # up to here, a whole run costs no more than a few Newton steps

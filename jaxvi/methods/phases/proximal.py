@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._arrays import count, select, where
+from jaxvi._flat_problem import Point
 from jaxvi.linear.base import rounding_shift
 from jaxvi.methods.phases.base import Here, Move, Patience, Relaxation, ending
 from jaxvi.methods.phases.search import Found, Rules
-from jaxvi.methods.problem import Point
 
 _RETREAT = 5.0  # how much μ grows after a subproblem fails
 _CONVEXITY = 1.5

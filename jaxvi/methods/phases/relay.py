@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import count, select, when, where
+from jaxvi._arrays import count, select, where
+from jaxvi._backend.control_flow import when
+from jaxvi._flat_problem import Point, Problem
 from jaxvi._solution import Stats, Status, StepKind
 from jaxvi.linear.base import Solve
 from jaxvi.methods.base import RUNNING, Step
@@ -21,7 +23,6 @@ from jaxvi.methods.phases.overhang import drawn_in, remembered
 from jaxvi.methods.phases.path import Barriers, PathPhase, inside
 from jaxvi.methods.phases.proximal import ProximalPhase
 from jaxvi.methods.phases.search import search
-from jaxvi.methods.problem import Point, Problem
 
 _PROXIMAL_PATIENCE = 30
 _FIRST_DAMPING = 1.0

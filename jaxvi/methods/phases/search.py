@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import count, epsilon, select, where
+from jaxvi._flat_problem import Point
 from jaxvi.methods.phases.base import Here, Relaxation
 from jaxvi.methods.phases.overhang import continued
-from jaxvi.methods.problem import Point
 
 _ARMIJO = 1e-4
 _FLAT = 0.02  # of the slope where the step began

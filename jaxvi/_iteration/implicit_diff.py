@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxvi._arrays import PyTree, is_float, max_over_batch, tiny, where
+from jaxvi._arrays import PyTree, is_float, tiny, where
+from jaxvi._backend.control_flow import max_over_batch
+from jaxvi._flat_problem import Point, Problem
 from jaxvi.linear.base import NewtonSystem, rounding_shift
 from jaxvi.linear.refinement import solve_fully, solve_transposed
-from jaxvi.methods.problem import Point, Problem
-from jaxvi.methods.scaling import balance
+from jaxvi.linear.scaling import balance
 
 Bind = Callable[[PyTree], Problem]
 

@@ -1,19 +1,12 @@
-"""Having XLA compile a whole loop as one native function.
-
-On a CPU, XLA launches every kernel apart, which costs more than a small kernel's work. It can
-emit a region as one function instead, but then fails to compile what its older emitter lacks:
-custom calls, scatters, sorts, and products or long sums that it would hand to a library.
-"""
+"""Whether a program can be compiled as a single kernel, and whether that would take too long."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax.custom_batching import sequential_vmap
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxpr_as_fun
 
+from jaxvi._backend.single_kernel import in_one_kernel_each
 from jaxvi._jaxpr import interpreter
 from jaxvi._jaxpr.rewriting import LONGEST_SUM
 
@@ -31,11 +24,6 @@ _OTHERS = frozenset(
     while xla_metadata_value xor""".split()  # noqa: SIM905
 )
 _SAFE = interpreter.MOVES | _REDUCTIONS | _OTHERS
-
-
-def can_fuse() -> bool:
-    """The request is experimental, so it is made only of releases that it is known to work on."""
-    return jax.default_backend() == "cpu" and jax.__version_info__ < (0, 13)
 
 
 def room_for(program: Any) -> int:
@@ -70,25 +58,3 @@ def as_one_kernel(fn: Callable[[Any], Any], like: Any) -> Callable[[Any], Any] |
         return None
     kernel, structure = in_one_kernel_each(jaxpr_as_fun(program)), jax.tree.structure(shapes)
     return lambda tree: jax.tree.unflatten(structure, kernel(*jax.tree.leaves(tree)))
-
-
-def in_one_kernel_each(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """A CPU runs each instance as one kernel, in turn; an accelerator runs them side by side."""
-    if not can_fuse():
-        return fn
-
-    @jax.jit
-    def kernel(*arguments: Any) -> Any:
-        # XLA aborts if an operand is never read, so one result seems to depend on all.
-        (first, *rest), structure = jax.tree.flatten(fn(*arguments))
-        read = sum((leaf.ravel()[0] != 0).astype(jnp.int32) for leaf in jax.tree.leaves(arguments))
-        return jax.tree.unflatten(
-            structure, [jnp.where(read < 0, jnp.zeros_like(first), first), *rest]
-        )
-
-    def call(*arguments: Any) -> Any:
-        (first, *rest), structure = jax.tree.flatten(kernel(*arguments))
-        marked = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-        return jax.tree.unflatten(structure, [marked, *rest])
-
-    return sequential_vmap(call)

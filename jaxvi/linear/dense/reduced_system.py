@@ -6,9 +6,10 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import max_over_batch, when, where
+from jaxvi._arrays import where
+from jaxvi._backend.control_flow import max_over_batch, when
 from jaxvi.linear.base import NewtonSystem
-from jaxvi.linear.lu import Factors, factor
+from jaxvi.linear.dense.lu import Factors, factor
 
 T = TypeVar("T")
 

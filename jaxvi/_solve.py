@@ -1,7 +1,7 @@
-"""`solve`."""
+"""`solve` and `solve_batch`."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxvi._arrays import PyTree, is_staging, is_traced
+from jaxvi._arrays import PyTree, is_array, is_staging, is_traced
+from jaxvi._backend.manual_axes import ignoring_manual_axes
+from jaxvi._backend.meshes import with_automatic_axes
+from jaxvi._batch.axes import move_axes
+from jaxvi._batch.instances import Batch
+from jaxvi._batch.run import run_batch
 from jaxvi._call.checks import Options, read_args, read_start
-from jaxvi._call.manual_axes import ignoring_manual_axes
-from jaxvi._call.meshes import with_automatic_axes
 from jaxvi._call.prepare import prepare
 from jaxvi._call.program import Inputs, Program
-from jaxvi._call.tracing import is_array
 from jaxvi._solution import Solution, Status
 from jaxvi.linear.base import LinearSolver
 from jaxvi.methods.auto import Auto
@@ -80,6 +82,48 @@ def solve(
     if not is_traced(solution.status) and int(solution.status) == Status.INVALID_PROBLEM:
         _blame_nan(args, inputs.parameters)
     return solution
+
+
+def solve_batch(
+    f: Callable[..., PyTree],
+    q: PyTree,
+    x0: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    in_axes: tuple[PyTree, PyTree, PyTree],
+    progress: bool = False,
+    devices: Sequence[Any] | None = None,
+    **options: Any,
+) -> Solution:
+    """What `jax.vmap` of `solve` returns, by the fastest route for the device.
+
+    Slow instances do not hold up the rest, memory is bounded by chunking, and a bad instance
+    only gets a bad status.
+
+    >>> targets = jnp.array([[1.0, -1.0], [-2.0, 2.0], [3.0, 3.0]])
+    >>> sols = jaxvi.solve_batch(
+    ...     lambda x, p: x - p, jaxvi.Box(0, 2), [0, 0], (targets,), in_axes=(None, None, 0)
+    ... )
+    >>> print(sols.x.round(3).tolist())
+    [[1.0, 0.0], [0.0, 2.0], [2.0, 2.0]]
+
+    Args:
+        f, q, x0, args: As for `solve`.
+        in_axes: The axes of (q, x0, args) that run over instances, each with `vmap`'s meaning.
+        progress: Whether to show a bar. Ignored under `jit`.
+        devices: The devices to share the batch among. None takes those that the inputs were
+            put on, or else all of this host's.
+        **options: The keyword arguments of `solve`, the same for every instance. Only
+            `multipliers` is batched, if x0 is and on the same axis.
+    """
+    read = Options.read("solve_batch", options)
+    (q, start, args), flags = move_axes((q, read_start(x0, read), read_args(args)), in_axes)
+    program, inputs, batched = prepare(f, q, start, args, read, flags)
+
+    def run(inputs: Inputs) -> Solution:
+        return run_batch(Batch(program, batched, inputs), devices, progress)
+
+    return ignoring_manual_axes(run, inputs)
 
 
 def _run(program: Program, inputs: Inputs) -> Solution:

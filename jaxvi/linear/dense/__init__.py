@@ -4,13 +4,14 @@ import dataclasses
 
 from jax import Array
 
-from jaxvi._arrays import epsilon, norm, when, where
+from jaxvi._arrays import epsilon, norm, where
+from jaxvi._backend.control_flow import when
 from jaxvi._jaxpr.columns import columns_of
 from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Solve, Structure
-from jaxvi.linear.blocks import BlockFactors, on_block
-from jaxvi.linear.lu import solver_for
-from jaxvi.linear.recurrences import gmres
-from jaxvi.linear.recycling import Kept, recycle
+from jaxvi.linear.dense.lagged_lu import Kept, recycle
+from jaxvi.linear.dense.lu import solver_for
+from jaxvi.linear.dense.reduced_system import BlockFactors, on_block
+from jaxvi.linear.krylov.gmres import gmres
 
 MAX_SIZE = 16_384  # the matrix alone is then 2 GiB in float64
 _WHOLE_SIZE = 128  # up to here, picking out the free block costs more than it saves

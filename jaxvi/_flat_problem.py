@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxvi._arrays import epsilon, largest, norm, positive_or_one, probes, tiny, where
 from jaxvi.linear.base import Jacobian, LinearSolver, Operator
-from jaxvi.terms.product import BlockSlope, FlatLanding, Product
+from jaxvi.terms.separable_sum import BlockSlope, FlatLanding, Product
 
 
 class Point(NamedTuple):

@@ -11,8 +11,7 @@ from jax import Array
 from jax.extend.core import Literal
 
 from jaxvi._arrays import PyTree, is_float
-from jaxvi._call.manual_axes import evaluate_unmarked
-from jaxvi._call.reverse_mode import forward_differentiable
+from jaxvi._backend.jvp_from_vjp import forward_differentiable
 from jaxvi._jaxpr import interpreter
 
 _REMEDIES = {
@@ -36,16 +35,6 @@ _REMEDIES = {
         "float(), and close over sizes instead of passing them in args"
     ),
 }
-
-
-def is_array(leaf: Any) -> bool:
-    return isinstance(leaf, Array | np.ndarray | np.number | np.bool_ | int | float | complex)
-
-
-def abstract(leaf: Any, batched: bool = False) -> jax.ShapeDtypeStruct:
-    """The type of a leaf, or of one instance of it."""
-    aval = jax.typeof(leaf)
-    return jax.ShapeDtypeStruct(aval.shape[batched:], aval.dtype, weak_type=aval.weak_type)
 
 
 class Tracer:
@@ -85,7 +74,7 @@ class Tracer:
             inputs = *parameters[:count], *jax.tree.leaves(arguments)
             # `eval_jaxpr` would restore the mesh of the trace, and so leave the present one.
             under_a_mesh = "pvary" in names or not jax.sharding.get_abstract_mesh().empty
-            run = evaluate_unmarked if under_a_mesh else jax.core.eval_jaxpr
+            run = _evaluate_without_pvary if under_a_mesh else jax.core.eval_jaxpr
             return jax.tree.unflatten(structure, run(jaxpr, constants, *inputs))
 
         if "custom_vjp_call" in names:
@@ -117,3 +106,12 @@ class Tracer:
                     constant = jax.device_put(np.array(constant))  # a copy, which stays as it is
         self.closed_over.append(constant)
         return len(self.passed) + len(self.closed_over) - 1
+
+
+def _evaluate_without_pvary(jaxpr: Any, constants: list[Any], *inputs: Any) -> list[Any]:
+    """Inside `shard_map` a solve drops its arrays' varying axes, so the casts to them must go."""
+
+    def rule(eqn: Any, operands: list[Any]) -> list[Any]:
+        return operands if eqn.primitive.name == "pvary" else interpreter.evaluate(eqn, operands)
+
+    return interpreter.walk(jaxpr, [*constants, *inputs], lambda value: value, rule)

@@ -11,16 +11,19 @@ from jax import Array, lax
 from jaxvi._arrays import (
     careful_norm,
     epsilon,
-    finite_or_zero,
     norm,
     positive_or_one,
     probes,
     select,
-    when,
-    where,
 )
-from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Solve, Structure
-from jaxvi.linear.recurrences import bicgstab, gmres
+from jaxvi._arrays import finite_or_zero as finite_or_zero
+from jaxvi._arrays import where as where
+from jaxvi._backend.control_flow import when
+from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Solve, Structure
+from jaxvi.linear.base import Operator as Operator
+from jaxvi.linear.krylov.bicgstab import bicgstab
+from jaxvi.linear.krylov.cg import conjugate_gradients
+from jaxvi.linear.krylov.gmres import gmres
 
 _BASIS_ENTRIES = 2**23  # GMRES keeps about this many numbers, and at least 20 vectors
 _MAX_CYCLES = 200
@@ -62,7 +65,7 @@ class Krylov(LinearSolver):
             length, rhs, goal = _normalised(rhs, accuracy)
             guess, done = when(
                 symmetric,
-                lambda: _conjugate_gradients(system, rhs, goal, self.preconditioner, most),
+                lambda: conjugate_gradients(system, rhs, goal, self.preconditioner, most),
                 (rhs, jnp.array(False)),
             )
             return length * when(
@@ -109,7 +112,7 @@ def try_briefly(system: NewtonSystem) -> Callable[[Array, Array | float], tuple[
         length, rhs, goal = _normalised(rhs, accuracy)
         x = when(
             symmetric,
-            lambda: _conjugate_gradients(system, rhs, goal, None, _BRIEF_PRODUCTS)[0],
+            lambda: conjugate_gradients(system, rhs, goal, None, _BRIEF_PRODUCTS)[0],
             rhs,
         )
         x = when(~symmetric, lambda: bicgstab(system.apply, rhs, goal, _BRIEF_PRODUCTS // 2), x)
@@ -142,54 +145,3 @@ def _is_symmetric(system: NewtonSystem) -> Array:
     gamma = system.gamma
     directions = probes((2, gamma.size), gamma.dtype) * lax.rsqrt(gamma)[None]
     return is_symmetric(system.jacobian, jnp.stack(list(map(system.slope.apply, directions))))
-
-
-class _Recurrence(NamedTuple):
-    x: Array
-    remainder: Array
-    direction: Array
-    energy: Array
-    going: Array
-    definite: Array
-    steps: Array
-
-
-def _conjugate_gradients(
-    system: NewtonSystem, rhs: Array, goal: Array, preconditioner: Operator | None, most: int
-) -> tuple[Array, Array]:
-    """The solution, and whether the system proved positive definite.
-
-    With Δx = rhs + P w and A = (∇f + shift)/γ, the system becomes (I − P + A P) w = rhs − A rhs,
-    which is self-adjoint in the inner product of γP. So this serves every P, and inverts none.
-    """
-    project, gamma = system.slope.apply, system.gamma
-
-    def scaled_jacobian(v: Array) -> Array:
-        return (finite_or_zero(system.jacobian.apply(v)) + system.shift * v) / gamma
-
-    def descend(remainder: Array) -> tuple[Array, Array, Array]:
-        """The preconditioned remainder, its energy, and the Newton system's residual."""
-        seen = project(remainder)
-        search = remainder
-        if preconditioner is not None:
-            search = remainder - seen + preconditioner(gamma * seen)
-        return search, jnp.sum(gamma * seen * search), norm(seen)
-
-    def step(old: _Recurrence) -> _Recurrence:
-        moved = project(old.direction)
-        image = old.direction - moved + scaled_jacobian(moved)
-        curvature = jnp.sum(gamma * moved * image)
-        definite = curvature > 0
-        length = where(definite, old.energy / curvature, 0)
-        remainder = old.remainder - length * image
-        search, energy, error = descend(remainder)
-        direction = search + energy / old.energy * old.direction
-        going = definite & (error > goal)
-        x = old.x + length * moved
-        return _Recurrence(x, remainder, direction, energy, going, definite, old.steps + 1)
-
-    remainder = rhs - scaled_jacobian(rhs)
-    search, energy, error = descend(remainder)
-    start = _Recurrence(rhs, remainder, search, energy, error > goal, jnp.array(True), jnp.int32(0))
-    end = lax.while_loop(lambda state: state.going & (state.steps < most), step, start)
-    return end.x, end.definite

@@ -14,7 +14,6 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxvi._arrays import PyTree
-from jaxvi._jaxpr import interpreter
 
 
 def ignoring_manual_axes(fn: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
@@ -36,15 +35,6 @@ def ignoring_manual_axes(fn: Callable[..., PyTree], *arguments: PyTree) -> PyTre
     return jax.tree.map(
         functools.partial(_mark.bind, axes=axes), fn(*jax.tree.map(forget, arguments))
     )
-
-
-def evaluate_unmarked(jaxpr: Any, constants: list[Any], *inputs: Any) -> list[Any]:
-    """A function that closed over a marked array was traced with casts, which must go too."""
-
-    def rule(eqn: Any, operands: list[Any]) -> list[Any]:
-        return operands if eqn.primitive.name == "pvary" else interpreter.evaluate(eqn, operands)
-
-    return interpreter.walk(jaxpr, [*constants, *inputs], lambda value: value, rule)
 
 
 def _varying(leaf: Any) -> frozenset[Any]:

@@ -9,10 +9,10 @@ import scipy.sparse
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
+from jaxvi._backend.host_callback import HostSolve
 from jaxvi.linear.coloring import Coloring
-from jaxvi.linear.direct import PivotedLU, SymmetricLDL
-from jaxvi.linear.host import HostSolve
-from jaxvi.linear.multigrid import Multigrid, is_elliptic
+from jaxvi.linear.sparse.direct import PivotedLU, SymmetricLDL
+from jaxvi.linear.sparse.multigrid import Multigrid, is_elliptic
 
 MULTIGRID_SIZE = 20_000  # below this a factorisation is about as quick, and surer
 _LONGEST_FILLED_BLOCK = 16

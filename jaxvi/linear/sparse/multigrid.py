@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse.linalg
 from scipy.sparse import csr_array
 
-from jaxvi.linear.superlu import SuperLU
+from jaxvi.linear.sparse.superlu import SuperLU
 
 _MOST_CYCLES = 60
 _MOST_DRIFT = 0.3  # of ∇f, before its coarse grids are chosen anew

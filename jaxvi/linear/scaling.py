@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from jaxvi._arrays import count, positive_or_one, where
 from jaxvi.linear.base import Jacobian
-from jaxvi.terms.product import Product
+from jaxvi.terms.separable_sum import Product
 
 _ESTIMATE_SPREAD = 8.0
 _BALANCING_SWEEPS = 4

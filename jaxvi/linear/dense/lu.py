@@ -15,8 +15,8 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxvi._arrays import at
-from jaxvi._fusion import in_one_kernel_each
-from jaxvi.linear.tiny import eliminate_across
+from jaxvi._backend.single_kernel import in_one_kernel_each
+from jaxvi.linear.dense.elimination import eliminate_across
 
 # Up to this size, eliminating across the whole batch beats a LAPACK call for each matrix.
 ELIMINATION_SIZE = 10

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import PyTree, broadcast_prefix
-from jaxvi._call.tracing import is_array
+from jaxvi._arrays import PyTree, broadcast_prefix, is_array
 from jaxvi.terms.base import Term
 
 

@@ -7,7 +7,7 @@ import qdldl
 import scipy.sparse.linalg
 from scipy.sparse import csr_array
 
-from jaxvi.linear.superlu import SuperLU
+from jaxvi.linear.sparse.superlu import SuperLU
 
 _PIVOT_FLOOR = 1e-9  # for a matrix whose rows have norms near 1
 _GOOD_RESIDUAL = 1e-13

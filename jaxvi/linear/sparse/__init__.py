@@ -11,14 +11,20 @@ import scipy.sparse
 from jax import Array
 from scipy.sparse import csr_array
 
-from jaxvi._arrays import epsilon, finite_or_zero, norm, when, where
+from jaxvi._arrays import epsilon, finite_or_zero, norm, where
+from jaxvi._backend.control_flow import when
+from jaxvi._backend.host_callback import Host
 from jaxvi._jaxpr.sparsity import NotSparseError, pattern_from
-from jaxvi.linear.assembly import MULTIGRID_SIZE, CoupledWorkspace, EntrywiseWorkspace, Indices
 from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Solve, Structure
 from jaxvi.linear.coloring import Coloring
-from jaxvi.linear.host import Host
-from jaxvi.linear.recurrences import gmres
-from jaxvi.terms.product import BlockSlope
+from jaxvi.linear.krylov.gmres import gmres
+from jaxvi.linear.sparse.assembly import (
+    MULTIGRID_SIZE,
+    CoupledWorkspace,
+    EntrywiseWorkspace,
+    Indices,
+)
+from jaxvi.terms.separable_sum import BlockSlope
 
 _SMALL_SIZE = 2048  # even a full pattern is affordable up to here
 _MOST_PER_ROW = 200

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import finite_or_zero, max_over_batch, norm, probes, when
+from jaxvi._arrays import finite_or_zero, norm, probes
+from jaxvi._backend.control_flow import max_over_batch, when
 from jaxvi._jaxpr.columns import columns_of
 from jaxvi.linear.base import Jacobian, NewtonSystem, Solve
-from jaxvi.linear.blocks import BlockFactors, on_block
-from jaxvi.linear.lu import Factors
+from jaxvi.linear.dense.lu import Factors
+from jaxvi.linear.dense.reduced_system import BlockFactors, on_block
 
 _MOST_DRIFT = 1e-3  # of ∇f, relative to the kept one
 _BARELY_FREE = 1e-3  # the weight of ∇f in a row of the Newton matrix

@@ -1,0 +1,69 @@
+"""Branches and loops that stay cheap under `vmap`.
+
+In every version of JAX, a `cond` on a batched predicate runs both branches.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jaxvi._arrays import T, select
+
+
+@custom_vmap
+def max_over_batch(value: Array) -> Array:
+    """The largest value among the instances of every enclosing `vmap`.
+
+    The result is not batched, so a `cond` or `switch` on it runs one branch, where a
+    batched one would run them all.
+    """
+    return jnp.max(value)
+
+
+@max_over_batch.def_vmap
+def _reduce_batch(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return max_over_batch(jnp.max(value, initial=value.dtype.type(0))), False
+
+
+def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if `condition`, else `otherwise`; skipped unless some instance needs it."""
+
+    def computed() -> T:
+        # A leaf that is handed through untouched is never copied.
+        new = compute()
+        kept = _keep_other_lanes(condition, new, otherwise)
+        return jax.tree.map(lambda a, b, lanes: a if a is b else lanes, new, otherwise, kept)
+
+    return lax.cond(max_over_batch(condition), computed, lambda: otherwise)
+
+
+@custom_vmap
+def _keep_other_lanes(condition: Array, computed: T, otherwise: T) -> T:
+    """Without a batch, a branch that runs is wanted, and there is nothing to select."""
+    return computed
+
+
+@_keep_other_lanes.def_vmap
+def _select_lanes(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+    axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+    selected = jax.vmap(select, axes, axis_size=size)(*arguments)
+    return selected, jax.tree.map(lambda _: True, selected)
+
+
+@custom_vmap
+def in_every_lane(carry: T) -> T:
+    """Under `vmap`, batches a loop's whole carry. JAX would trace the loop until it found that."""
+    return carry
+
+
+@in_every_lane.def_vmap
+def _spread_over_lanes(size: int, batched: list[Any], carry: Any) -> tuple[Any, Any]:
+    def spread(leaf: Array, flag: bool) -> Array:
+        return leaf if flag else lax.broadcast(leaf, (size,))
+
+    carry = in_every_lane(jax.tree.map(spread, carry, batched[0]))
+    return carry, jax.tree.map(lambda _: True, carry)

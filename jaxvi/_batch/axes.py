@@ -1,0 +1,78 @@
+"""Reading `in_axes`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxvi._arrays import PyTree, broadcast_prefix
+
+
+def move_axes(trees: tuple[PyTree, ...], in_axes: Any) -> tuple[tuple[PyTree, ...], PyTree]:
+    """Bring each batch axis to the front, and flag the leaves that have one."""
+    if not isinstance(in_axes, tuple | list) or len(in_axes) != 3:
+        raise ValueError(
+            f"in_axes must be a triple for (q, x0, args), such as (None, None, 0), not {in_axes!r}."
+        )
+    # The multipliers follow x0, if its leaves agree on an axis.
+    start_axes = set(_axis_of_each_leaf("x0", in_axes[1], trees[1][0]))
+    in_axes = (
+        in_axes[0],
+        (in_axes[1], start_axes.pop() if len(start_axes) == 1 else None),
+        in_axes[2],
+    )
+    sizes: dict[str, int] = {}
+    moved, flags = [], []
+    for name, tree, prefix in zip(("q", "x0", "args"), trees, in_axes, strict=True):
+        axes = _axis_of_each_leaf(
+            name, tuple(prefix) if name == "args" and isinstance(prefix, list) else prefix, tree
+        )
+        pairs, structure = jax.tree.flatten_with_path(_unbatch_sparse(name, tree, axes))
+        leaves = []
+        for (path, leaf), axis in zip(pairs, axes, strict=True):
+            if axis is not None:
+                label = name + jax.tree_util.keystr(path[name == "x0" :])
+                shape = np.shape(leaf)
+                if not -len(shape) <= axis < len(shape):
+                    raise ValueError(f"in_axes asks for axis {axis} of {label}, of shape {shape}.")
+                sizes[label] = shape[axis]
+                if axis % len(shape):
+                    leaf = (np if isinstance(leaf, np.ndarray) else jnp).moveaxis(leaf, axis, 0)
+            leaves.append(leaf)
+        moved.append(jax.tree.unflatten(structure, leaves))
+        flags.append(jax.tree.unflatten(structure, [axis is not None for axis in axes]))
+    if len(set(sizes.values())) != 1:
+        raise ValueError(
+            f"in_axes must pick at least one axis, all of one size, but gives {sizes}."
+        )
+    return tuple(moved), tuple(flags)
+
+
+def _unbatch_sparse(name: str, tree: PyTree, axes: list[int | None]) -> PyTree:
+    """A JAX sparse array keeps its shape beside its leaves, and that must be one instance's."""
+    remaining = iter(axes)
+
+    def unbatched(node: Any) -> Any:
+        own = {next(remaining) for _ in jax.tree.leaves(node)}
+        if not hasattr(node, "n_batch") or own == {None}:
+            return node
+        if own != {0} or not node.n_batch:
+            raise ValueError(
+                f"in_axes for {name}: a sparse array is batched on axis 0, which must be one of "
+                "its batch dimensions, as in BCOO.fromdense(matrices, n_batch=1)."
+            )
+        leaves, layout = node.tree_flatten()
+        leaves = [jnp.broadcast_to(leaf, (node.shape[0], *leaf.shape[1:])) for leaf in leaves]
+        return node.tree_unflatten(layout | {"shape": node.shape[1:]}, leaves)
+
+    return jax.tree.map(unbatched, tree, is_leaf=lambda node: hasattr(node, "n_batch"))
+
+
+def _axis_of_each_leaf(name: str, prefix: PyTree, tree: PyTree) -> list[int | None]:
+    if not all(type(axis) is int for axis in jax.tree.leaves(prefix)):
+        raise TypeError(f"in_axes for {name} must hold integers and None, not {prefix!r}.")
+    try:
+        return broadcast_prefix(prefix, tree, lambda node: node is None)
+    except ValueError as error:
+        raise ValueError(f"in_axes for {name} is {prefix!r}, not a prefix of {name}.") from error
