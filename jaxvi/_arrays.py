@@ -80,13 +80,13 @@ def norm(v: Array) -> Array:
 
 
 @_inlined
-def careful_norm(v: Array) -> Array:
+def safe_norm(v: Array) -> Array:
     """`norm`, without squares that overflow, or underflow to a false 0."""
-    size = largest(v)
-    return size * norm(v / positive_or_one(size))
+    size = norm_inf(v)
+    return size * norm(v / safe_divisor(size))
 
 
-def along(axis: int, combine: Any, v: Array) -> Array:
+def reduce_unrolled(axis: int, combine: Any, v: Array) -> Array:
     """Reduce an axis to length 1 with a ufunc.
 
     A short axis is written out, which fuses and vectorises. XLA's reduction does neither, and
@@ -99,13 +99,13 @@ def along(axis: int, combine: Any, v: Array) -> Array:
 
 
 @_inlined
-def positive_or_one(v: Array) -> Array:
+def safe_divisor(v: Array) -> Array:
     """A safe divisor."""
     return where(v > 0, v, 1)
 
 
 @_inlined
-def largest(v: Array) -> Array:
+def norm_inf(v: Array) -> Array:
     return jnp.max(jnp.abs(v))
 
 
@@ -114,21 +114,21 @@ def finite_or_zero(v: Array) -> Array:
     return where(jnp.isfinite(v), v, 0)
 
 
-def count(n: Array | float) -> Array:
+def i32(n: Array | float) -> Array:
     return jnp.asarray(n, jnp.int32)
 
 
-def at(array: Array, index: Array, axis: int = 0) -> Array:
+def dynamic_index(array: Array, index: Array, axis: int = 0) -> Array:
     """Indexing without the kernels that JAX adds for a negative index."""
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
-def select(condition: Array, if_true: T, if_false: T) -> T:
+def tree_where(condition: Array, if_true: T, if_false: T) -> T:
     """`jnp.where` with a scalar condition, over pytrees."""
     return jax.tree.map(lambda a, b: a if a is b else where(condition, a, b), if_true, if_false)
 
 
-def noise(shape: tuple[int, ...], dtype: Any, seed: Array | int = 0) -> Array:
+def hash_uniform(shape: tuple[int, ...], dtype: Any, seed: Array | int = 0) -> Array:
     """Repeatable values spread over [-1, 1]; compiles far faster than `jax.random`."""
     bits = jnp.asarray(seed).astype(jnp.uint32) + 1
     for axis in range(len(shape)):
@@ -138,7 +138,7 @@ def noise(shape: tuple[int, ...], dtype: Any, seed: Array | int = 0) -> Array:
     return (bits >> 8).astype(dtype) * 2.0**-23 - 1
 
 
-def probes(shape: tuple[int, ...], dtype: Any, seed: Array | int = 0) -> Array:
+def probe_vectors(shape: tuple[int, ...], dtype: Any, seed: Array | int = 0) -> Array:
     """Values near ±1, uneven so that they do not cancel in a row like (1, -1)."""
-    values = noise(shape, dtype, seed)
+    values = hash_uniform(shape, dtype, seed)
     return values / 2 + where(values < 0, -0.75, 0.75).astype(dtype)

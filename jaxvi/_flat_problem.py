@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import epsilon, largest, norm, positive_or_one, probes, tiny, where
+from jaxvi._arrays import epsilon, norm, norm_inf, probe_vectors, safe_divisor, tiny, where
 from jaxvi.linear.base import Jacobian, LinearSolver, Operator
-from jaxvi.terms.separable_sum import BlockSlope, FlatLanding, Product
+from jaxvi.terms.separable_sum import BlockProxJacobian, FlatProxResult, SeparableSum
 
 
 class Point(NamedTuple):
@@ -28,7 +28,7 @@ class Problem(NamedTuple):
     """
 
     f: Operator
-    q: Product
+    q: SeparableSum
     linear: LinearSolver
     primal_size: int
     is_affine: bool
@@ -58,48 +58,50 @@ class Problem(NamedTuple):
 
     def prox_step(
         self, point: Point, gamma: Array | float, smoothing: Array | None = None
-    ) -> FlatLanding:
+    ) -> FlatProxResult:
         """The approximation step (4.15): `step` is u_γ(x), and NaN wherever f is not finite."""
         t = 1 / jnp.asarray(gamma, point.x.dtype)
-        landing = self.q.land(point.x, -t * point.fx, t, smoothing)
-        return landing._replace(step=where(jnp.isfinite(point.fx), landing.step, jnp.nan))
+        prox = self.q.prox_with_jacobian(point.x, -t * point.fx, t, smoothing)
+        return prox._replace(residual=where(jnp.isfinite(point.fx), prox.residual, jnp.nan))
 
-    def residual(self, point: Point, gamma: Array | float = 1.0) -> Array:
+    def residual_norm(self, point: Point, gamma: Array | float = 1.0) -> Array:
         """‖u_γ(x)‖; with γ = 1, the natural residual."""
-        return norm(self.prox_step(point, gamma).step)
+        return norm(self.prox_step(point, gamma).residual)
 
     def relative_residual(self, point: Point, gamma: Array) -> Array:
         """u_γ(x) against x, by their largest entries in the units that γ gives them."""
-        step, x = (jnp.sqrt(gamma) * v for v in (self.prox_step(point, gamma).step, point.x))
-        return largest(step) / positive_or_one(largest(x))
+        step, x = (jnp.sqrt(gamma) * v for v in (self.prox_step(point, gamma).residual, point.x))
+        return norm_inf(step) / safe_divisor(norm_inf(x))
 
     def jacobian(self, x: Array) -> Jacobian:
         """∇f a rounding error off the edge of dom q, where √x has no slope."""
         if self.fixed_jacobian is not None:
             return self.fixed_jacobian
-        size = where(x == 0, positive_or_one(largest(x)), jnp.abs(x))
-        return self.linear.linearize(self.f, x + epsilon(x) ** 0.8 * size * self.q.inward(x))
+        size = where(x == 0, safe_divisor(norm_inf(x)), jnp.abs(x))
+        return self.linear.linearize(
+            self.f, x + epsilon(x) ** 0.8 * size * self.q.interior_direction(x)
+        )
 
-    def beside(self, x: Array) -> Array:
+    def perturb_inward(self, x: Array) -> Array:
         """Where to differentiate f when it must be right in any units: barely off that edge."""
         distance = where(x == 0, tiny(x) ** 0.4, 2 * epsilon(x) * jnp.abs(x))
-        return x + distance * self.q.inward(x)
+        return x + distance * self.q.interior_direction(x)
 
-    def exact_jacobian(self, x: Array) -> Jacobian:
-        return self.fixed_jacobian or self.linear.linearize(self.f, self.beside(x))
+    def accurate_jacobian(self, x: Array) -> Jacobian:
+        return self.fixed_jacobian or self.linear.linearize(self.f, self.perturb_inward(x))
 
-    def lacks_a_slope(self, x: Array, slope: BlockSlope) -> Array:
+    def has_nonfinite_derivative(self, x: Array, slope: BlockProxJacobian) -> Array:
         """Whether ∇f is not finite in a row that the prox, with this slope, leaves free.
 
         A `Jacobian` holds 0 in such places. That will do for a step, but not for a conclusion.
         """
-        signs = probes(x.shape, x.dtype)
-        _, change = jax.jvp(self.f, (self.beside(x),), (signs,))
+        signs = probe_vectors(x.shape, x.dtype)
+        _, change = jax.jvp(self.f, (self.perturb_inward(x),), (signs,))
         return jnp.any(slope.apply(where(jnp.isfinite(change), 0, signs)) != 0)
 
     def with_fixed_jacobian(self, like: Array) -> "Problem":
         """An affine f is differentiated once, outside the loop."""
         if not self.is_affine:
             return self
-        jacobian = self.linear.linearize_once(self.f, self.q.project(jnp.zeros_like(like)))
+        jacobian = self.linear.linearize_constant(self.f, self.q.project(jnp.zeros_like(like)))
         return self._replace(fixed_jacobian=jacobian)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxvi._arrays import PyTree, count, is_traced
+from jaxvi._arrays import PyTree, i32, is_traced
 
 
 class Status(enum.IntEnum):
@@ -55,7 +55,7 @@ class Stats(NamedTuple):
 
     @classmethod
     def of(cls, newton: Array | int = 0, splitting: Array | int = 0, f: Array | int = 0) -> Self:
-        return cls(count(newton), count(splitting), count(f))
+        return cls(i32(newton), i32(splitting), i32(f))
 
     def plus(self, other: "Stats") -> "Stats":
         return Stats(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))

@@ -15,7 +15,7 @@ from jaxvi._backend.meshes import with_automatic_axes
 from jaxvi._batch.axes import move_axes
 from jaxvi._batch.instances import Batch
 from jaxvi._batch.run import run_batch
-from jaxvi._call.checks import Options, read_args, read_start
+from jaxvi._call.checks import Options, parse_args, parse_x0
 from jaxvi._call.prepare import prepare
 from jaxvi._call.program import Inputs, Program
 from jaxvi._solution import Solution, Status
@@ -76,11 +76,11 @@ def solve(
         *(method, tol, max_steps, linear_solver, inequalities, equalities, history, verbose),
         *(multipliers, gradient_smoothing),
     )
-    program, inputs, _ = prepare(f, q, read_start(x0, options), read_args(args), options)
+    program, inputs, _ = prepare(f, q, parse_x0(x0, options), parse_args(args), options)
     run = functools.partial(with_automatic_axes, functools.partial(_run, program))
     solution = ignoring_manual_axes(run, inputs)
     if not is_traced(solution.status) and int(solution.status) == Status.INVALID_PROBLEM:
-        _blame_nan(args, inputs.parameters)
+        _raise_if_nan_args(args, inputs.parameters)
     return solution
 
 
@@ -117,7 +117,7 @@ def solve_batch(
             `multipliers` is batched, if x0 is and on the same axis.
     """
     read = Options.read("solve_batch", options)
-    (q, start, args), flags = move_axes((q, read_start(x0, read), read_args(args)), in_axes)
+    (q, start, args), flags = move_axes((q, parse_x0(x0, read), parse_args(args)), in_axes)
     program, inputs, batched = prepare(f, q, start, args, read, flags)
 
     def run(inputs: Inputs) -> Solution:
@@ -137,7 +137,7 @@ def _run(program: Program, inputs: Inputs) -> Solution:
     return solution
 
 
-def _blame_nan(args: PyTree, parameters: list[Any]) -> None:
+def _raise_if_nan_args(args: PyTree, parameters: list[Any]) -> None:
     """NaN in the data is an error only once it has reached f's value: f may mask it."""
     named = [
         (f"args{jax.tree_util.keystr(p)}", leaf) for p, leaf in jax.tree.leaves_with_path(args)

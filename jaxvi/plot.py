@@ -27,7 +27,7 @@ except ImportError as error:
 
 __all__ = ["batch", "branch", "convergence", "subdifferential"]
 
-_MOST_MARKERS = 80
+_MAX_MARKERS = 80
 
 
 def convergence(solutions: Solution | Mapping[str, Solution], *, ax: Axes | None = None) -> Axes:
@@ -49,7 +49,7 @@ def convergence(solutions: Solution | Mapping[str, Solution], *, ax: Axes | None
         residual = np.where(
             residual == 0, min(floor, residual[residual > 0].min(initial=floor)), residual
         )
-        marker = "o" if len(residual) <= _MOST_MARKERS else ""
+        marker = "o" if len(residual) <= _MAX_MARKERS else ""
         (line,) = ax.semilogy(residual, marker=marker, markersize=4, label=label)
         restarts = np.flatnonzero(kind == StepKind.RESTART)
         if len(restarts):

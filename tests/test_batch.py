@@ -40,7 +40,7 @@ def by_vmap():
     return jax.vmap(one)(*mixed_lcps(301, 4))
 
 
-@pytest.mark.parametrize("schedule", [schedules.one_by_one, schedules.lockstep, schedules.refill])
+@pytest.mark.parametrize("schedule", [schedules.sequential, schedules.lockstep, schedules.refill])
 def test_each_schedule_matches_vmap(monkeypatch, by_vmap, schedule):
     force(monkeypatch, schedule)
     data = mixed_lcps(301, 4)

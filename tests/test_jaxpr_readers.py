@@ -27,8 +27,8 @@ def test_the_readers_agree_with_jax(operation):
             {
                 "value": f(x),
                 "jacobian": jax.jacfwd(f)(x),
-                "rewritten value": rewriting.spelled_out(f)(x),
-                "rewritten jacobian": jax.jacfwd(rewriting.spelled_out(f))(x),
+                "rewritten value": rewriting.rewrite_fusable(f)(x),
+                "rewritten jacobian": jax.jacfwd(rewriting.rewrite_fusable(f))(x),
                 "columns": columns_of(jax.linearize(f, x)[1], x),
                 "saturated": saturation.may_have_saturated(f, x, f(x)),
             }

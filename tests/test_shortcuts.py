@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxvi._backend.compiler import plain_sums
+from jaxvi._backend.compiler import no_tree_reduction_flags
 from jaxvi._jaxpr.columns import columns_of
 from jaxvi.linear.dense.lu import solver_for
 
@@ -57,7 +57,7 @@ def test_a_batch_of_tiny_systems_is_pivoted_and_a_singular_one_spoils_no_other(n
 def test_long_sums_keep_their_tree_and_users_keep_their_flags(monkeypatch):
     def is_plain(terms, dtype):
         f = jax.make_jaxpr(lambda x: (x[:, None] * np.ones(terms, dtype)).sum(1))
-        return bool(plain_sums(f(np.ones(3, dtype))))
+        return bool(no_tree_reduction_flags(f(np.ones(3, dtype))))
 
     monkeypatch.setenv("XLA_FLAGS", "")
     assert is_plain(100, np.float32)

@@ -13,8 +13,8 @@ from support import QUICK, affine, box_residual, resting_string, string, users_j
 
 import jaxvi
 from jaxvi import Box, NonNegative, Sparse, Zero, solve
-from jaxvi._backend.host_callback import Host
-from jaxvi._call.checks import Options, read_args, read_start
+from jaxvi._backend.host_callback import HostCallback
+from jaxvi._call.checks import Options, parse_args, parse_x0
 from jaxvi._call.prepare import prepare
 from jaxvi._jaxpr.sparsity import detect_pattern
 
@@ -57,7 +57,7 @@ def test_the_pattern_is_that_of_the_jacobian(name):
 
 def chosen(f, q, x0, args=(), **options):
     options = Options(**options)
-    return prepare(f, q, read_start(x0, options), read_args(args), options)[0].linear.describe()
+    return prepare(f, q, parse_x0(x0, options), parse_args(args), options)[0].linear.describe()
 
 
 def laplacian(m):
@@ -174,7 +174,7 @@ def test_the_host_is_called_in_place_on_a_cpu_and_by_copy_elsewhere(monkeypatch)
     traced = jax.jit(lambda load: run(load)).trace(1.0)
     assert "xla_buffer_python_cpu" in traced.lower().as_text()
     assert "xla_ffi_python_cpu" not in traced.lower().as_text()  # which can deadlock
-    monkeypatch.setattr(Host, "_in_place", Host._by_copy)
+    monkeypatch.setattr(HostCallback, "_in_place", HostCallback._by_copy)
     assert_allclose(string(run(1.0), 1.0), 0, atol=1e-12)
 
 

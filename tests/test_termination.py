@@ -14,7 +14,7 @@ from jaxvi._flat_problem import Problem
 from jaxvi._iteration.termination.criteria import first_failed_criterion
 from jaxvi._jaxpr.saturation import may_have_saturated
 from jaxvi._solution import Criterion
-from jaxvi.terms.separable_sum import Layout, Product
+from jaxvi.terms.separable_sum import Layout, SeparableSum
 
 single = np.float32
 
@@ -23,7 +23,7 @@ def verdicts(f, points, q=None):
     """The first criterion that each row of `points` fails."""
     points = jnp.asarray(points).reshape(len(points), -1)
     size = points.shape[1]
-    q = Product.of(Layout(((size,),)), [(q or Zero()).fitted(points[0])], points.dtype)
+    q = SeparableSum.of(Layout(((size,),)), [(q or Zero()).canonicalise(points[0])], points.dtype)
     problem = Problem(f, q, jaxvi.Dense(), size, is_affine=False, has_affine_constraints=True)
     found = lax.map(lambda x: first_failed_criterion(problem, problem.at(x)), points)
     return [Criterion(int(one)) for one in found]

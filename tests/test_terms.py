@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import QUICK
 
 import jaxvi
-from jaxvi.terms.base import Landing, Slope, Term, term_class
+from jaxvi.terms.base import ProxJacobian, ProxResult, Term, term_class
 
 SHAPE = (200, 4)
 rng = np.random.default_rng(0)
@@ -30,14 +30,14 @@ class AsMatrices(Term):
 
     has_operator = True
 
-    def land(self, *arrays):
+    def prox_with_jacobian(self, *arrays):
         shaped = (None if array is None else array.reshape(-1, 2, 2) for array in arrays)
-        point, step, slope = jaxvi.PositiveSemidefinite().land(*shaped)
-        rows = Slope(
+        point, step, slope = jaxvi.PositiveSemidefinite().prox_with_jacobian(*shaped)
+        rows = ProxJacobian(
             slope.diagonal.reshape(SHAPE),
             operator=lambda v: slope.apply(v.reshape(-1, 2, 2)).reshape(SHAPE),
         )
-        return Landing(point.reshape(SHAPE), step.reshape(SHAPE), rows)
+        return ProxResult(point.reshape(SHAPE), step.reshape(SHAPE), rows)
 
 
 def length(x):
@@ -105,17 +105,19 @@ def landing_of(name, smoothing, x, v, direction):
     """A landing, with its slope along `direction` as the term gives it and as JAX does."""
     term, t = CASES[name][0].astype(float), jnp.full(SHAPE, 0.7)
 
-    def land(v):
-        return term.land(x, v, t, None if smoothing is None else jnp.full(SHAPE, smoothing))
+    def prox_with_jacobian(v):
+        return term.prox_with_jacobian(
+            x, v, t, None if smoothing is None else jnp.full(SHAPE, smoothing)
+        )
 
-    point, step, slope = land(v)
+    point, step, slope = prox_with_jacobian(v)
     return {
         "point": point,
         "step": step,
         "free": slope.free(),
         "slope": slope.apply(direction),
-        "forwards": jax.jvp(lambda v: land(v).step, (v,), (direction,))[1],
-        "backwards": jax.grad(lambda v: land(v).step.sum())(v),
+        "forwards": jax.jvp(lambda v: prox_with_jacobian(v).step, (v,), (direction,))[1],
+        "backwards": jax.grad(lambda v: prox_with_jacobian(v).step.sum())(v),
     }
 
 
@@ -178,7 +180,7 @@ def test_derivatives_are_finite_at_the_origin(name, smoothing):
 )
 def test_a_huge_iterate_does_not_hide_its_residual(term):
     ones = np.ones(2)
-    step = jax.jit(lambda x, v: term.astype(float).land(x, v, v).step)
+    step = jax.jit(lambda x, v: term.astype(float).prox_with_jacobian(x, v, v).step)
     assert_allclose(step(1e17 * ones, ones), ones)
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxvi._arrays import T, select
+from jaxvi._arrays import T, tree_where
 
 
 @custom_vmap
@@ -29,7 +29,7 @@ def _reduce_batch(size: int, batched: list[bool], value: Array) -> tuple[Array, 
     return max_over_batch(jnp.max(value, initial=value.dtype.type(0))), False
 
 
-def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+def cond_any(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if `condition`, else `otherwise`; skipped unless some instance needs it."""
 
     def computed() -> T:
@@ -50,20 +50,20 @@ def _keep_other_lanes(condition: Array, computed: T, otherwise: T) -> T:
 @_keep_other_lanes.def_vmap
 def _select_lanes(size: int, batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
     axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-    selected = jax.vmap(select, axes, axis_size=size)(*arguments)
+    selected = jax.vmap(tree_where, axes, axis_size=size)(*arguments)
     return selected, jax.tree.map(lambda _: True, selected)
 
 
 @custom_vmap
-def in_every_lane(carry: T) -> T:
+def broadcast_carry(carry: T) -> T:
     """Under `vmap`, batches a loop's whole carry. JAX would trace the loop until it found that."""
     return carry
 
 
-@in_every_lane.def_vmap
+@broadcast_carry.def_vmap
 def _spread_over_lanes(size: int, batched: list[Any], carry: Any) -> tuple[Any, Any]:
     def spread(leaf: Array, flag: bool) -> Array:
         return leaf if flag else lax.broadcast(leaf, (size,))
 
-    carry = in_every_lane(jax.tree.map(spread, carry, batched[0]))
+    carry = broadcast_carry(jax.tree.map(spread, carry, batched[0]))
     return carry, jax.tree.map(lambda _: True, carry)

@@ -13,25 +13,25 @@ from jax.experimental.buffer_callback import buffer_callback
 HostSolve = Callable[[np.ndarray, float], np.ndarray]
 
 
-class Workspace(Protocol):
+class Assembler(Protocol):
     """Whatever a library can reuse between matrices of one pattern."""
 
     def factorise(self, *arrays: np.ndarray) -> HostSolve: ...
 
 
-class Host:
+class HostCallback:
     """Solves systems that are given by a few arrays, and factorises only when those change.
 
     A callback must be pure, so each call brings the whole system, and factors are only a cache.
     """
 
-    def __init__(self, new_workspace: Callable[[], Workspace]) -> None:
-        self._new_workspace = new_workspace
-        self._idle: list[tuple[Workspace, Sequence[np.ndarray], HostSolve]] = []
+    def __init__(self, new_assembler: Callable[[], Assembler]) -> None:
+        self._new_assembler = new_assembler
+        self._idle: list[tuple[Assembler, Sequence[np.ndarray], HostSolve]] = []
         self._lock = threading.Lock()
 
-    def solve(self, arrays: Sequence[Array], rhs: Array, accuracy: Array | float) -> Array:
-        numbers = [array.ravel() for array in (*arrays, jnp.asarray(accuracy, rhs.dtype), rhs)]
+    def solve(self, arrays: Sequence[Array], rhs: Array, rtol: Array | float) -> Array:
+        numbers = [array.ravel() for array in (*arrays, jnp.asarray(rtol, rhs.dtype), rhs)]
         return lax.platform_dependent(*numbers, cpu=self._in_place, default=self._by_copy)
 
     def _in_place(self, *numbers: Array) -> Array:
@@ -56,13 +56,13 @@ class Host:
         return lax.bitcast_convert_type(solution, dtype)
 
     def _answer(self, *numbers: np.ndarray) -> np.ndarray:
-        *system, accuracy, rhs = numbers
+        *system, rtol, rhs = numbers
         with np.errstate(all="ignore"):
-            return self._solve(system, rhs.astype(float), float(accuracy[0])).astype(rhs.dtype)
+            return self._solve(system, rhs.astype(float), float(rtol[0])).astype(rhs.dtype)
 
-    def _solve(self, system: list[np.ndarray], rhs: np.ndarray, accuracy: float) -> np.ndarray:
+    def _solve(self, system: list[np.ndarray], rhs: np.ndarray, rtol: float) -> np.ndarray:
         """Failure gives NaN, since raising would lose the whole batch."""
-        if accuracy == np.inf or not rhs.any():  # an instance that has ended asks for nothing
+        if rtol == np.inf or not rhs.any():  # an instance that has ended asks for nothing
             return np.zeros_like(rhs)
         with self._lock:
             same = [all(map(np.array_equal, system[::-1], kept[::-1])) for _, kept, _ in self._idle]
@@ -71,10 +71,10 @@ class Host:
             if not all(np.isfinite(array).all() for array in (*system, rhs)):
                 self._idle.extend([idle] if idle else [])
                 return np.full_like(rhs, np.nan)
-            workspace, idle = self._new_workspace() if idle is None else idle[0], None
+            assembler, idle = self._new_assembler() if idle is None else idle[0], None
             system = [array.copy() for array in system]
-            idle = workspace, system, workspace.factorise(*(np.asarray(a, float) for a in system))
+            idle = assembler, system, assembler.factorise(*(np.asarray(a, float) for a in system))
         try:
-            return idle[2](rhs, accuracy)
+            return idle[2](rhs, rtol)
         finally:
             self._idle.append(idle)

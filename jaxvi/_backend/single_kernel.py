@@ -19,7 +19,7 @@ def can_fuse() -> bool:
     return jax.default_backend() == "cpu" and jax.__version_info__ < (0, 13)
 
 
-def in_one_kernel_each(fn: Callable[..., Any]) -> Callable[..., Any]:
+def fuse_sequential(fn: Callable[..., Any]) -> Callable[..., Any]:
     """A CPU runs each instance as one kernel, in turn; an accelerator runs them side by side."""
     if not can_fuse():
         return fn

@@ -32,7 +32,7 @@ def run_in_chunks(
     one_cpu = placement.mesh is None and placement.platform == "cpu"
     small = batch.program.size <= _THREADED_SIZE
     threads = core_count() if one_cpu and small and not batch.program.verbose else 1
-    size, width = batch.size, _chunk_width(batch, placement, threads)
+    size, chunk_size = batch.size, _chunk_size(batch, placement, threads)
     device = placement.devices[0] if placement.mesh is None else None
     x64 = jnp.result_type(float) == jnp.float64
 
@@ -43,28 +43,28 @@ def run_in_chunks(
 
     def run_from(start: int) -> PyTree:
         # The last chunk reaches back, so that every chunk has the shape that was compiled.
-        first = min(start, size - width)
-        results = run_slice(batch.transform(lambda leaf: leaf[first : first + width]))
+        first = min(start, size - chunk_size)
+        results = run_slice(batch.transform(lambda leaf: leaf[first : first + chunk_size]))
         return jax.tree.map(lambda x: (np.asarray(x) if one_cpu else x)[start - first :], results)
 
     with progress_bar(size, progress, " instances") as advance:
-        if width == size:
+        if chunk_size == size:
             results = run_slice(batch)
             advance(size)
             return results
         batch = batch.transform(_on_host if one_cpu else lambda leaf: leaf, _on_device)
-        starts = range(0, size, width)
+        starts = range(0, size, chunk_size)
         with _mapper(threads) as mapper:
             # The first chunk of a new shape goes alone, or every thread would compile a copy.
-            alone = int(width not in batch.program.chunk_widths)
+            alone = int(chunk_size not in batch.program.chunk_sizes)
             results = itertools.chain(
                 map(run_from, starts[:alone]), _later(mapper, run_from, starts[alone:])
             )
             pieces = []
             for start, piece in zip(starts, results, strict=True):
                 pieces.append(piece)
-                advance(min(width, size - start))
-        batch.program.chunk_widths.add(width)
+                advance(min(chunk_size, size - start))
+        batch.program.chunk_sizes.add(chunk_size)
     if not one_cpu:
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), *pieces)
     with jax.default_device(device):
@@ -86,21 +86,21 @@ def _on_device(leaf: Any) -> Any:
     return jnp.asarray(leaf) if isinstance(leaf, np.ndarray) and leaf.size > 1024 else leaf
 
 
-def _chunk_width(batch: Batch, placement: Placement, threads: int) -> int:
+def _chunk_size(batch: Batch, placement: Placement, threads: int) -> int:
     mesh, unknowns = placement.mesh, batch.program.size
     if mesh is not None and mesh.explicit_axes:
         return batch.size  # explicitly sharded arrays cannot be sliced
     if placement.platform == "cpu":
         work = 4 + unknowns**2 + unknowns**3 // 50
-        most = max(1, min(_CHUNK_WORK // work, _CHUNK_BYTES // max(batch.instance_bytes, 1)))
+        limit = max(1, min(_CHUNK_WORK // work, _CHUNK_BYTES // max(batch.instance_bytes, 1)))
     else:
-        most = 8 * batch.lanes(placement.platform)
-    most *= len(placement.devices)
-    if batch.size >= 8 * threads * most:
-        return most  # large batches of every size then share one compilation
-    if 32 * batch.size <= most:
+        limit = 8 * batch.lanes(placement.platform)
+    limit *= len(placement.devices)
+    if batch.size >= 8 * threads * limit:
+        return limit  # large batches of every size then share one compilation
+    if 32 * batch.size <= limit:
         return batch.size  # too little work to pay for threads
-    return -(-batch.size // (threads * -(-batch.size // (threads * most))))
+    return -(-batch.size // (threads * -(-batch.size // (threads * limit))))
 
 
 _blas_libraries = functools.cache(ThreadpoolController)

@@ -53,7 +53,7 @@ def choose_placement(batch: Batch, devices: Sequence[Any] | None) -> Placement:
     return Placement.on(sorted(widest.device_set, key=lambda device: device.id))
 
 
-def adopt(batch: Batch, placement: Placement) -> Batch:
+def move_to_devices(batch: Batch, placement: Placement) -> Batch:
     """Move inputs that were put on other devices to these."""
 
     def move(leaf: Any) -> Any:
@@ -67,7 +67,7 @@ def adopt(batch: Batch, placement: Placement) -> Batch:
     return batch.transform(move, move)
 
 
-def across(
+def shard_over(
     placement: Placement, fn: Callable[..., PyTree], batch: Batch, *stacked: PyTree
 ) -> PyTree:
     """`fn(batch, *stacked)`, with each device taking an equal share of the instances."""

@@ -25,23 +25,25 @@ class Batch(NamedTuple):
 
     @property
     def size(self) -> int:
-        return len(self._own_leaves()[0])
+        return len(self._batched_leaves()[0])
 
     @property
     def instance_bytes(self) -> int:
         """The size of one instance's own inputs."""
-        return sum(leaf.size * leaf.dtype.itemsize for leaf in self._own_leaves()) // self.size
+        return sum(leaf.size * leaf.dtype.itemsize for leaf in self._batched_leaves()) // self.size
 
-    def per_leaf(self, own: Any, shared: Any) -> Inputs:
+    def per_leaf(self, on_batched: Any, on_shared: Any) -> Inputs:
         structure = jax.tree.structure(self.inputs)
-        return jax.tree.unflatten(structure, [own if flag else shared for flag in self.batched])
+        return jax.tree.unflatten(
+            structure, [on_batched if flag else on_shared for flag in self.batched]
+        )
 
     def transform(
-        self, own: Callable[[Any], Any], shared: Callable[[Any], Any] | None = None
+        self, on_batched: Callable[[Any], Any], on_shared: Callable[[Any], Any] | None = None
     ) -> "Batch":
         leaves, structure = jax.tree.flatten(self.inputs)
         leaves = [
-            own(leaf) if flag else leaf if shared is None else shared(leaf)
+            on_batched(leaf) if flag else leaf if on_shared is None else on_shared(leaf)
             for leaf, flag in zip(leaves, self.batched, strict=True)
         ]
         return self._replace(inputs=jax.tree.unflatten(structure, leaves))
@@ -61,14 +63,14 @@ class Batch(NamedTuple):
     def lanes(self, platform: str) -> int:
         """How many instances to hold at once."""
         program = self.program
-        working = program.linear.working_numbers(program.size) * program.traced.dtype.itemsize
+        working = program.linear.workspace_size(program.size) * program.traced.dtype.itemsize
         cpu = platform == "cpu"
         if cpu and not program.vectorises:
             return 1
         fit = (_CPU_BYTES if cpu else _ACCELERATOR_BYTES) // (working + self.instance_bytes)
         return max(1, min(self.size, fit, _CPU_LANES if cpu else _ACCELERATOR_LANES))
 
-    def _own_leaves(self) -> list[Any]:
+    def _batched_leaves(self) -> list[Any]:
         leaves = jax.tree.leaves(self.inputs)
         return [leaf for leaf, flag in zip(leaves, self.batched, strict=True) if flag]
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxvi._arrays import is_staging, is_traced
 from jaxvi._batch import schedules
 from jaxvi._batch.chunks import run_in_chunks
-from jaxvi._batch.devices import Placement, across, adopt, choose_placement
+from jaxvi._batch.devices import Placement, choose_placement, move_to_devices, shard_over
 from jaxvi._batch.instances import Batch
 from jaxvi._call.program import Inputs, Program
 from jaxvi._solution import Solution
@@ -22,7 +22,7 @@ def run_batch(batch: Batch, devices: Sequence[Any] | None, progress: bool) -> So
         return jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: batch.vmap(program.solve)))
     values = batch._replace(inputs=inputs.without_derivatives())
     placement = choose_placement(values, devices)
-    batch, values = adopt(batch, placement), adopt(values, placement)
+    batch, values = move_to_devices(batch, placement), move_to_devices(values, placement)
     schedule = schedules.choose_schedule(batch, placement.platform)
     if is_staging(values.inputs):
         solutions = program.jit(_run, batched, placement, schedule)(values.inputs)
@@ -42,9 +42,9 @@ def _run(
     inputs: Inputs,
 ) -> Solution:
     def run_share(share: Batch) -> Solution:
-        return jax.vmap(program.present)(schedule(share, share.lanes(placement.platform)))
+        return jax.vmap(program.to_solution)(schedule(share, share.lanes(placement.platform)))
 
-    return across(placement, run_share, Batch(program, batched, inputs))
+    return shard_over(placement, run_share, Batch(program, batched, inputs))
 
 
 def _differentiable(
@@ -57,4 +57,4 @@ def _differentiable(
     def attach(share: Batch, solutions: Solution) -> Solution:
         return schedules.differentiable(share, solutions, share.lanes(placement.platform))
 
-    return across(placement, attach, Batch(program, batched, inputs), solutions)
+    return shard_over(placement, attach, Batch(program, batched, inputs), solutions)

@@ -11,21 +11,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import PyTree, count, select
+from jaxvi._arrays import PyTree, i32, tree_where
 from jaxvi._batch.instances import Batch, take
 from jaxvi._call.program import Inputs, Program
-from jaxvi._iteration.loop import Loop, Outcome, State
-from jaxvi._jaxpr.fusability import as_one_kernel
+from jaxvi._iteration.loop import FlatSolution, Loop, State
+from jaxvi._jaxpr.fusability import try_fuse
 from jaxvi._solution import Solution
 from jaxvi.linear.dense import Dense
 from jaxvi.linear.dense.lu import ELIMINATION_SIZE
 from jaxvi.methods.abreast import NewtonAbreast
 from jaxvi.methods.auto import NewtonAlone
-from jaxvi.methods.base import NEEDS_RESCUE, RUNNING
+from jaxvi.methods.base import NEEDS_FALLBACK, RUNNING
 
-Schedule = Callable[[Batch, int], Outcome]
+Schedule = Callable[[Batch, int], FlatSolution]
 
-_FEWEST_LANES = 64  # LLVM unrolls narrower groups, which takes it long
+_MIN_LANES = 64  # LLVM unrolls narrower groups, which takes it long
 _KERNEL_LANES = 128
 
 
@@ -33,34 +33,34 @@ def choose_schedule(batch: Batch, platform: str) -> Schedule:
     if platform != "cpu":
         return refill
     # Across lanes the arithmetic vectorises, which beats one kernel unless f is affine.
-    cheap = batch.program.room_in_a_kernel and batch.program.traced.is_affine
+    cheap = batch.program.max_fused_batch and batch.program.traced.is_affine
     tiny = batch.program.size <= (2 if cheap else ELIMINATION_SIZE)
-    return lockstep if tiny and batch.lanes(platform) >= _FEWEST_LANES else one_by_one
+    return lockstep if tiny and batch.lanes(platform) >= _MIN_LANES else sequential
 
 
-def one_by_one(batch: Batch, lanes: int) -> Outcome:
+def sequential(batch: Batch, lanes: int) -> FlatSolution:
     """For a CPU, once an instance is large enough to keep a core busy."""
     return lax.map(
         lambda index: batch.program.run(batch.select(index).inputs), _indices(batch.size)
     )
 
 
-def lockstep(batch: Batch, lanes: int) -> Outcome:
+def lockstep(batch: Batch, lanes: int) -> FlatSolution:
     """For tiny instances on a CPU: a group steps together, and its stragglers are solved alone."""
     first = batch._replace(program=_for_lockstep(batch.program))
 
-    def together(inputs: Inputs, fused: bool = False) -> tuple[Outcome, Array]:
+    def together(inputs: Inputs, fused: bool = False) -> tuple[FlatSolution, Array]:
         return _step_together(first._replace(inputs=inputs, fused=fused))
 
-    narrow, kernel = min(lanes, batch.program.room_in_a_kernel, _KERNEL_LANES), None
-    if narrow >= _FEWEST_LANES:
+    narrow, kernel = min(lanes, batch.program.max_fused_batch, _KERNEL_LANES), None
+    if narrow >= _MIN_LANES:
         like = batch.select(_groups(batch.size, narrow)[0]).inputs
-        kernel = as_one_kernel(functools.partial(together, fused=True), like)
+        kernel = try_fuse(functools.partial(together, fused=True), like)
 
-    def run_group(index: Array) -> Outcome:
+    def run_group(index: Array) -> FlatSolution:
         group = batch.select(index)
 
-        def finish_next(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
+        def finish_next(carry: tuple[FlatSolution, Array]) -> tuple[FlatSolution, Array]:
             outcomes, waiting = carry
             lane = lax.argmax(waiting, 0, jnp.int32)
             outcome = batch.program.run(group.select(lane).inputs)
@@ -72,16 +72,16 @@ def lockstep(batch: Batch, lanes: int) -> Outcome:
     return _in_groups(run_group, batch.size, narrow if kernel else lanes)
 
 
-def _step_together(group: Batch) -> tuple[Outcome, Array]:
+def _step_together(group: Batch) -> tuple[FlatSolution, Array]:
     """The outcomes once only a few instances still run, and which are unfinished."""
 
     def run_round(carry: tuple[State, Array]) -> tuple[State, Array]:
-        states = _advance(group, carry[0], count(group.size // 64))
+        states = _advance(group, carry[0], i32(group.size // 64))
         return states, jnp.sum(states.status == RUNNING, dtype=jnp.int32)
 
-    start = group.vmap_loop(Loop.start), count(group.size)
+    start = group.vmap_loop(Loop.start), i32(group.size)
     states, _ = lax.while_loop(lambda carry: carry[1] > group.size // 16, run_round, start)
-    unfinished = (states.status == RUNNING) | (states.status == NEEDS_RESCUE)
+    unfinished = (states.status == RUNNING) | (states.status == NEEDS_FALLBACK)
     return group.vmap_loop(Loop.outcome, states), unfinished
 
 
@@ -92,16 +92,16 @@ def _for_lockstep(program: Program) -> Program:
     return first
 
 
-def refill(batch: Batch, lanes: int) -> Outcome:
+def refill(batch: Batch, lanes: int) -> FlatSolution:
     """For an accelerator: run wide, and give the lanes that finish new instances."""
     size = batch.size
 
     def run_round(
-        carry: tuple[Array, Array, State, Outcome],
-    ) -> tuple[Array, Array, State, Outcome]:
+        carry: tuple[Array, Array, State, FlatSolution],
+    ) -> tuple[Array, Array, State, FlatSolution]:
         index, fresh, states, outcomes = carry
         group, following = batch.select(index), jnp.max(index) + 1
-        states = jax.vmap(select)(fresh & (index < size), group.vmap_loop(Loop.start), states)
+        states = jax.vmap(tree_where)(fresh & (index < size), group.vmap_loop(Loop.start), states)
         states = _advance(group, states, jnp.where(following < size, 3 * lanes // 4, 0))
         done = (states.status != RUNNING) & (index < size)
         outcomes = _put(
@@ -110,7 +110,7 @@ def refill(batch: Batch, lanes: int) -> Outcome:
         index = jnp.where(done, following + jnp.cumsum(done, dtype=jnp.int32) - 1, index)
         return index, done, states, outcomes
 
-    def first_of_each() -> tuple[State, Outcome]:
+    def first_of_each() -> tuple[State, FlatSolution]:
         group = batch.select(_indices(lanes))
         states = group.vmap_loop(Loop.start)
         return states, group.vmap_loop(Loop.outcome, states)
@@ -148,7 +148,7 @@ def _advance(group: Batch, states: State, few: Array) -> State:
     """Step until only a `few` lanes still would, then judge the others."""
 
     def step(loop: Loop, state: State) -> State:
-        return select(state.is_stepping, loop.step(state), state)
+        return tree_where(state.is_stepping, loop.step(state), state)
 
     def judge(loop: Loop, state: State) -> State:
         return loop.judge(state)

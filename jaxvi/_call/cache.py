@@ -56,7 +56,7 @@ class Key:
         return id(value)
 
 
-class Indices:
+class StaticIndexArgs:
     """The integer parameters of one call, and which of them a sparsity pattern was read from."""
 
     def __init__(self, values: list[Any]) -> None:
@@ -82,14 +82,14 @@ class Cache(Generic[T]):
         self._entries: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
         self._lock = threading.RLock()
 
-    def find(self, name: Hashable, indices: Indices) -> T | None:
+    def find(self, name: Hashable, indices: StaticIndexArgs) -> T | None:
         with self._lock:
             if (entry := self._entries.get(name)) is None:
                 return None
             self._entries.move_to_end(name)
             return next((value for read, value in entry[0] if indices.match(read)), None)
 
-    def add(self, name: Hashable, key: Key, indices: Indices, value: T) -> None:
+    def add(self, name: Hashable, key: Key, indices: StaticIndexArgs, value: T) -> None:
         forget: Callable[[Any], Any] = lambda _: self._entries.pop(name, None)  # noqa: E731
         with self._lock:
             watches = [weakref.ref(owner(), forget) for owner in key.owners]

@@ -9,13 +9,13 @@ import numpy as np
 import scipy.sparse
 
 from jaxvi._arrays import PyTree, abstract, is_array, is_traced
-from jaxvi._call.spec import Statement, is_term
+from jaxvi._call.spec import ProblemSpec, is_term
 from jaxvi._solution import Multipliers, Solution
 from jaxvi.linear.base import LinearSolver
 from jaxvi.methods.auto import Auto
 from jaxvi.methods.base import Method
 
-_LONGEST_HISTORY = 10**8  # 2 GB in float64
+_MAX_HISTORY_LENGTH = 10**8  # 2 GB in float64
 
 
 class Options(NamedTuple):
@@ -39,7 +39,7 @@ class Options(NamedTuple):
         return cls(**options)
 
 
-def read_start(x0: PyTree, options: Options) -> tuple[PyTree, Multipliers]:
+def parse_x0(x0: PyTree, options: Options) -> tuple[PyTree, Multipliers]:
     """x and the multipliers to start from, with lists of numbers as arrays."""
     given = options.multipliers
     if isinstance(x0, Solution):
@@ -75,7 +75,7 @@ def _as_arrays(tree: PyTree, name: str) -> PyTree:
     return jax.tree.map(read, tree, is_leaf=is_number_list)
 
 
-def read_args(args: Any) -> tuple[Any, ...]:
+def parse_args(args: Any) -> tuple[Any, ...]:
     """As a tuple, with SciPy's sparse matrices as JAX's."""
     if not isinstance(args, tuple | list):
         raise TypeError("args must be a tuple; for one argument, write args=(value,).")
@@ -105,12 +105,12 @@ def working_dtype(start: list[Any]) -> Any:
     return dtype
 
 
-def check_statement(statement: Statement) -> None:
+def check_spec(spec: ProblemSpec) -> None:
     for name in ("f", "inequalities", "equalities"):
-        value = getattr(statement, name)
+        value = getattr(spec, name)
         if not callable(value) and (name == "f" or value is not None):
             raise TypeError(f"{name} must be a function of (x, *args), not {value!r}.")
-    for term in _terms(statement.q):
+    for term in _terms(spec.q):
         if not is_term(term):
             raise TypeError(
                 "q must be a term, such as jaxvi.Zero() or jaxvi.Box(0, 1), or a pytree of "
@@ -141,7 +141,7 @@ def _check_finite(name: str, tree: PyTree, batched: PyTree) -> None:
             raise ValueError(f"{name} holds NaN or an infinite value.")
 
 
-def fit_multipliers(given: Multipliers, batched: Multipliers, types: Multipliers) -> Any:
+def broadcast_multipliers(given: Multipliers, batched: Multipliers, types: Multipliers) -> Any:
     """Starting multipliers for every constraint, and their batch flags, as two lists."""
     leaves, flags = [], []
     for name, part, marks, need in zip(Multipliers._fields, given, batched, types, strict=True):
@@ -189,9 +189,9 @@ def check_options(options: Options) -> Any:
         return steps
     if not float(steps).is_integer():
         raise ValueError(f"max_steps must be a whole number, not {steps}.")
-    if options.history and steps > _LONGEST_HISTORY:
+    if options.history and steps > _MAX_HISTORY_LENGTH:
         raise ValueError(
             f"history=True reserves an entry for each of max_steps, which may then be at most "
-            f"{_LONGEST_HISTORY:,}, not {int(steps):,}. Lower it, or watch with verbose=True."
+            f"{_MAX_HISTORY_LENGTH:,}, not {int(steps):,}. Lower it, or watch with verbose=True."
         )
     return min(int(steps), 2**31 - 2)

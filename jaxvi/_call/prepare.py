@@ -13,12 +13,12 @@ from jax.tree_util import Partial
 from jaxvi._arrays import PyTree, abstract, is_array, is_traced
 from jaxvi._backend.meshes import traced_for_mesh
 from jaxvi._call import checks
-from jaxvi._call.cache import Cache, Indices, Key
+from jaxvi._call.cache import Cache, Key, StaticIndexArgs
 from jaxvi._call.checks import Options
 from jaxvi._call.program import Inputs, Program
-from jaxvi._call.spec import Statement
+from jaxvi._call.spec import ProblemSpec
 from jaxvi._call.traced import TracedProblem
-from jaxvi._jaxpr.closure_conversion import Tracer
+from jaxvi._jaxpr.closure_conversion import ClosureConverter
 from jaxvi._solution import Multipliers
 from jaxvi.linear.choice import default_solver
 
@@ -37,29 +37,31 @@ def prepare(
 
     `batched` is (q, start, args) with such a flag for each leaf, or None for one instance.
     """
-    statement = Statement(f, q, args, options.inequalities, options.equalities)
+    spec = ProblemSpec(f, q, args, options.inequalities, options.equalities)
     q_flags, (x_flags, multiplier_flags), arg_flags = batched or _flags((q, start, args), False)
-    checks.check_statement(statement)
+    checks.check_spec(spec)
     checks.check_start(start[0], x_flags)
     max_steps = checks.check_options(options)
 
-    leaves, structure = jax.tree.flatten(statement)
+    leaves, structure = jax.tree.flatten(spec)
     f_flags = _flags_of_f(f, q, q_flags)
-    flags = jax.tree.leaves(_flags(statement, False)._replace(f=f_flags, q=q_flags, args=arg_flags))
+    flags = jax.tree.leaves(_flags(spec, False)._replace(f=f_flags, q=q_flags, args=arg_flags))
     places = [k for k, leaf in enumerate(leaves) if flags[k] or _is_parameter(leaf)]
     types = [abstract(leaves[k], flags[k]) for k in places]
     dtype = checks.working_dtype(jax.tree.leaves(start[0]))
     x = jax.tree.map(lambda v, b: jax.ShapeDtypeStruct(np.shape(v)[b:], dtype), start[0], x_flags)
-    tracer, mesh = Tracer(types), jax.sharding.get_abstract_mesh()
+    converter, mesh = ClosureConverter(types), jax.sharding.get_abstract_mesh()
 
-    def fill(arrays: Any) -> Statement:
+    def combine(arrays: Any) -> ProblemSpec:
         given = dict(zip(places, arrays, strict=True))
         return jax.tree.unflatten(structure, [given.get(*item) for item in enumerate(leaves)])
 
     @functools.cache
     def trace() -> TracedProblem:
         with jax.default_matmul_precision("highest"):
-            return traced_for_mesh(lambda: TracedProblem(fill, x, tracer), batched is not None)
+            return traced_for_mesh(
+                lambda: TracedProblem(combine, x, converter), batched is not None
+            )
 
     key = Key()
     changeable = {id(leaf) for leaf in jax.tree.leaves(args) if _may_change(leaf)}
@@ -73,18 +75,18 @@ def prepare(
     )
     if changeable:  # only a new trace can tell what such an object stands for now
         trace()
-        name = name, None if is_traced(tracer.closed_over) else tracer.fingerprint()
-    indices = Indices([None if flags[k] else _concrete_indices(leaves[k]) for k in places])
+        name = name, None if is_traced(converter.closed_over) else converter.fingerprint()
+    indices = StaticIndexArgs([None if flags[k] else _concrete_indices(leaves[k]) for k in places])
     if (found := _programs.find(name, indices)) is None:
-        outline, solver = trace().structure(indices), options.linear_solver
-        linear = default_solver(outline) if solver is None else solver.prepare(outline)
-        found = Program(trace(), linear, *settings), tracer.closed_over
-        if not is_traced(tracer.closed_over):  # a tracer must not outlive its trace
+        symbolic, solver = trace().symbolic(indices), options.linear_solver
+        linear = default_solver(symbolic) if solver is None else solver.prepare(symbolic)
+        found = Program(trace(), linear, *settings), converter.closed_over
+        if not is_traced(converter.closed_over):  # a tracer must not outlive its trace
             _programs.add(name, key, indices, found)
     program, closed_over = found
 
     checks.check_term_values(q, q_flags)
-    given = checks.fit_multipliers(start[1], multiplier_flags, program.traced.multipliers)
+    given = checks.broadcast_multipliers(start[1], multiplier_flags, program.traced.multipliers)
     smoothing = options.gradient_smoothing
     inputs = Inputs(
         parameters=[*(leaves[k] for k in places), *closed_over],

@@ -11,7 +11,7 @@ from jaxvi._arrays import PyTree, broadcast_prefix, is_array
 from jaxvi.terms.base import Term
 
 
-class Statement(NamedTuple):
+class ProblemSpec(NamedTuple):
     """Everything that defines a problem, apart from the start."""
 
     f: Callable[..., PyTree]
@@ -39,35 +39,35 @@ class Statement(NamedTuple):
                 "f must return floating-point values, such as `x * x - 4`, not a comparison; it "
                 f"returned {value!r}."
             )
-        return like(value, x, "f", "x")
+        return check_like(value, x, "f", "x")
 
     def call_prox(self, z: Array, t: Array, *, x: PyTree, leaf: int) -> Array:
-        return like(self.terms(x)[leaf].fn(z, t), z, "q: Prox's fn", "z")
+        return check_like(self.terms(x)[leaf].fn(z, t), z, "q: Prox's fn", "z")
 
     def call_constraint(self, x: PyTree, *, name: str) -> PyTree:
         try:
-            levels = getattr(self, name)(x, *self.args)
+            values = getattr(self, name)(x, *self.args)
         except (TypeError, ValueError) as error:
             if type(error) not in (TypeError, ValueError):
                 raise
             raise type(error)(f"{name}(x, *args) failed: {error}") from error
-        if isinstance(levels, list) and all(getattr(v, "shape", None) == () for v in levels):
-            levels = jnp.array(levels)
-        leaves = jax.tree.leaves(levels)
+        if isinstance(values, list) and all(getattr(v, "shape", None) == () for v in values):
+            values = jnp.array(values)
+        leaves = jax.tree.leaves(values)
         if not leaves or not all(_is_real(leaf) for leaf in leaves):
             raise TypeError(
                 f"{name} must return floating-point values, such as `x.sum() - 1`, not a "
-                f"comparison or None; it returned {levels!r}."
+                f"comparison or None; it returned {values!r}."
             )
         dtype = jax.tree.leaves(x)[0].dtype
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), levels)
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), values)
 
 
 def is_term(node: Any) -> bool:
     return isinstance(node, Term)
 
 
-def like(value: PyTree, x: PyTree, name: str, argument: str) -> PyTree:
+def check_like(value: PyTree, x: PyTree, name: str, argument: str) -> PyTree:
     """`value` in x's dtype, after checking that it has x's structure and shapes."""
     if isinstance(x, Array) and isinstance(value, list | tuple):
         value = jnp.asarray(value)

@@ -10,16 +10,16 @@ import numpy as np
 from jax import Array
 
 from jaxvi._arrays import PyTree, abstract
-from jaxvi._call.spec import Statement, like
+from jaxvi._call.spec import ProblemSpec, check_like
 from jaxvi._flat_problem import Problem
 from jaxvi._jaxpr.affinity import is_affine
-from jaxvi._jaxpr.closure_conversion import Tracer
+from jaxvi._jaxpr.closure_conversion import ClosureConverter
 from jaxvi._solution import Multipliers
-from jaxvi.linear.base import LinearSolver, Operator, Structure
+from jaxvi.linear.base import LinearSolver, Operator, SymbolicProblem
 from jaxvi.terms.base import Term
 from jaxvi.terms.intervals import NonNegative, Zero
 from jaxvi.terms.prox import Prox
-from jaxvi.terms.separable_sum import Layout, Product
+from jaxvi.terms.separable_sum import Layout, SeparableSum
 
 Parameters = list[Any]  # the statement's arrays, then those that its functions close over
 
@@ -34,47 +34,58 @@ class TracedProblem:
     The flat vector holds x, then λ, then μ.
     """
 
-    def __init__(self, fill: Callable[[Any], Statement], x: PyTree, tracer: Tracer) -> None:
-        """`fill` makes the statement around any arrays, and x holds the unknowns' types."""
+    def __init__(
+        self, combine: Callable[[Any], ProblemSpec], x: PyTree, converter: ClosureConverter
+    ) -> None:
+        """`combine` makes the statement around any arrays, and x holds the unknowns' types."""
 
         def trace(name: str, call: Callable[..., PyTree], *examples: PyTree) -> tuple[Any, PyTree]:
-            return tracer.trace(name, lambda arrays, *rest: call(fill(arrays), *rest), *examples)
+            return converter.trace(
+                name, lambda arrays, *rest: call(combine(arrays), *rest), *examples
+            )
 
-        shell, slots = fill(tracer.passed), fill(map(_Slot, range(len(tracer.passed)))).terms(x)
+        abstract_spec, slots = (
+            combine(converter.passed),
+            combine(map(_Slot, range(len(converter.passed)))).terms(x),
+        )
         blocks = jax.tree.leaves_with_path(x)
         self._x, self.dtype = x, blocks[0][1].dtype
         self._terms: list[Callable[[Parameters], Term]] = []
-        for leaf, (term, (path, block)) in enumerate(zip(shell.terms(x), blocks, strict=True)):
+        for leaf, (term, (path, block)) in enumerate(
+            zip(abstract_spec.terms(x), blocks, strict=True)
+        ):
             term.check_shape(block.shape, "x0" + jax.tree_util.keystr(path))
             if isinstance(term, Prox):
-                call = functools.partial(Statement.call_prox, x=x, leaf=leaf)
+                call = functools.partial(ProblemSpec.call_prox, x=x, leaf=leaf)
                 prox, _ = trace("q: Prox's fn", call, block, jax.ShapeDtypeStruct((), self.dtype))
                 self._terms.append(functools.partial(_rebuild_prox, prox))
             else:
                 self._terms.append(functools.partial(_rebuild_term, slots[leaf], block))
         self._is_separable = all(term.separable for term in slots)
-        self.has_curved_edge = any(term.curved for term in slots)
+        self.has_curved_boundary = any(term.curved for term in slots)
         self._has_masks = any(getattr(term, "mask", None) is not None for term in slots)
-        self._has_operator = any(term.has_operator for term in slots)
+        self._is_matrix_free = any(term.is_matrix_free for term in slots)
 
-        self._f, _ = trace("f", Statement.call_f, x)
-        self._constraints, levels = {}, {}
+        self._f, _ = trace("f", ProblemSpec.call_f, x)
+        self._constraints, constraint_types = {}, {}
         for name in Multipliers._fields:
-            if getattr(shell, name) is not None:
-                call = functools.partial(Statement.call_constraint, name=name)
-                self._constraints[name], levels[name] = trace(name, call, x)
-        self.multipliers = Multipliers(*map(levels.get, Multipliers._fields))  # their types
+            if getattr(abstract_spec, name) is not None:
+                call = functools.partial(ProblemSpec.call_constraint, name=name)
+                self._constraints[name], constraint_types[name] = trace(name, call, x)
+        self.multipliers = Multipliers(
+            *map(constraint_types.get, Multipliers._fields)
+        )  # their types
         types, self._structure = jax.tree.flatten((x, self.multipliers))
         self.layout = Layout(tuple(block.shape for block in types))
         self.primal_size = self.layout.offsets[len(blocks)]
         self.vector = jax.ShapeDtypeStruct((self.layout.size,), self.dtype)
-        self.parameters = [*tracer.passed, *map(abstract, tracer.closed_over)]
+        self.parameters = [*converter.passed, *map(abstract, converter.closed_over)]
 
     def bind(self, linear: LinearSolver, parameters: Parameters) -> Problem:
         terms = [term(parameters) for term in self._terms]
         terms += [NonNegative() for _ in jax.tree.leaves(self.multipliers.inequalities)]
         terms += [Zero() for _ in jax.tree.leaves(self.multipliers.equalities)]
-        q = Product.of(self.layout, terms, self.dtype)
+        q = SeparableSum.of(self.layout, terms, self.dtype)
         f = functools.partial(self._flat_f, parameters=parameters)
         return Problem(
             f=f,
@@ -87,17 +98,17 @@ class TracedProblem:
             may_ignore_rows=self._has_masks or "inequalities" in self._constraints,
         )
 
-    def structure(self, indices: Callable[..., np.ndarray | None]) -> Structure:
-        return Structure(
+    def symbolic(self, indices: Callable[..., np.ndarray | None]) -> SymbolicProblem:
+        return SymbolicProblem(
             vector=self.vector,
             primal_size=self.primal_size,
             parameters=self.parameters,
             indices=indices,
             f=self._flat_f,
             constraint_part=functools.partial(self._flat_f, with_f=False),
-            coupling=self._coupling if self._has_operator else None,
+            prox_pattern_fn=self._prox_pattern_fn if self._is_matrix_free else None,
             is_separable=self._is_separable,
-            on_flat=self._on_flat,
+            flatten_operator=self._flatten_operator,
         )
 
     @property
@@ -129,8 +140,8 @@ class TracedProblem:
         value = self._f(parameters, x) if with_f else jax.tree.map(jnp.zeros_like, x)
         slacks = []
         for name, constraint in self._constraints.items():
-            level, pull_back = jax.vjp(functools.partial(constraint, parameters), x)
-            weights, slack = getattr(multipliers, name), jax.tree.map(jnp.negative, level)
+            g, pull_back = jax.vjp(functools.partial(constraint, parameters), x)
+            weights, slack = getattr(multipliers, name), jax.tree.map(jnp.negative, g)
             if name == "inequalities":  # a row of −inf is switched off, and pushes its λ to 0
                 weights = jax.tree.map(lambda s, w: jnp.where(s == jnp.inf, 0, w), slack, weights)
                 slack = jax.tree.map(lambda s: jnp.where(s == jnp.inf, 1, s), slack)
@@ -138,25 +149,25 @@ class TracedProblem:
             slacks.append(slack)
         if self._has_masks:
             blocks = zip(self._terms, jax.tree.leaves(value), strict=True)
-            value = [term(parameters).used(block) for term, block in blocks]
+            value = [term(parameters).apply_mask(block) for term, block in blocks]
         return self.flatten(value, slacks)
 
     def _constraint_force(self, z: Array, weights: Array, parameters: Parameters) -> Array:
         joined = jnp.concatenate([z[: self.primal_size], weights[self.primal_size :]])
         return self._flat_f(joined, parameters, with_f=False)
 
-    def _coupling(self, z: Array, parameters: Parameters) -> Array:
+    def _prox_pattern_fn(self, z: Array, parameters: Parameters) -> Array:
         blocks = self.layout.split(z)
         images = list(map(jnp.zeros_like, blocks))
         for index, term in enumerate(self._terms):
-            if (image := term(parameters).coupling(blocks[index])) is not None:
+            if (image := term(parameters).jacobian_pattern_fn(blocks[index])) is not None:
                 images[index] = image
         return self.layout.join(images)
 
-    def _on_flat(self, preconditioner: Callable[[PyTree], PyTree]) -> Operator:
+    def _flatten_operator(self, preconditioner: Callable[[PyTree], PyTree]) -> Operator:
         def lifted(z: Array) -> Array:
             x, multipliers = self.unflatten(z)
-            image = like(preconditioner(x), x, "linear_solver: the preconditioner", "x")
+            image = check_like(preconditioner(x), x, "linear_solver: the preconditioner", "x")
             return self.flatten(image, multipliers)
 
         return lifted
@@ -164,7 +175,7 @@ class TracedProblem:
 
 def _rebuild_term(slots: Term, block: jax.ShapeDtypeStruct, parameters: Parameters) -> Term:
     term = jax.tree.map(lambda leaf: parameters[leaf] if isinstance(leaf, _Slot) else leaf, slots)
-    return term.fitted(block)
+    return term.canonicalise(block)
 
 
 def _rebuild_prox(prox: Callable[..., Array], parameters: Parameters) -> Term:

@@ -12,14 +12,14 @@ from jax.custom_batching import custom_vmap
 from jaxvi._arrays import PyTree, is_float, tiny, where
 from jaxvi._backend.control_flow import max_over_batch
 from jaxvi._flat_problem import Point, Problem
-from jaxvi.linear.base import NewtonSystem, rounding_shift
-from jaxvi.linear.refinement import solve_fully, solve_transposed
-from jaxvi.linear.scaling import balance
+from jaxvi.linear.base import NewtonSystem, static_regularisation
+from jaxvi.linear.refinement import solve_refined, solve_transposed
+from jaxvi.linear.scaling import equilibrate_rows_cols
 
 Bind = Callable[[PyTree], Problem]
 
 
-def with_derivatives(
+def attach_implicit_jvp(
     bind: Bind, parameters: PyTree, x: Array, converged: Array, smoothing: Array | None
 ) -> Array:
     """x itself, but differentiable in `parameters` as the solution of `bind(parameters)`.
@@ -28,44 +28,44 @@ def with_derivatives(
     the batch shares, it is differentiated with the numbers of an instance that did not fail.
     """
     any_converged = max_over_batch(converged)
-    parameters = jax.tree.map(functools.partial(_only_if, any_converged), parameters)
-    parameters, stand_in = _mended(converged, (parameters, x))
-    moving = _solution(bind, parameters, stand_in, smoothing)
+    parameters = jax.tree.map(functools.partial(_stop_gradient_unless, any_converged), parameters)
+    parameters, safe_x = _sanitise_failed(converged, (parameters, x))
+    moving = _solution(bind, parameters, safe_x, smoothing)
     return where(converged, moving, x)
 
 
-def _only_if(condition: Array, value: Array) -> Array:
+def _stop_gradient_unless(condition: Array, value: Array) -> Array:
     return where(condition, value, lax.stop_gradient(value)) if is_float(value) else value
 
 
-def _mended(converged: Array, tree: PyTree) -> PyTree:
-    """The values of `_borrow`, with the derivatives of `tree`."""
-    borrowed = _borrow(converged, lax.stop_gradient(tree))
+def _sanitise_failed(converged: Array, tree: PyTree) -> PyTree:
+    """The values of `_copy_from_converged_lane`, with the derivatives of `tree`."""
+    copied = _copy_from_converged_lane(converged, lax.stop_gradient(tree))
     return jax.tree.map(
-        lambda own, new: _in_place_of(own, new) if is_float(own) else new, tree, borrowed
+        lambda own, new: _in_place_of(own, new) if is_float(own) else new, tree, copied
     )
 
 
 @jax.custom_jvp
-def _in_place_of(own: Array, borrowed: Array) -> Array:
-    return borrowed
+def _in_place_of(own: Array, copied: Array) -> Array:
+    return copied
 
 
 _in_place_of.defjvp(lambda primals, tangents: (_in_place_of(*primals), tangents[0]))
 
 
 @custom_vmap
-def _borrow(converged: Array, tree: PyTree) -> PyTree:
+def _copy_from_converged_lane(converged: Array, tree: PyTree) -> PyTree:
     """Under `vmap`, gives failed instances another's arrays. What is shared is not copied."""
     return tree
 
 
-@_borrow.def_vmap
-def _borrow_in_batch(size: int, batched: list[Any], converged: Array, tree: PyTree) -> Any:
+@_copy_from_converged_lane.def_vmap
+def _copy_in_batch(size: int, batched: list[Any], converged: Array, tree: PyTree) -> Any:
     converged = jnp.broadcast_to(converged, (size,))
     source = where(converged, jnp.arange(size), jnp.argmax(converged))
     tree = jax.tree.map(lambda leaf, own: leaf[source] if own else leaf, tree, batched[1])
-    return _borrow(jnp.any(converged), tree), batched[1]
+    return _copy_from_converged_lane(jnp.any(converged), tree), batched[1]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -78,22 +78,28 @@ def _solution_jvp(bind: Bind, primals: PyTree, tangents: PyTree) -> tuple[Array,
     parameters, x, smoothing = primals
     x = _solution(bind, parameters, x, smoothing)  # so that this rule is differentiable in its turn
     frozen, frozen_x = bind(lax.stop_gradient(parameters)), lax.stop_gradient(x)
-    jacobian = frozen.exact_jacobian(frozen_x)
+    jacobian = frozen.accurate_jacobian(frozen_x)
     if frozen.may_ignore_rows and jacobian.matrix is None:
         jacobian = jacobian._replace(apply=_with_finite_coefficients(jacobian.apply, x))
-    gamma, units = balance(jacobian, frozen.q)
-    gamma = where(gamma > tiny(x) ** 0.39, gamma, 1)  # a slope that only `beside` gave is none
-    widths = None if smoothing is None else _widths(frozen, lax.stop_gradient(smoothing), gamma)
+    gamma, col_scale = equilibrate_rows_cols(jacobian, frozen.q)
+    gamma = where(
+        gamma > tiny(x) ** 0.39, gamma, 1
+    )  # a slope that only `perturb_inward` gave is none
+    smoothings = (
+        None
+        if smoothing is None
+        else _smoothing_parameters(frozen, lax.stop_gradient(smoothing), gamma)
+    )
     value = frozen.f(frozen_x)
-    slope = frozen.prox_step(Point(frozen_x, value), gamma, widths).slope
-    system = NewtonSystem(jacobian, slope, gamma, rounding_shift(gamma))
-    offset = frozen.beside(frozen_x) - frozen_x
+    prox_jac = frozen.prox_step(Point(frozen_x, value), gamma, smoothings).jacobian
+    system = NewtonSystem(jacobian, prox_jac, gamma, static_regularisation(gamma))
+    offset = frozen.perturb_inward(frozen_x) - frozen_x
 
     def prox_step(x: Array, parameters: PyTree) -> Array:
         problem = bind(parameters)
-        beside = problem.f(x + offset)
-        point = Point(x, value + (beside - lax.stop_gradient(beside)))
-        return problem.prox_step(point, gamma, widths).step
+        nearby = problem.f(x + offset)
+        point = Point(x, value + (nearby - lax.stop_gradient(nearby)))
+        return problem.prox_step(point, gamma, smoothings).residual
 
     leaves, structure = jax.tree.flatten(parameters)
     moving = {
@@ -113,17 +119,19 @@ def _solution_jvp(bind: Bind, primals: PyTree, tangents: PyTree) -> tuple[Array,
 
     rhs = linearized(prox_step_of, {index: leaves[index] for index in moving})(moving)
     minus_matrix = linearized(lambda x: prox_step(x, parameters), x)
-    undefined = frozen.lacks_a_slope(frozen_x, slope)
+    undefined = frozen.has_nonfinite_derivative(frozen_x, prox_jac)
 
     def solve_by(method: Callable[..., Array], _: Any, b: Array) -> Array:
         # b is 0 for an instance that the loss leaves out, which must not spoil the others.
-        return where(undefined & jnp.any(b != 0), jnp.nan, method(frozen.linear, system, b, units))
+        return where(
+            undefined & jnp.any(b != 0), jnp.nan, method(frozen.linear, system, b, col_scale)
+        )
 
     solve = functools.partial(
         lax.custom_linear_solve,
         lambda v: -minus_matrix(v),
         rhs,
-        functools.partial(solve_by, solve_fully),
+        functools.partial(solve_by, solve_refined),
     )
     if _can_transpose(minus_matrix, x):
         return x, solve(functools.partial(solve_by, solve_transposed))
@@ -160,7 +168,7 @@ def _can_transpose(linear: Callable[[Array], Array], like: Array) -> bool:
     return True
 
 
-def _widths(problem: Problem, smoothing: Array, gamma: Array) -> Array:
+def _smoothing_parameters(problem: Problem, smoothing: Array, gamma: Array) -> Array:
     """`smoothing` for x. A multiplier gets the width at which its barrier is as strong as x's."""
     typical = jnp.exp(jnp.mean(jnp.log(gamma[: problem.primal_size])))
     is_primal = jnp.arange(gamma.size) < problem.primal_size

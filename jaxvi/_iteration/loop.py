@@ -9,25 +9,29 @@ from jax import Array, lax
 
 from jaxvi._arrays import (
     PyTree,
-    careful_norm,
-    count,
     epsilon,
     finite_or_zero,
+    i32,
     is_float,
-    largest,
-    positive_or_one,
-    probes,
-    select,
+    norm_inf,
+    probe_vectors,
+    safe_divisor,
+    safe_norm,
+    tree_where,
     where,
 )
-from jaxvi._backend.control_flow import in_every_lane, when
+from jaxvi._backend.control_flow import broadcast_carry, cond_any
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._iteration import history
-from jaxvi._iteration.termination.polish import DWINDLED, settle_and_test, settle_within
+from jaxvi._iteration.termination.polish import (
+    ZERO_SNAP_RATIO,
+    polish_and_check_absolute,
+    polish_and_check_relative,
+)
 from jaxvi._iteration.termination.scales import relative_tolerance
 from jaxvi._solution import Criterion, History, Stats, Status, StepKind
-from jaxvi.methods.base import RUNNING, Method, Progress, Step, has_run_away
-from jaxvi.terms.separable_sum import BlockSlope
+from jaxvi.methods.base import RUNNING, LoopInfo, Method, StepResult, has_diverged
+from jaxvi.terms.separable_sum import BlockProxJacobian
 
 _START_SHIFTS = (0.0, 1e-2, 1e-5, 1e-8)  # tried in turn while f is not finite at the start
 _LOOSEST = 1e-2  # the relative residual of an inexact Newton step, at most
@@ -65,7 +69,7 @@ class State(NamedTuple):
         return (self.status == RUNNING) & ~self.paused
 
 
-class Outcome(NamedTuple):
+class FlatSolution(NamedTuple):
     x: Array
     status: Array
     failed: Array
@@ -87,20 +91,20 @@ class Loop(NamedTuple):
     history_length: int | None
     verbose: bool
 
-    def run(self) -> Outcome:
+    def run(self) -> FlatSolution:
         def step_and_judge(state: State) -> State:
             return self.judge(lax.while_loop(lambda s: s.is_stepping, self.step, state))
 
-        first = in_every_lane(self.start())
+        first = broadcast_carry(self.start())
         end = lax.while_loop(lambda s: s.paused | (s.status == RUNNING), step_and_judge, first)
         return self.outcome(end)
 
     def start(self) -> State:
         problem = self.problem
         point, evals = self._first_point()
-        residual = problem.residual(point)
+        residual = problem.residual_norm(point)
         invalid = ~problem.q.is_valid() | ~jnp.all(jnp.isfinite(self.x0))
-        invalid |= when(~point.is_finite, lambda: _holds_nan(self.parameters), jnp.array(False))
+        invalid |= cond_any(~point.is_finite, lambda: _holds_nan(self.parameters), jnp.array(False))
         if self.tol is not None:
             invalid |= ~(self.tol >= 0)
         status = _first_that_holds(
@@ -126,34 +130,34 @@ class Loop(NamedTuple):
             best_residual=residual,
             improved=jnp.array(False),
             candidate=candidate if self.tol is None else None,
-            steps=count(0),
+            steps=i32(0),
             stats=Stats.of(f=evals),
             status=status,
-            failed=count(Criterion.NONE),
+            failed=i32(Criterion.NONE),
             paused=~invalid & (promising | (status != RUNNING)),
             history=history.empty_history(self.history_length, residual),
         )
-        return self._record(state, zero, count(StepKind.START))
+        return self._record(state, zero, i32(StepKind.START))
 
     def step(self, old: State) -> State:
         accuracy = where(old.is_stepping, old.accuracy, jnp.inf)
-        progress = Progress(
+        progress = LoopInfo(
             old.steps + 1, old.residual, accuracy, old.start, old.reach, old.is_stepping
         )
         step = self.method.step(self.problem, old.point, old.memory, progress)
-        residual = self.problem.residual(step.point)
+        residual = self.problem.residual_norm(step.point)
         reach = where(old.steps == 0, _reach(old.point, step), old.reach)
-        endings: list[tuple[Array, Any]] = [(count(step.status) != RUNNING, step.status)]
-        if not self.method.recovers:
+        endings: list[tuple[Array, Any]] = [(i32(step.status) != RUNNING, step.status)]
+        if not self.method.handles_failures:
             endings += [
-                (has_run_away(step.point.x, reach), Status.DIVERGED),
+                (has_diverged(step.point.x, reach), Status.DIVERGED),
                 (~step.point.is_finite | jnp.isnan(residual), Status.NONFINITE),
                 (jnp.all(step.point.x == old.point.x), Status.STALLED),
             ]
         status = _first_that_holds(*endings, (progress.step >= self.max_steps, Status.MAX_STEPS))
         improved = residual < jnp.nan_to_num(old.best_residual, nan=jnp.inf, posinf=jnp.inf)
         # The point that shows infeasibility also shows which constraints are to blame.
-        telling = improved | (status == count(Status.INFEASIBLE))
+        telling = improved | (status == i32(Status.INFEASIBLE))
         if self.tol is None:
             candidate, paused, room = self._propose(old, step, improved)
         else:
@@ -165,7 +169,7 @@ class Loop(NamedTuple):
             accuracy=jnp.fmin(jnp.maximum((residual / old.residual) ** 2, room / 10), _LOOSEST),
             memory=step.memory,
             reach=reach,
-            best=select(telling, step.point, old.best),
+            best=tree_where(telling, step.point, old.best),
             best_residual=where(improved, residual, old.best_residual),
             improved=improved,
             candidate=candidate,
@@ -174,61 +178,65 @@ class Loop(NamedTuple):
             status=status,
             paused=paused | (status != RUNNING),
         )
-        kind = where(progress.live, count(step.kind), count(StepKind.NONE))
+        kind = where(progress.live, i32(step.kind), i32(StepKind.NONE))
         return self._record(new, jnp.asarray(step.size, residual.dtype), kind)
 
     def judge(self, state: State) -> State:
         """See if the point that is due is a solution. No method can claim that by itself."""
         problem, due, residual = self.problem, state.paused, state.best_residual
         if self.tol is not None:
-            verdict, new = settle_within(problem, state.best, residual, self.tol, due)
-            best, residual = select(due, (verdict.point, new), (state.best, residual))
+            verdict, new = polish_and_check_absolute(problem, state.best, residual, self.tol, due)
+            best, residual = tree_where(due, (verdict.point, new), (state.best, residual))
         else:
             assert state.candidate is not None
             point, before, gamma, _ = state.candidate
-            verdict = settle_and_test(problem, point, before, state.start.x, gamma, due)
-            best = select(verdict.solved, verdict.point, state.best)
+            verdict = polish_and_check_relative(problem, point, before, state.start.x, gamma, due)
+            best = tree_where(verdict.solved, verdict.point, state.best)
         return state._replace(
             best=best,
             best_residual=residual,
             stats=state.stats.plus(Stats.of(f=verdict.evals)),
-            status=where(verdict.solved, count(Status.CONVERGED), state.status),
+            status=where(verdict.solved, i32(Status.CONVERGED), state.status),
             failed=where(verdict.solved, 0, jnp.maximum(state.failed, verdict.failed)),
             paused=jnp.array(False),
         )
 
-    def outcome(self, state: State) -> Outcome:
+    def outcome(self, state: State) -> FlatSolution:
         best, stats = state.best, state.stats
-        valid = state.status != count(Status.INVALID_PROBLEM)
+        valid = state.status != i32(Status.INVALID_PROBLEM)
         if self.tol is None and not self.method.stays_in_domain:
             x = self.problem.q.project(best.x)
-            outside = valid & (state.status != count(Status.CONVERGED)) & jnp.any(x != best.x)
-            best = when(outside, lambda: self.problem.at(x), best)
+            outside = valid & (state.status != i32(Status.CONVERGED)) & jnp.any(x != best.x)
+            best = cond_any(outside, lambda: self.problem.at(x), best)
             stats = stats.plus(Stats.of(f=outside))
         prox = self.problem.prox_step(best, 1.0)
-        residuals = where(valid, prox.step, jnp.nan)
-        residual = careful_norm(residuals)
-        gave_up = (state.status == count(Status.STALLED)) | (state.status == count(Status.DIVERGED))
-        gave_up |= (state.status == count(Status.MAX_STEPS)) & (state.steps > 0)
-        no_slope = when(gave_up, lambda: self._lacks_slopes_near(best.x, prox.slope), gave_up)
-        return Outcome(
+        residuals = where(valid, prox.residual, jnp.nan)
+        residual = safe_norm(residuals)
+        gave_up = (state.status == i32(Status.STALLED)) | (state.status == i32(Status.DIVERGED))
+        gave_up |= (state.status == i32(Status.MAX_STEPS)) & (state.steps > 0)
+        no_slope = cond_any(
+            gave_up, lambda: self._lacks_slopes_near(best.x, prox.jacobian), gave_up
+        )
+        return FlatSolution(
             x=best.x,
-            status=where(no_slope, count(Status.NONFINITE), state.status),
-            failed=where(no_slope, count(Criterion.FINITE_DERIVATIVE), state.failed),
+            status=where(no_slope, i32(Status.NONFINITE), state.status),
+            failed=where(no_slope, i32(Criterion.FINITE_DERIVATIVE), state.failed),
             residuals=residuals,
             residual=residual,
             stats=stats,
             history=state.history,
         )
 
-    def _lacks_slopes_near(self, x: Array, slope: BlockSlope) -> Array:
+    def _lacks_slopes_near(self, x: Array, slope: BlockProxJacobian) -> Array:
         """A kink at x alone is not to blame for a failure, so this looks at a point close by."""
-        move = epsilon(x) ** 0.5 * where(x == 0, positive_or_one(largest(x)), x)
-        return self.problem.lacks_a_slope(
-            self.problem.q.project(x + move * probes(x.shape, x.dtype)), slope
+        move = epsilon(x) ** 0.5 * where(x == 0, safe_divisor(norm_inf(x)), x)
+        return self.problem.has_nonfinite_derivative(
+            self.problem.q.project(x + move * probe_vectors(x.shape, x.dtype)), slope
         )
 
-    def _propose(self, old: State, step: Step, improved: Array) -> tuple[Candidate, Array, Array]:
+    def _propose(
+        self, old: State, step: StepResult, improved: Array
+    ) -> tuple[Candidate, Array, Array]:
         """The new candidate, whether it is worth judging, and its goal relative to its error."""
         assert old.candidate is not None
         point = step.point if step.left is None else step.left
@@ -236,8 +244,8 @@ class Loop(NamedTuple):
         error = self.problem.relative_residual(point, gamma)
         goal = relative_tolerance(error) / 4
         levelled = (error < epsilon(error) ** 0.5) & (error > old.candidate.error / 4)
-        dwindled = largest(point.x) <= DWINDLED * largest(old.start.x)
-        paused = (error <= goal) | levelled | dwindled | (old.improved & ~improved) | step.gave_up
+        near_zero = norm_inf(point.x) <= ZERO_SNAP_RATIO * norm_inf(old.start.x)
+        paused = (error <= goal) | levelled | near_zero | (old.improved & ~improved) | step.gave_up
         return Candidate(point, old.point.x, gamma, error), paused, goal / error
 
     def _first_point(self) -> tuple[Point, Array]:
@@ -246,8 +254,8 @@ class Loop(NamedTuple):
         shifts = jnp.array(_START_SHIFTS, nearest.dtype)
         first = nearest if self.method.stays_in_domain else self.x0
         if problem.is_affine:
-            return problem.at(first), count(1)
-        inward = positive_or_one(largest(nearest)) * problem.q.inward(nearest)
+            return problem.at(first), i32(1)
+        inward = safe_divisor(norm_inf(nearest)) * problem.q.interior_direction(nearest)
 
         def attempt(carry: tuple[Point, Array]) -> tuple[Point, Array]:
             shifted = problem.q.project(nearest + shifts[carry[1]] * inward)
@@ -256,7 +264,7 @@ class Loop(NamedTuple):
         point, evals = lax.while_loop(
             lambda carry: ~carry[0].is_finite & (carry[1] < len(shifts)),
             attempt,
-            (Point(first, jnp.full_like(first, jnp.inf)), count(0)),
+            (Point(first, jnp.full_like(first, jnp.inf)), i32(0)),
         )
         return point._replace(x=where(point.is_finite, point.x, nearest)), evals
 
@@ -268,17 +276,17 @@ class Loop(NamedTuple):
         return state._replace(history=history.with_entry(state.history, state.steps, entry))
 
 
-def _reach(start: Point, first: Step) -> Array:
+def _reach(start: Point, first: StepResult) -> Array:
     """The size of x, as far as the start and the first step tell."""
     sizes = jnp.abs(start.x) + jnp.abs(start.fx / first.gamma) + jnp.abs(first.point.x)
-    size = largest(finite_or_zero(sizes))
+    size = norm_inf(finite_or_zero(sizes))
     return where(size > 0, size, jnp.inf)
 
 
 def _first_that_holds(*cases: tuple[Array, Any]) -> Array:
-    status = count(RUNNING)
+    status = i32(RUNNING)
     for condition, value in reversed(cases):
-        status = where(condition, count(value), status)
+        status = where(condition, i32(value), status)
     return status
 
 

@@ -8,7 +8,7 @@ from jaxvi._jaxpr import interpreter
 
 _CONSTANT, _AFFINE, _OTHER = 0, 1, 2  # an array's degree in those inputs
 
-_LINEAR = interpreter.MOVES | frozenset(
+_LINEAR = interpreter.DATA_MOVEMENT | frozenset(
     """add add_any complex conj convert_element_type cumsum fft imag neg optimization_barrier
     pvary real reduce_sum scatter-add scatter-sub select_n sharding_constraint sub""".split()  # noqa: SIM905
 )
@@ -17,7 +17,7 @@ _BILINEAR = interpreter.PRODUCTS | {"mul"}
 
 def is_affine(program: Any, chosen: Sequence[bool]) -> bool:
     """True only if every result is affine in the `chosen` inputs. False may also mean unknown."""
-    degrees = interpreter.walk(program, list(map(int, chosen)), lambda _: _CONSTANT, _rule)
+    degrees = interpreter.interpret(program, list(map(int, chosen)), lambda _: _CONSTANT, _rule)
     return _OTHER not in degrees
 
 

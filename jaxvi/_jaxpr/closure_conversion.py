@@ -37,7 +37,7 @@ _REMEDIES = {
 }
 
 
-class Tracer:
+class ClosureConverter:
     """Traces functions once, and turns the values that they close over into parameters.
 
     As parameters, traced values can be differentiated, and large matrices stay out of the
@@ -114,4 +114,4 @@ def _evaluate_without_pvary(jaxpr: Any, constants: list[Any], *inputs: Any) -> l
     def rule(eqn: Any, operands: list[Any]) -> list[Any]:
         return operands if eqn.primitive.name == "pvary" else interpreter.evaluate(eqn, operands)
 
-    return interpreter.walk(jaxpr, [*constants, *inputs], lambda value: value, rule)
+    return interpreter.interpret(jaxpr, [*constants, *inputs], lambda value: value, rule)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import at, where
+from jaxvi._arrays import dynamic_index, where
 from jaxvi._jaxpr import interpreter
 
 
@@ -39,10 +39,10 @@ def columns_of(apply: Callable[[Array], Array], like: Array, chosen: Array | Non
                         return [found.astype(eqn.outvars[0].aval.dtype)]
             return interpreter.evaluate(eqn, operands)
 
-        return interpreter.walk(program, [unit], lambda value: value, rule)[0]
+        return interpreter.interpret(program, [unit], lambda value: value, rule)[0]
 
     return jax.vmap(column)(every if chosen is None else chosen)
 
 
 def _entries_at(matrix: Array, place: Array, axis: int) -> Array:
-    return where((place >= 0) & (place < matrix.shape[axis]), at(matrix, place, axis), 0)
+    return where((place >= 0) & (place < matrix.shape[axis]), dynamic_index(matrix, place, axis), 0)

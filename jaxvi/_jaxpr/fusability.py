@@ -6,13 +6,13 @@ from typing import Any
 import jax
 from jax.extend.core import jaxpr_as_fun
 
-from jaxvi._backend.single_kernel import in_one_kernel_each
+from jaxvi._backend.single_kernel import fuse_sequential
 from jaxvi._jaxpr import interpreter
-from jaxvi._jaxpr.rewriting import LONGEST_SUM
+from jaxvi._jaxpr.rewriting import MAX_REDUCTION_SIZE
 
 # The time to compile one function grows much faster than its length, to many minutes.
-HEAVIEST_JACOBIAN = 250
-_HEAVIEST_KERNEL = 10_000
+MAX_JACOBIAN_COST = 250
+_MAX_KERNEL_COST = 10_000
 _REDUCTIONS = frozenset(
     "argmax argmin reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum".split()  # noqa: SIM905
 )
@@ -23,16 +23,16 @@ _OTHERS = frozenset(
     round rsqrt scan select_n shift_right_logical sign sin sqrt square stop_gradient sub tan tanh
     while xla_metadata_value xor""".split()  # noqa: SIM905
 )
-_SAFE = interpreter.MOVES | _REDUCTIONS | _OTHERS
+_SAFE = interpreter.DATA_MOVEMENT | _REDUCTIONS | _OTHERS
 
 
-def room_for(program: Any) -> int:
+def max_fused_batch(program: Any) -> int:
     """How many instances of `program` one kernel can hold side by side; perhaps none."""
 
     def is_plain(aval: Any) -> bool:
         return getattr(getattr(aval, "dtype", None), "kind", None) in ("b", "i", "u", "f")
 
-    # An empty or opaque operand cannot be read, which `in_one_kernel_each` needs.
+    # An empty or opaque operand cannot be read, which `fuse_sequential` needs.
     if not all(is_plain(var.aval) and var.aval.size for var in program.jaxpr.invars):
         return 0
     longest = 1
@@ -42,19 +42,19 @@ def room_for(program: Any) -> int:
             return 0
         if eqn.primitive.name in _REDUCTIONS:
             longest = max(longest, types[0].size)
-    return LONGEST_SUM // longest
+    return MAX_REDUCTION_SIZE // longest
 
 
-def weight(program: Any) -> int:
+def compile_cost(program: Any) -> int:
     """A measure of the time to compile it: its operations, of which a reduction counts as five."""
     names = (eqn.primitive.name for eqn in interpreter.equations(program))
     return sum(5 if name in _REDUCTIONS else 1 for name in names)
 
 
-def as_one_kernel(fn: Callable[[Any], Any], like: Any) -> Callable[[Any], Any] | None:
+def try_fuse(fn: Callable[[Any], Any], like: Any) -> Callable[[Any], Any] | None:
     """`fn` for a pytree of the same types as `like`, or None if it is unsafe or too large."""
     program, shapes = jax.make_jaxpr(fn, return_shape=True)(like)
-    if not room_for(program) or weight(program) > _HEAVIEST_KERNEL:
+    if not max_fused_batch(program) or compile_cost(program) > _MAX_KERNEL_COST:
         return None
-    kernel, structure = in_one_kernel_each(jaxpr_as_fun(program)), jax.tree.structure(shapes)
+    kernel, structure = fuse_sequential(jaxpr_as_fun(program)), jax.tree.structure(shapes)
     return lambda tree: jax.tree.unflatten(structure, kernel(*jax.tree.leaves(tree)))

@@ -10,7 +10,7 @@ from jax.extend.core import Literal, jaxprs_in_params
 T = TypeVar("T")
 
 # Each entry of the result is an entry of an operand, or a constant.
-MOVES = frozenset(
+DATA_MOVEMENT = frozenset(
     """broadcast_in_dim concatenate copy dynamic_slice dynamic_update_slice gather pad
     reshape rev slice split squeeze stack tile transpose unstack""".split()  # noqa: SIM905
 )
@@ -25,7 +25,7 @@ def parts(program: Any) -> tuple[Any, Sequence[Any]]:
     return getattr(program, "jaxpr", program), getattr(program, "consts", ())
 
 
-def walk(
+def interpret(
     program: Any,
     inputs: Sequence[T],
     constant: Callable[[Any], T],
@@ -45,7 +45,7 @@ def walk(
         operands = list(map(read, eqn.invars))
         results: Sequence[T]
         if eqn.primitive.name in ("jit", "pjit", "remat2"):
-            results = walk(eqn.params["jaxpr"], operands, constant, rule)
+            results = interpret(eqn.params["jaxpr"], operands, constant, rule)
         else:
             results = rule(eqn, operands)
         known.update(zip(eqn.outvars, results, strict=True))

@@ -10,10 +10,10 @@ from jax import Array, lax
 
 from jaxvi._jaxpr import interpreter
 
-LONGEST_SUM = 4000  # entries of a reduction's operand, past which XLA hands it to a library
+MAX_REDUCTION_SIZE = 4000  # entries of a reduction's operand, past which XLA hands it to a library
 
 
-def spelled_out(fn: Callable[..., Array]) -> Callable[..., Array]:
+def rewrite_fusable(fn: Callable[..., Array]) -> Callable[..., Array]:
     """`fn`, with its small matrix products and scatters written as sums, which can be fused."""
 
     def rule(eqn: Any, operands: list[Any]) -> list[Any]:
@@ -23,7 +23,9 @@ def spelled_out(fn: Callable[..., Array]) -> Callable[..., Array]:
 
     def rewritten(*arguments: Any) -> Array:
         program = jax.make_jaxpr(fn)(*arguments)
-        return interpreter.walk(program, jax.tree.leaves(arguments), lambda value: value, rule)[0]
+        return interpreter.interpret(
+            program, jax.tree.leaves(arguments), lambda value: value, rule
+        )[0]
 
     return rewritten
 
@@ -33,7 +35,7 @@ def _product(eqn: Any, left: Array, right: Array) -> Array | None:
     result = eqn.outvars[0].aval
     if (
         result.dtype == bool
-        or result.size * math.prod(left.shape[axis] for axis in summed[0]) > LONGEST_SUM
+        or result.size * math.prod(left.shape[axis] for axis in summed[0]) > MAX_REDUCTION_SIZE
     ):
         return None
     factors = []
@@ -50,7 +52,7 @@ def _product(eqn: Any, left: Array, right: Array) -> Array | None:
 
 def _scatter(eqn: Any, operand: Array, indices: Array, updates: Array) -> Array | None:
     applies_a_function = eqn.primitive.name == "scatter" and eqn.params["update_jaxpr"] is not None
-    if applies_a_function or not 0 < operand.size * updates.size <= LONGEST_SUM:
+    if applies_a_function or not 0 < operand.size * updates.size <= MAX_REDUCTION_SIZE:
         return None
     numbers = jnp.arange(operand.size, dtype=jnp.int32)
     targets = interpreter.scatter_targets(eqn, numbers.reshape(operand.shape), indices).ravel()

@@ -19,7 +19,7 @@ from jaxvi._arrays import is_float, where
 from jaxvi._jaxpr import interpreter
 
 _PIECEWISE_POLYNOMIAL = (
-    interpreter.MOVES
+    interpreter.DATA_MOVEMENT
     | interpreter.PRODUCTS
     | frozenset(
         """abs add add_any clamp complex cond conj convert_element_type cumsum custom_jvp_call fft
@@ -45,7 +45,7 @@ def may_have_saturated(f: Callable[[Array], Array], x: Array, fx: Array) -> Arra
     # Each operation gets its own amount, so that those in log(x + 1) − log(x) do not cancel.
     amounts = (_PERTURBATION * (2 + math.sin(k)) for k in itertools.count())
     rule = functools.partial(_perturbed, amounts)
-    (result,) = interpreter.walk(jax.make_jaxpr(f)(x), [_Value(x, True)], _Value, rule)
+    (result,) = interpreter.interpret(jax.make_jaxpr(f)(x), [_Value(x, True)], _Value, rule)
     return result.array != fx
 
 

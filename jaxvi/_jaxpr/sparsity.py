@@ -26,8 +26,8 @@ _ENTRYWISE = frozenset(
 _OWN_RULES = interpreter.PRODUCTS | frozenset(
     "cond cumsum reduce_sum scatter scatter-add scatter-sub while".split()  # noqa: SIM905
 )
-_MOST_SWEEPS = 8  # of a loop's body, before its pattern is taken to be full
-_MOST_TAPS = 125  # of a convolution's kernel
+_MAX_SWEEPS = 8  # of a loop's body, before its pattern is taken to be full
+_MAX_TAPS = 125  # of a convolution's kernel
 
 
 class NotSparseError(ValueError):
@@ -37,7 +37,7 @@ class NotSparseError(ValueError):
 class _Node(NamedTuple):
     """What is known of an array."""
 
-    reach: csr_array | None = None  # None if it does not depend on the vector
+    dependencies: csr_array | None = None  # None if it does not depend on the vector
     value: Callable[[], Any] = lambda: None  # None unless it is a constant
 
 
@@ -46,12 +46,12 @@ def detect_pattern(
     vector: jax.ShapeDtypeStruct,
     parameters: Sequence[jax.ShapeDtypeStruct],
     indices: Callable[[int], np.ndarray | None],
-    most: int,
+    max_entries: int,
 ) -> csr_array:
     """The entries of fn's Jacobian that can be nonzero, whatever x and the real parameters are.
 
     `indices(k)` is the value of parameter k, if that is a known integer array. Raises
-    `NotSparseError` on the way to more than `most` entries.
+    `NotSparseError` on the way to more than `max_entries` entries.
     """
 
     def product(v: Array, x: Array, parameters: Any) -> Array:
@@ -62,126 +62,134 @@ def detect_pattern(
         program = jax.make_jaxpr(product)(vector, vector, parameters)
         inputs = [_Node(scipy.sparse.eye_array(size, dtype=bool, format="csr")), _Node()]
         inputs += [_Node(value=functools.partial(indices, k)) for k in range(len(parameters))]
-        (result,) = _Reader(size, most).read(program, inputs)
-    return csr_array((size, size), dtype=bool) if result.reach is None else result.reach
+        (result,) = _SparsityInterpreter(size, max_entries).read(program, inputs)
+    return (
+        csr_array((size, size), dtype=bool) if result.dependencies is None else result.dependencies
+    )
 
 
 def pattern_from(rows: Any, columns: Any, shape: tuple[int, int]) -> csr_array:
     return csr_array((np.ones(len(rows), bool), (rows, columns)), shape=shape)
 
 
-class _Reader:
-    def __init__(self, unknowns: int, most: int) -> None:
-        self.unknowns, self.most, self.obstacle = unknowns, most, ""
+class _SparsityInterpreter:
+    def __init__(self, unknowns: int, max_entries: int) -> None:
+        self.unknowns, self.max_entries, self.failure_reason = unknowns, max_entries, ""
 
     def read(self, program: Any, inputs: Sequence[_Node]) -> list[_Node]:
-        return interpreter.walk(program, inputs, _constant, self._rule)
+        return interpreter.interpret(program, inputs, _constant, self._rule)
 
     def _rule(self, eqn: Any, operands: list[_Node]) -> list[_Node]:
-        if all(node.reach is None for node in operands):
+        if all(node.dependencies is None for node in operands):
             return _lazily(eqn, operands)
-        name, reaches = eqn.primitive.name, None
+        name, patterns = eqn.primitive.name, None
         if name in _ENTRYWISE:
-            reaches = [self._entrywise(eqn, operands)]
-        elif name in interpreter.MOVES:
-            reaches = self._move(eqn, operands)
+            patterns = [self._entrywise(eqn, operands)]
+        elif name in interpreter.DATA_MOVEMENT:
+            patterns = self._move(eqn, operands)
         elif name in _OWN_RULES and _is_linear(name, operands):
-            reaches = getattr(self, "_" + name.replace("-", "_"))(eqn, operands)
-        if reaches is None:
-            self.obstacle = self.obstacle or f"`{name}` may mix all of its entries"
+            patterns = getattr(self, "_" + name.replace("-", "_"))(eqn, operands)
+        if patterns is None:
+            self.failure_reason = self.failure_reason or f"`{name}` may mix all of its entries"
             mixed = self._union(
-                [self._merge(n.reach, 0, 1) for n in operands if n.reach is not None]
+                [self._merge(n.dependencies, 0, 1) for n in operands if n.dependencies is not None]
             )
-            reaches = [self._take(mixed, np.zeros(_shape(v), int)) for v in eqn.outvars]
-        return [_Node(reach) for reach in reaches]
+            patterns = [self._take(mixed, np.zeros(_shape(v), int)) for v in eqn.outvars]
+        return [_Node(dependencies) for dependencies in patterns]
 
-    def _take(self, reach: csr_array, rows: np.ndarray) -> csr_array:
-        """Those rows of `reach`; an empty one for −1."""
+    def _take(self, dependencies: csr_array, rows: np.ndarray) -> csr_array:
+        """Those rows of `dependencies`; an empty one for −1."""
         rows = np.ravel(rows)
-        if len(rows) == reach.shape[0] and np.array_equal(rows, np.arange(len(rows))):
-            return reach
-        pointers = np.append(reach.indptr, reach.indptr[-1])
-        rows = np.where(rows < 0, reach.shape[0], rows)
-        if np.diff(pointers)[rows].sum() > self.most:
-            raise NotSparseError(self.obstacle or "many unknowns reach many entries")
-        shape = reach.shape[0] + 1, self.unknowns
-        return csr_array((reach.data, reach.indices, pointers), shape=shape)[rows]
+        if len(rows) == dependencies.shape[0] and np.array_equal(rows, np.arange(len(rows))):
+            return dependencies
+        pointers = np.append(dependencies.indptr, dependencies.indptr[-1])
+        rows = np.where(rows < 0, dependencies.shape[0], rows)
+        if np.diff(pointers)[rows].sum() > self.max_entries:
+            raise NotSparseError(self.failure_reason or "many unknowns reach many entries")
+        shape = dependencies.shape[0] + 1, self.unknowns
+        return csr_array((dependencies.data, dependencies.indices, pointers), shape=shape)[rows]
 
-    def _merge(self, reach: csr_array, targets: Any, count: int) -> csr_array:
+    def _merge(self, dependencies: csr_array, targets: Any, count: int) -> csr_array:
         """The union of the rows with each target; −1 drops a row."""
-        targets = np.broadcast_to(np.ravel(targets), reach.shape[:1])
+        targets = np.broadcast_to(np.ravel(targets), dependencies.shape[:1])
         kept = np.flatnonzero(targets >= 0)
-        return pattern_from(targets[kept], kept, (count, reach.shape[0])) @ reach
+        return pattern_from(targets[kept], kept, (count, dependencies.shape[0])) @ dependencies
 
-    def _union(self, reaches: Sequence[csr_array | None]) -> Any:
-        known = [reach for reach in reaches if reach is not None]
+    def _union(self, patterns: Sequence[csr_array | None]) -> Any:
+        known = [dependencies for dependencies in patterns if dependencies is not None]
         return functools.reduce(lambda a, b: a + b, known) if known else None
 
-    def _along(self, reach: csr_array, shape: Sequence[int], axes: Sequence[int]) -> Any:
+    def _along(self, dependencies: csr_array, shape: Sequence[int], axes: Sequence[int]) -> Any:
         """The union along `axes`, and its row for each entry, with those axes of length 1."""
         rows = _numbered([1 if axis in axes else length for axis, length in enumerate(shape)])
-        return self._merge(reach, np.broadcast_to(rows, shape), rows.size), rows
+        return self._merge(dependencies, np.broadcast_to(rows, shape), rows.size), rows
 
     def _entrywise(self, eqn: Any, operands: list[_Node]) -> csr_array:
         shape = _shape(eqn.outvars[0])
         return self._union([
-            self._take(node.reach, np.broadcast_to(_numbered(_shape(var)), shape))
+            self._take(node.dependencies, np.broadcast_to(_numbered(_shape(var)), shape))
             for node, var in zip(operands, eqn.invars, strict=True)
-            if node.reach is not None
+            if node.dependencies is not None
         ])  # fmt: skip
 
     def _move(self, eqn: Any, operands: list[_Node]) -> list[csr_array] | None:
         """Run the operation on the entries' numbers, counted from 1."""
         arguments, stack, count = [], [], 0
         for node, var in zip(operands, eqn.invars, strict=True):
-            if node.reach is not None:
+            if node.dependencies is not None:
                 arguments.append(_numbered(_shape(var)) + (count + 1))
-                stack.append(node.reach)
-                count += node.reach.shape[0]
+                stack.append(node.dependencies)
+                count += node.dependencies.shape[0]
             elif is_float(var.aval):
                 arguments.append(np.zeros(_shape(var), np.int32))
             else:
                 arguments.append(self._index(node))
         if any(argument is None for argument in arguments):
             return None
-        reach = stack[0] if len(stack) == 1 else scipy.sparse.vstack(stack, format="csr")
-        return [self._take(reach, np.asarray(moved) - 1) for moved in _moved(eqn, arguments)]
+        dependencies = stack[0] if len(stack) == 1 else scipy.sparse.vstack(stack, format="csr")
+        return [self._take(dependencies, np.asarray(moved) - 1) for moved in _moved(eqn, arguments)]
 
     def _index(self, node: _Node) -> Any:
         value = node.value()
         if value is None:
-            self.obstacle = "it indexes with an integer array that is traced, batched or computed"
+            self.failure_reason = (
+                "it indexes with an integer array that is traced, batched or computed"
+            )
         return value
 
     def _reduce_sum(self, eqn: Any, operands: list[_Node]) -> list[csr_array]:
-        return [self._along(operands[0].reach, _shape(eqn.invars[0]), eqn.params["axes"])[0]]
+        return [self._along(operands[0].dependencies, _shape(eqn.invars[0]), eqn.params["axes"])[0]]
 
     def _cumsum(self, eqn: Any, operands: list[_Node]) -> list[csr_array]:
         shape = _shape(eqn.invars[0])
-        reach, rows = self._along(operands[0].reach, shape, [eqn.params["axis"]])
-        return [self._take(reach, np.broadcast_to(rows, shape))]
+        dependencies, rows = self._along(operands[0].dependencies, shape, [eqn.params["axis"]])
+        return [self._take(dependencies, np.broadcast_to(rows, shape))]
 
     def _dot_general(self, eqn: Any, operands: list[_Node]) -> list[csr_array]:
         summed, batch = eqn.params["dimension_numbers"]
-        side = int(operands[0].reach is None)
+        side = int(operands[0].dependencies is None)
         shape, result = _shape(eqn.invars[side]), _shape(eqn.outvars[0])
-        reach, rows = self._along(operands[side].reach, shape, summed[side])
+        dependencies, rows = self._along(operands[side].dependencies, shape, summed[side])
         own = [axis for axis in range(len(shape)) if axis not in (*summed[side], *batch[side])]
         rows = rows.transpose(*batch[side], *own, *summed[side])
         lengths = list(rows.shape[: len(batch[side]) + len(own)])
         place = len(batch[side]) if side else len(lengths)
         lengths[place:place] = [1] * (len(result) - len(lengths))
-        return [self._take(reach, np.broadcast_to(rows.reshape(lengths), result))]
+        return [self._take(dependencies, np.broadcast_to(rows.reshape(lengths), result))]
 
     def _scatter_add(self, eqn: Any, operands: list[_Node]) -> list[csr_array] | None:
         operand, indices, updates = operands
-        if updates.reach is None:
-            return [operand.reach]
+        if updates.dependencies is None:
+            return [operand.dependencies]
         if (where := self._index(indices)) is None:
             return None
         numbers = _numbered(_shape(eqn.invars[0]))
         targets = np.asarray(interpreter.scatter_targets(eqn, numbers, where))
-        return [self._union([operand.reach, self._merge(updates.reach, targets, numbers.size)])]
+        return [
+            self._union(
+                [operand.dependencies, self._merge(updates.dependencies, targets, numbers.size)]
+            )
+        ]
 
     _scatter = _scatter_sub = _scatter_add
 
@@ -201,12 +209,15 @@ class _Reader:
         stored = np.flatnonzero((shape > coordinates.T).all(1))  # padding is out of range
         inner, outer = coordinates[summed[0], stored], coordinates[1 - summed[0], stored]
         results = _numbered(_shape(eqn.outvars[0]))
-        if data.reach is not None:
-            reach, sources = data.reach, np.repeat(stored, math.prod(results.shape[1:]))
+        if data.dependencies is not None:
+            dependencies, sources = (
+                data.dependencies,
+                np.repeat(stored, math.prod(results.shape[1:])),
+            )
         else:
             numbers = np.moveaxis(_numbered(_shape(eqn.invars[-1])), other[0], 0)
-            reach, sources = dense.reach, numbers[inner]
-        return [self._merge(self._take(reach, sources), results[outer], results.size)]
+            dependencies, sources = dense.dependencies, numbers[inner]
+        return [self._merge(self._take(dependencies, sources), results[outer], results.size)]
 
     _bcsr_dot_general = _bcoo_dot_general
 
@@ -215,29 +226,30 @@ class _Reader:
         signal, kernel = map(_shape, eqn.invars)
         outputs = eqn.params["dimension_numbers"].rhs_spec[0]
         taps = _numbered([1 if axis == outputs else length for axis, length in enumerate(kernel)])
-        if operands[0].reach is None or taps.size > _MOST_TAPS or math.prod(signal) >= 2**24:
+        if operands[0].dependencies is None or taps.size > _MAX_TAPS or math.prod(signal) >= 2**24:
             return None
-        numbers, reaches = np.float32(_numbered(signal) + 1), []
+        numbers, patterns = np.float32(_numbered(signal) + 1), []
         exactly = {"preferred_element_type": None, "precision": (lax.Precision.HIGHEST,) * 2}
         for tap in range(taps.size):
             one = np.broadcast_to(taps == tap, kernel).astype(np.float32)
             (moved,) = interpreter.evaluate(eqn, [numbers, one], **exactly)
-            reaches.append(self._take(operands[0].reach, np.rint(moved).astype(int) - 1))
-        return [self._union(reaches)]
+            patterns.append(self._take(operands[0].dependencies, np.rint(moved).astype(int) - 1))
+        return [self._union(patterns)]
 
     def _cond(self, eqn: Any, operands: list[_Node]) -> list[csr_array]:
         branches = [self.read(branch, operands[1:]) for branch in eqn.params["branches"]]
         return [
-            self._union([node.reach for node in nodes]) for nodes in zip(*branches, strict=True)
+            self._union([node.dependencies for node in nodes])
+            for nodes in zip(*branches, strict=True)
         ]
 
     def _while(self, eqn: Any, operands: list[_Node]) -> list[csr_array] | None:
         first, count = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
         constants = operands[first : first + count]
-        carry = [node.reach for node in operands[first + count :]]
-        for _ in range(_MOST_SWEEPS):
+        carry = [node.dependencies for node in operands[first + count :]]
+        for _ in range(_MAX_SWEEPS):
             results = self.read(eqn.params["body_jaxpr"], [*constants, *map(_Node, carry)])
-            wider = [self._union([a, b.reach]) for a, b in zip(carry, results, strict=True)]
+            wider = [self._union([a, b.dependencies]) for a, b in zip(carry, results, strict=True)]
             if list(map(_count, wider)) == list(map(_count, carry)):
                 return wider
             carry = wider
@@ -247,8 +259,8 @@ class _Reader:
 def _is_linear(name: str, operands: list[_Node]) -> bool:
     """A custom JVP need not be. It might multiply two tangents, or branch on one."""
     if name in interpreter.PRODUCTS:
-        return sum(node.reach is not None for node in operands) == 1
-    return name != "cond" or operands[0].reach is None
+        return sum(node.dependencies is not None for node in operands) == 1
+    return name != "cond" or operands[0].dependencies is None
 
 
 def _constant(value: Any) -> _Node:
@@ -283,5 +295,5 @@ def _shape(var: Any) -> tuple[int, ...]:
     return var.aval.shape
 
 
-def _count(reach: csr_array | None) -> int:
-    return 0 if reach is None else reach.nnz
+def _count(dependencies: csr_array | None) -> int:
+    return 0 if dependencies is None else dependencies.nnz

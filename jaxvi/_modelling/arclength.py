@@ -8,10 +8,10 @@ import numpy as np
 from jaxvi._solution import Status
 
 _STRAIGHT = 0.995  # the least cosine between one tangent and the next
-_MOST_DEVIATION = 0.1  # of a corrected point from its prediction, as a share of the step
+_MAX_DEVIATION = 0.1  # of a corrected point from its prediction, as a share of the step
 _PAST_KINK = 30.0  # the first step beyond a kink, in units of the error in its place
-_MOST_SPANS_BACK = 10.0
-_MOST_GROWTH = 1e8
+_MAX_SPANS_BACK = 10.0
+_MAX_GROWTH = 1e8
 
 
 class Corrected(NamedTuple):
@@ -51,7 +51,7 @@ class _Curve:
         tangent = tangent / self.length(tangent)
         guess = origin + length * tangent
         new = self._correct(guess, tangent / self._units**2, True)
-        near = self.length(new.point - guess) <= _MOST_DEVIATION * length + slack
+        near = self.length(new.point - guess) <= _MAX_DEVIATION * length + slack
         if not (new.converged and near and self.length(new.tangent) <= 1 / _STRAIGHT):
             return False
         self.point, self.tangent = new.point, new.tangent
@@ -114,9 +114,9 @@ def trace_curve(
             points.append(np.append(last.point[:-1], end))
             return ended(Status.CONVERGED, "Reached the end of the span,")
         points.append(curve.point)
-        if progress < -_MOST_SPANS_BACK:
+        if progress < -_MAX_SPANS_BACK:
             return ended(Status.DIVERGED, "The branch turned back and left the span; stopped")
-        if curve.size > _MOST_GROWTH * first_size:
+        if curve.size > _MAX_GROWTH * first_size:
             return ended(Status.DIVERGED, "The branch runs off to infinity")
         if len(points) > 8 and _passes(curve, before, start, heading):
             return ended(Status.STALLED, "The branch is a closed loop, and came back to its start")

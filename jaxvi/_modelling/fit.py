@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvi._arrays import PyTree, count, select
-from jaxvi._call.checks import Options, read_start
+from jaxvi._arrays import PyTree, i32, tree_where
+from jaxvi._call.checks import Options, parse_x0
 from jaxvi._progress import progress_bar
 from jaxvi._solution import Solution
 from jaxvi._solve import solve, solve_batch
@@ -85,7 +85,7 @@ def fit(
         f, q, x0, args = stated
         axes, given = in_axes, options
         if last is not None:
-            x0, multipliers = _warm_start(read_start(x0, read)[0], last, in_axes)
+            x0, multipliers = _warm_start(parse_x0(x0, read)[0], last, in_axes)
             axes, given = (
                 in_axes and (in_axes[0], 0, in_axes[2]),
                 options | {"multipliers": multipliers},
@@ -122,7 +122,7 @@ def fit(
         extra = {"value": value, "grad": gradient, "value_fn": lambda p: mean_loss(p, sols)[0]}
         change, new_state = optimizer.update(gradient, state, params, **extra)
         usable = _is_finite((value, gradient))
-        following = select(
+        following = tree_where(
             usable, (optax.apply_updates(params, change), new_state), (params, state)
         )
         return *following, sols, value, failures, usable
@@ -174,8 +174,8 @@ def _ignoring_unused_nans(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
         def goes_on(carry: tuple[Array, PyTree, PyTree]) -> Array:
             return (carry[0] == 0) | (carry[0] == 2) | ((carry[0] == 1) & ~_is_finite(carry[1]))
 
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(gradient, count(0)))
-        tries, last, before = lax.while_loop(goes_on, again, (count(0), zeros, zeros))
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(gradient, i32(0)))
+        tries, last, before = lax.while_loop(goes_on, again, (i32(0), zeros, zeros))
         return jax.tree.map(
             lambda a, b: jnp.where((tries == 1) | (a == b), a, jnp.nan), last, before
         ), None
@@ -197,6 +197,6 @@ def _warm_start(x0: PyTree, last: Solution, in_axes: Any) -> tuple[PyTree, PyTre
     def one(x0: PyTree, last: Solution) -> tuple[PyTree, PyTree]:
         cold = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), x0, last.x)
         zeros = jax.tree.map(jnp.zeros_like, last.multipliers)
-        return select(last.converged, (last.x, last.multipliers), (cold, zeros))
+        return tree_where(last.converged, (last.x, last.multipliers), (cold, zeros))
 
     return one(x0, last) if in_axes is None else jax.vmap(one, (in_axes[1], 0))(x0, last)

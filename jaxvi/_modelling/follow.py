@@ -14,13 +14,13 @@ import numpy as np
 from jax import Array
 
 from jaxvi._arrays import PyTree, is_staging
-from jaxvi._call.checks import Options, read_args, read_start
+from jaxvi._call.checks import Options, parse_args, parse_x0
 from jaxvi._call.prepare import prepare
 from jaxvi._call.program import Program
 from jaxvi._modelling.arclength import Corrected, trace_curve
 from jaxvi._solution import Multipliers, Solution, Status
 from jaxvi._solve import solve
-from jaxvi.linear.scaling import balance
+from jaxvi.linear.scaling import equilibrate_rows_cols
 from jaxvi.methods.newton import Newton
 from jaxvi.terms.intervals import Zero
 
@@ -94,7 +94,7 @@ def follow(
         max_points: The most points to return.
         **options: Those of `solve`, for the first point. The constraints and `tol` hold for all.
     """
-    read, args = Options.read("follow", options), read_args(args)
+    read, args = Options.read("follow", options), parse_args(args)
     if is_staging((x0, q, args, span)):
         raise TypeError("follow finds its own number of points, so call it outside jit and grad.")
     if np.shape(span) != (2,) or not np.isfinite(span).all() or span[0] == span[1]:
@@ -104,10 +104,10 @@ def follow(
     first = solve(f, q, x0, (float(span[0]), *args), **options)
     t0 = np.asarray(span[0], first.residual.dtype)
     read = read._replace(multipliers=None)
-    program, inputs, _ = prepare(f, q, read_start(first, read), (t0, *args), read)
+    program, inputs, _ = prepare(f, q, parse_x0(first, read), (t0, *args), read)
     place = next(k for k, leaf in enumerate(inputs.parameters) if leaf is t0)
     parameters = jax.device_put(inputs.parameters)
-    z0, gamma = program.jit(_enter)(parameters, inputs.start)
+    z0, gamma = program.jit(_to_normal_map)(parameters, inputs.start)
     step = program.jit(_correct, place, eager=True)
 
     def correct(guess: np.ndarray, normal: np.ndarray, on_curve: bool) -> Corrected:
@@ -120,7 +120,7 @@ def follow(
         if status == Status.STALLED and abs(points[-1, -1] - span[1]) <= _LAST_GAP * np.ptp(span):
             # f may be undefined past the end of the span, so that no step can cross it.
             x, multipliers = jax.tree.map(
-                lambda v: v[0], _leave(program, parameters, gamma, points[-1:, :-1])
+                lambda v: v[0], _from_normal_map(program, parameters, gamma, points[-1:, :-1])
             )
             last = solve(f, q, x, (float(span[1]), *args), **options | {"multipliers": multipliers})
             at_end = [*parameters[:place], np.asarray(span[1], t0.dtype), *parameters[place + 1 :]]
@@ -135,13 +135,17 @@ def follow(
     else:
         points, status = np.zeros((0, program.size + 1), t0.dtype), Status(int(first.status))
         message = f"Found no solution at t = {span[0]:g}. {first.message}"
-    x, multipliers = jax.tree.map(np.asarray, _leave(program, parameters, gamma, points[:, :-1]))
+    x, multipliers = jax.tree.map(
+        np.asarray, _from_normal_map(program, parameters, gamma, points[:, :-1])
+    )
     return Branch(points[:, -1], x, multipliers, status, message)
 
 
-def _enter(program: Program, parameters: list[Array], start: list[Array]) -> tuple[Array, Array]:
+def _to_normal_map(
+    program: Program, parameters: list[Array], start: list[Array]
+) -> tuple[Array, Array]:
     problem, x = program.problem(parameters), program.traced.flatten(start)
-    gamma, _ = balance(problem.exact_jacobian(x), problem.q)
+    gamma, _ = equilibrate_rows_cols(problem.accurate_jacobian(x), problem.q)
     return x - problem.f(x) / gamma, gamma
 
 
@@ -150,10 +154,12 @@ def _normal_point(program: Program, parameters: list[Array], gamma: Array, sol: 
     return x - program.problem(parameters).f(x) / gamma
 
 
-def _leave(program: Program, parameters: list[Array], gamma: Array, zs: np.ndarray) -> PyTree:
+def _from_normal_map(
+    program: Program, parameters: list[Array], gamma: Array, zs: np.ndarray
+) -> PyTree:
     def one(z: Array) -> PyTree:
         q = program.problem(parameters).q
-        return program.traced.unflatten(q.land(jnp.zeros_like(z), z, 1 / gamma).point)
+        return program.traced.unflatten(q.prox_with_jacobian(jnp.zeros_like(z), z, 1 / gamma).point)
 
     return jax.jit(jax.vmap(one))(zs)
 
@@ -172,14 +178,14 @@ def _correct(
 
     def normal_map(w: Array) -> Array:
         problem, z = program.problem([*parameters[:place], w[-1], *parameters[place + 1 :]]), w[:-1]
-        x = problem.q.land(jnp.zeros_like(z), z, 1 / gamma).step
+        x = problem.q.prox_with_jacobian(jnp.zeros_like(z), z, 1 / gamma).residual
         return problem.f(x) + gamma * (z - x)
 
-    level = jnp.where(on_curve != 0, 0, normal_map(guess))
+    offset = jnp.where(on_curve != 0, 0, normal_map(guess))
 
     def in_plane(shift: Array) -> tuple[Array, Array]:
         def equations(w: Array) -> Array:
-            return jnp.append(normal_map(w) - level, normal @ (w - guess) - shift)
+            return jnp.append(normal_map(w) - offset, normal @ (w - guess) - shift)
 
         method = Newton(gamma=1)
         sol = solve(equations, Zero(), guess, method=method, tol=tol, max_steps=_CORRECTOR_STEPS)

@@ -10,12 +10,20 @@ import numpy as np
 import scipy.linalg
 from jax import Array
 
-from jaxvi._arrays import PyTree, epsilon, finite_or_zero, largest, positive_or_one, probes, tiny
-from jaxvi._call.checks import Options, read_args, read_start
+from jaxvi._arrays import (
+    PyTree,
+    epsilon,
+    finite_or_zero,
+    norm_inf,
+    probe_vectors,
+    safe_divisor,
+    tiny,
+)
+from jaxvi._call.checks import Options, parse_args, parse_x0
 from jaxvi._call.prepare import prepare
 from jaxvi._call.program import Program
 from jaxvi._solution import Solution
-from jaxvi.linear.base import NewtonSystem, rounding_shift
+from jaxvi.linear.base import NewtonSystem, static_regularisation
 from jaxvi.linear.dense import Dense
 
 _ERROR_MARGIN = 4.0  # times the Newton correction, which falls short of a multiple root
@@ -63,63 +71,65 @@ def check_nash(
     if (solution.multipliers is None) != (inequalities is None and equalities is None):
         raise ValueError("check_nash needs the same inequalities and equalities as solve had.")
     options = Options(linear_solver=Dense(), inequalities=inequalities, equalities=equalities)
-    start, sizes = read_start(solution, options), _strategy_sizes(solution.x)
-    program, inputs, _ = prepare(f, q, start, read_args(args), options)
-    survey = program.jit(_survey, tuple(sizes), eager=True)(inputs.parameters, inputs.start)
-    jacobians, slopes, gamma = (np.asarray(array, float) for array in survey)
-    unit, first_multiplier = float(np.finfo(program.traced.dtype).eps), sum(sizes)
-    margin = unit**0.4
-    multiplier_free = np.diagonal(slopes, axis1=1, axis2=2)[:, first_multiplier:] > 0
+    start, sizes = parse_x0(solution, options), _strategy_sizes(solution.x)
+    program, inputs, _ = prepare(f, q, start, parse_args(args), options)
+    data = program.jit(_second_order_data, tuple(sizes), eager=True)(
+        inputs.parameters, inputs.start
+    )
+    jacobians, prox_jacs, gamma = (np.asarray(array, float) for array in data)
+    eps, first_multiplier = float(np.finfo(program.traced.dtype).eps), sum(sizes)
+    margin = eps**0.4
+    multiplier_free = np.diagonal(prox_jacs, axis1=1, axis2=2)[:, first_multiplier:] > 0
     # A row without a finite slope matters only if its entry can move.
-    movable = np.abs(slopes).sum((0, 1)) > 0
+    movable = np.abs(prox_jacs).sum((0, 1)) > 0
     unknown = movable & ~np.isfinite(jacobians).all((0, 2))
     jacobians = np.where(np.isfinite(jacobians), jacobians, 0)
-    widest, certified, refuted = [], True, False
+    curvatures, certified, refuted = [], True, False
     for own in np.split(np.arange(first_multiplier), np.cumsum(sizes)[:-1]):
         if unknown[own].any() or unknown[first_multiplier:].any():
-            widest.append(np.nan)
+            curvatures.append(np.nan)
             certified = False
             continue
-        hessians, sides = (stack[:, own[:, None], own] for stack in (jacobians, slopes))
-        doubt = max(np.linalg.norm(other - hessians[0], 2) for other in hessians)
-        doubt += unit**0.6 * np.abs(hessians[0]).max()
+        hessians, sides = (stack[:, own[:, None], own] for stack in (jacobians, prox_jacs))
+        hessian_error = max(np.linalg.norm(other - hessians[0], 2) for other in hessians)
+        hessian_error += eps**0.6 * np.abs(hessians[0]).max()
         closed = [_null_space(side, margin) for side in sides]
         least, most = _term_curvatures(sides, closed, gamma[own].mean(), margin)
         gradients = jacobians[0][first_multiplier:, own]
         always = [_null_space(sides.sum(0), margin).T, gradients[multiplier_free.all(0)]]
         ever = [*(moves.T for moves in closed), gradients[multiplier_free.any(0)]]
-        widest.append(_least_curvature(hessians[0] + least, always, margin))
-        certified &= widest[-1] > doubt
-        refuted |= _least_curvature(hessians[0] + most, ever, margin) < -doubt
-    return NashCheck(bool(certified), bool(refuted), np.array(widest))
+        curvatures.append(_least_curvature(hessians[0] + least, always, margin))
+        certified &= curvatures[-1] > hessian_error
+        refuted |= _least_curvature(hessians[0] + most, ever, margin) < -hessian_error
+    return NashCheck(bool(certified), bool(refuted), np.array(curvatures))
 
 
-def _survey(
+def _second_order_data(
     program: Program, sizes: tuple[int, ...], parameters: list[Array], start: list[Array]
 ) -> tuple[Array, Array, Array]:
     """∇f at x and wherever x's error may put the solution; P on each side of x's kinks; and γ."""
     problem, x = program.problem(parameters), program.traced.flatten(start)
-    point, jacobian = problem.at(x), problem.exact_jacobian(x)
+    point, jacobian = problem.at(x), problem.accurate_jacobian(x)
     rows = jnp.split(jacobian.row_norms(jnp.ones_like(x)), np.cumsum(sizes))
-    shared = [jnp.full_like(own, positive_or_one(largest(own))) for own in rows[:-1]]
-    gamma = problem.q.pool(jnp.concatenate([*shared, positive_or_one(rows[-1])]))
-    landing = problem.prox_step(point, gamma)
-    system = NewtonSystem(jacobian, landing.slope, gamma, rounding_shift(gamma))
-    correction = _ERROR_MARGIN * finite_or_zero(problem.linear.solve(system, landing.step, 0))
-    signs = probes(x.shape, x.dtype)
+    shared = [jnp.full_like(own, safe_divisor(norm_inf(own))) for own in rows[:-1]]
+    gamma = problem.q.block_average(jnp.concatenate([*shared, safe_divisor(rows[-1])]))
+    prox = problem.prox_step(point, gamma)
+    system = NewtonSystem(jacobian, prox.jacobian, gamma, static_regularisation(gamma))
+    correction = _ERROR_MARGIN * finite_or_zero(problem.linear.solve(system, prox.residual, 0))
+    signs = probe_vectors(x.shape, x.dtype)
     error = jnp.abs(correction) + 64 * epsilon(x) * jnp.abs(x) + tiny(x) ** 0.3
     moves = jnp.stack([0 * x, correction, -correction, error * signs, -error * signs])
-    nearby = jax.vmap(lambda move: problem.beside(problem.q.project(x + move)))(moves)
+    nearby = jax.vmap(lambda move: problem.perturb_inward(problem.q.project(x + move)))(moves)
 
     # Pushing a little to one side opens up any kink that x only just rests on.
-    force = jacobian.row_sums(jnp.abs(x)) + jnp.abs(point.fx) + gamma * jnp.abs(x)
-    push = signs * (epsilon(x) ** 0.4 * force + jacobian.row_sums(error) + gamma * error)
+    f_scale = jacobian.row_sums(jnp.abs(x)) + jnp.abs(point.fx) + gamma * jnp.abs(x)
+    perturbation = signs * (epsilon(x) ** 0.4 * f_scale + jacobian.row_sums(error) + gamma * error)
 
-    def slope(side: Array) -> Array:
-        pushed = problem.prox_step(point._replace(fx=point.fx + side * push), gamma)
-        return jax.vmap(pushed.slope.apply)(jnp.eye(x.size, dtype=x.dtype))
+    def prox_jacobian(side: Array) -> Array:
+        perturbed = problem.prox_step(point._replace(fx=point.fx + side * perturbation), gamma)
+        return jax.vmap(perturbed.jacobian.apply)(jnp.eye(x.size, dtype=x.dtype))
 
-    sides = jax.vmap(slope)(jnp.array([-1, 1], x.dtype))
+    sides = jax.vmap(prox_jacobian)(jnp.array([-1, 1], x.dtype))
     return jax.lax.map(jax.jacfwd(problem.f), nearby), sides, gamma
 
 
@@ -133,8 +143,8 @@ def _term_curvatures(
     ]
     # A move that one side bars has only the other side's curvature.
     first, second = (
-        mine + barred @ barred.T @ other @ barred @ barred.T
-        for mine, other, barred in zip(own, own[::-1], closed, strict=True)
+        mine + blocked @ blocked.T @ other @ blocked @ blocked.T
+        for mine, other, blocked in zip(own, own[::-1], closed, strict=True)
     )
     values, vectors = np.linalg.eigh(first - second)
     mean, spread = (first + second) / 2, vectors * np.abs(values) @ vectors.T / 2
@@ -154,9 +164,9 @@ def _null_space(matrix: np.ndarray, margin: float) -> np.ndarray:
     return vectors[:, values <= margin]
 
 
-def _least_curvature(hessian: np.ndarray, barred: list[np.ndarray], margin: float) -> float:
-    """The least eigenvalue of `hessian` on the moves orthogonal to every row of `barred`."""
-    rows = np.concatenate(barred)
+def _least_curvature(hessian: np.ndarray, blocked: list[np.ndarray], margin: float) -> float:
+    """The least eigenvalue of `hessian` on the moves orthogonal to every row of `blocked`."""
+    rows = np.concatenate(blocked)
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     rows = rows / np.where(lengths > 0, lengths, 1)
     moves = _null_space(rows.T @ rows, margin**2)

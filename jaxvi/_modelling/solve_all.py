@@ -10,12 +10,12 @@ import jax
 import numpy as np
 
 from jaxvi._arrays import PyTree, is_staging
-from jaxvi._call.checks import Options, check_options, read_start
+from jaxvi._call.checks import Options, check_options, parse_x0
 from jaxvi._solution import Solution
 from jaxvi._solve import solve, solve_batch
 
-_MOST_ROUNDS = 10
-_QUIET_ROUNDS = 2  # that find nothing new
+_MAX_ROUNDS = 10
+_MAX_IDLE_ROUNDS = 2  # that find nothing new
 _DECADES = 2.0  # over which the starts' distances spread, either way
 _NEAR = 0.05  # of x's size: how far rounding may spread a multiple root
 
@@ -55,7 +55,7 @@ def solve_all(
     if not isinstance(starts, numbers.Integral) or starts < 1:
         raise ValueError(f"starts must be a positive integer, not {starts!r}.")
     first = solve(f, q, x0, args, **options)
-    leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, read_start(x0, read)[0]))
+    leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, parse_x0(x0, read)[0]))
     dtype, rng = first.residual.dtype, np.random.default_rng(seed)
     origin = np.concatenate([leaf.ravel() for leaf in leaves])
     local = {
@@ -67,8 +67,8 @@ def solve_all(
     found = jax.tree.map(
         lambda leaf: np.asarray(leaf)[None][np.asarray(first.converged)[None]], first
     )
-    quiet = 0
-    for _ in range(_MOST_ROUNDS):
+    idle_rounds = 0
+    for _ in range(_MAX_ROUNDS):
         flat = _scatter(rng, np.vstack([origin, _rows(found)]), starts).astype(dtype)
         blocks = np.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1], 1)
         shaped = [
@@ -83,13 +83,13 @@ def solve_all(
             lambda *parts: np.concatenate(parts), found, sols[np.argsort(sols.residual)]
         )
         found = both[_distinct(_rows(both), read.tol or 0)]
-        quiet = quiet + 1 if len(found.status) == known else 0
-        if quiet == _QUIET_ROUNDS or len(found.status) > starts // 2:
+        idle_rounds = idle_rounds + 1 if len(found.status) == known else 0
+        if idle_rounds == _MAX_IDLE_ROUNDS or len(found.status) > starts // 2:
             break
     if 1 < len(found.status) <= starts // 2:
-        judge = functools.partial(solve_batch, f, q, args=args, in_axes=(None, 0, None))
+        check = functools.partial(solve_batch, f, q, args=args, in_axes=(None, 0, None))
         found = found[
-            _separated(found, origin, functools.partial(judge, **local | {"max_steps": 0}))
+            _separated(found, origin, functools.partial(check, **local | {"max_steps": 0}))
         ]
     return jax.device_put(found[np.lexsort(_rows(found).T[::-1])])
 
@@ -116,7 +116,7 @@ def _scatter(rng: np.random.Generator, centres: np.ndarray, count: int) -> np.nd
     )
 
 
-def _separated(found: Solution, origin: np.ndarray, judge: Callable[..., Solution]) -> np.ndarray:
+def _separated(found: Solution, origin: np.ndarray, check: Callable[..., Solution]) -> np.ndarray:
     """Which solutions f can tell from those before them.
 
     Rounding spreads a multiple root over a small region. So a solution is dropped if it is near an
@@ -136,16 +136,16 @@ def _separated(found: Solution, origin: np.ndarray, judge: Callable[..., Solutio
             (found.x, found.multipliers),
         )
         between = dataclasses.replace(found[later], x=x, multipliers=multipliers)
-        kept[later] = ~np.asarray(judge(between).converged)
+        kept[later] = ~np.asarray(check(between).converged)
     return kept
 
 
 def _distinct(rows: np.ndarray, tol: float) -> np.ndarray:
     """The index of the first row of each group that agrees to a third of the dtype's digits."""
-    unit, left, kept = np.finfo(rows.dtype).eps, np.arange(len(rows)), []
-    while len(left):
-        row = rows[left[0]]
-        allowed = unit ** (1 / 3) * np.abs(row) + unit**0.6 * np.abs(row).max() + 1000 * float(tol)
-        kept.append(left[0])
-        left = left[(np.abs(rows[left] - row) > allowed).any(1)]
+    eps, remaining, kept = np.finfo(rows.dtype).eps, np.arange(len(rows)), []
+    while len(remaining):
+        row = rows[remaining[0]]
+        allowed = eps ** (1 / 3) * np.abs(row) + eps**0.6 * np.abs(row).max() + 1000 * float(tol)
+        kept.append(remaining[0])
+        remaining = remaining[(np.abs(rows[remaining] - row) > allowed).any(1)]
     return np.array(kept, int)

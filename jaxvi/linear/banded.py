@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from jaxvi._arrays import where
-from jaxvi._backend.single_kernel import in_one_kernel_each
+from jaxvi._backend.single_kernel import fuse_sequential
 from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Solve
 from jaxvi.linear.coloring import Coloring
 
@@ -28,7 +28,7 @@ class Band(NamedTuple):
     order: np.ndarray | None  # None for the given order
 
     @property
-    def width(self) -> int:
+    def bandwidth(self) -> int:
         return self.below + 1 + self.above
 
     @classmethod
@@ -40,12 +40,12 @@ class Band(NamedTuple):
             return cls(-int(offsets.min(initial=-1)), int(offsets.max(initial=1)), order)
 
         given = measure(columns - rows, None)
-        if given.width <= _NARROW:
+        if given.bandwidth <= _NARROW:
             return given
         order = reverse_cuthill_mckee((pattern + pattern.T).tocsr(), symmetric_mode=True)
         place = np.argsort(order)
         reordered = measure(place[columns] - place[rows], order.astype(np.int32))
-        return reordered if reordered.width < 0.75 * given.width else given
+        return reordered if reordered.bandwidth < 0.75 * given.bandwidth else given
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -57,10 +57,10 @@ class Banded(LinearSolver):
 
     def describe(self) -> str:
         reordered = "" if self.band.order is None else " after reordering"
-        return f"banded LU, {self.band.width} diagonals{reordered}"
+        return f"banded LU, {self.band.bandwidth} diagonals{reordered}"
 
-    def working_numbers(self, size: int) -> int:
-        return super().working_numbers(size) + 4 * self.band.width * size
+    def workspace_size(self, size: int) -> int:
+        return super().workspace_size(size) + 4 * self.band.bandwidth * size
 
     def linearize(self, f: Operator, x: Array) -> Jacobian:
         return self.coloring.linearize(f, x)
@@ -76,28 +76,30 @@ class Banded(LinearSolver):
         places = self._places(below, transposed=original is not None)
         rows = products.at[places].get(mode="fill", fill_value=0)
         diagonal, row_factor = (ordered(v)[:, None] for v in system.diagonal_form())
-        on_diagonal = np.arange(self.band.width)[None] == below
+        on_diagonal = np.arange(self.band.bandwidth)[None] == below
         rows = row_factor * rows + where(on_diagonal, diagonal, 0)
         solve = _solver_for(rows, below)
         back = None if order is None else np.argsort(order).astype(np.int32)
-        return lambda rhs, accuracy: ordered(solve(ordered(rhs)), back)
+        return lambda rhs, rtol: ordered(solve(ordered(rhs)), back)
 
     def _places(self, below: int, transposed: bool) -> np.ndarray:
         """Where each entry of the band lies among the products; past their end if it is 0."""
-        plan, order = self.coloring, self.band.order
-        size = plan.pattern.shape[0]
+        coloring, order = self.coloring, self.band.order
+        size = coloring.pattern.shape[0]
         place = np.arange(size) if order is None else np.argsort(order)
-        rows, columns = (plan.columns, plan.rows) if transposed else (plan.rows, plan.columns)
-        places = np.full((size, self.band.width), plan.product_count * size, np.int32)
-        places[place[rows], place[columns] - place[rows] + below] = plan.places
+        rows, columns = (
+            (coloring.columns, coloring.rows) if transposed else (coloring.rows, coloring.columns)
+        )
+        places = np.full((size, self.band.bandwidth), coloring.product_count * size, np.int32)
+        places[place[rows], place[columns] - place[rows] + below] = coloring.places
         return places
 
 
 def _solver_for(rows: Array, below: int) -> Operator:
     if rows.shape[1] == 3 and jax.default_backend() == "cpu":
         return functools.partial(_solve_tridiagonal, *rows.T)
-    factors = in_one_kernel_each(lambda rows: _factor(rows, below))(rows)
-    return functools.partial(in_one_kernel_each(_substitute), factors)
+    factors = fuse_sequential(lambda rows: _factor(rows, below))(rows)
+    return functools.partial(fuse_sequential(_substitute), factors)
 
 
 @sequential_vmap
@@ -115,10 +117,10 @@ class _Factors(NamedTuple):
 def _factor(rows: Array, below: int) -> _Factors:
     """rows[i] holds the matrix's row i from column i − below on."""
 
-    def eliminate(waiting: Array, row: Array) -> tuple[Array, _Factors]:
-        waiting = jnp.concatenate([waiting, row[None]])
-        pivot = lax.argmax(jnp.abs(waiting[:, 0]), 0, jnp.int32)
-        chosen, others = _exchange(waiting, pivot)
+    def eliminate(active_rows: Array, row: Array) -> tuple[Array, _Factors]:
+        active_rows = jnp.concatenate([active_rows, row[None]])
+        pivot = lax.argmax(jnp.abs(active_rows[:, 0]), 0, jnp.int32)
+        chosen, others = _exchange(active_rows, pivot)
         multiples = others[:, 0] / chosen[0]
         cleared = others[:, 1:] - multiples[:, None] * chosen[None, 1:]
         return jnp.pad(cleared, ((0, 0), (0, 1))), _Factors(chosen, multiples, pivot)
@@ -129,11 +131,11 @@ def _factor(rows: Array, below: int) -> _Factors:
 
 
 def _substitute(factors: _Factors, rhs: Array) -> Array:
-    below, width = factors.multiples.shape[1], factors.upper.shape[1]
+    below, bandwidth = factors.multiples.shape[1], factors.upper.shape[1]
 
-    def forward(waiting: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    def forward(active_rows: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         multiples, pivot, entry = row
-        chosen, others = _exchange(jnp.append(waiting, entry), pivot)
+        chosen, others = _exchange(jnp.append(active_rows, entry), pivot)
         return others - multiples * chosen, chosen
 
     def backward(known: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -143,7 +145,7 @@ def _substitute(factors: _Factors, rhs: Array) -> Array:
 
     rest = jnp.pad(rhs[below:], (0, below))
     _, cleared = lax.scan(forward, rhs[:below], (factors.multiples, factors.pivots, rest))
-    nothing = jnp.zeros(width - 1, rhs.dtype)
+    nothing = jnp.zeros(bandwidth - 1, rhs.dtype)
     return lax.scan(backward, nothing, (factors.upper, cleared), reverse=True)[1]
 
 

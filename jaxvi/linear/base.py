@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 from scipy.sparse import csr_array
 
-from jaxvi._arrays import along, epsilon, finite_or_zero, probes
+from jaxvi._arrays import epsilon, finite_or_zero, probe_vectors, reduce_unrolled
 from jaxvi._jaxpr.columns import columns_of
 from jaxvi._jaxpr.sparsity import detect_pattern
-from jaxvi.terms.separable_sum import BlockSlope
+from jaxvi.terms.separable_sum import BlockProxJacobian
 
 Operator = Callable[[Array], Array]
 # Of the right-hand side and a relative accuracy, at which only an iterative solver stops.
@@ -33,7 +33,7 @@ class Jacobian(NamedTuple):
     transpose_of: "Jacobian | None" = None
 
     @classmethod
-    def whole(cls, f: Operator, x: Array) -> "Jacobian":
+    def dense(cls, f: Operator, x: Array) -> "Jacobian":
         # By columns, as JVPs give it and LAPACK takes it, or each branch would transpose it.
         if x.size <= _FEW:
             columns = finite_or_zero(jax.jacfwd(f)(x).T)
@@ -60,10 +60,10 @@ class Jacobian(NamedTuple):
     def row_sums(self, column_weights: Array, measure: Operator = jnp.abs) -> Array:
         """Σⱼ measure(∇fᵢⱼ·column_weightsⱼ), likewise."""
         if self.matrix is not None:
-            return along(1, jnp.add, measure(self.matrix * column_weights[None]))[:, 0]
+            return reduce_unrolled(1, jnp.add, measure(self.matrix * column_weights[None]))[:, 0]
         if self.entries is not None:
             return self.entries.row_sums(column_weights, measure)
-        directions = probes((_PROBE_COUNT, self.point.size), self.point.dtype)
+        directions = probe_vectors((_PROBE_COUNT, self.point.size), self.point.dtype)
         images = finite_or_zero(jax.vmap(self.apply)(directions * column_weights[None]))
         return jnp.mean(measure(images), 0)
 
@@ -85,17 +85,19 @@ class NewtonSystem(NamedTuple):
     """
 
     jacobian: Jacobian
-    slope: BlockSlope
+    prox_jacobian: BlockProxJacobian
     gamma: Array
     shift: Array
-    units: Array | None = None  # of x, if known: a dense LU then chooses its pivots in them
+    col_scale: Array | None = None  # of x, if known: a dense LU then chooses its pivots in them
 
     def apply(self, v: Array) -> Array:
         return self.combine(v, finite_or_zero(self.jacobian.apply(v)))
 
     def combine(self, v: Array, image: Array) -> Array:
         """The product with v, given ∇f v."""
-        return (v - self.slope.apply(v)) + self.slope.apply((image + self.shift * v) / self.gamma)
+        return (v - self.prox_jacobian.apply(v)) + self.prox_jacobian.apply(
+            (image + self.shift * v) / self.gamma
+        )
 
     def matrix(self) -> Array:
         assert self.jacobian.matrix is not None
@@ -104,16 +106,16 @@ class NewtonSystem(NamedTuple):
 
     def diagonal_form(self) -> tuple[Array, Array]:
         """For a diagonal P, the a and b with which the matrix is diag(a) + diag(b) ∇f."""
-        slope = self.slope.diagonal()
-        return (1 - slope) + slope * (self.shift / self.gamma), slope / self.gamma
+        p = self.prox_jacobian.diagonal()
+        return (1 - p) + p * (self.shift / self.gamma), p / self.gamma
 
 
-def rounding_shift(gamma: Array) -> Array:
+def static_regularisation(gamma: Array) -> Array:
     """A shift just above rounding error, which lets a singular but consistent system through."""
     return max(4 * epsilon(gamma), 1e-13) * gamma
 
 
-class Structure(NamedTuple):
+class SymbolicProblem(NamedTuple):
     """What a solver may ask about the problem, once, before any real number is known.
 
     The flat vector holds x's `primal_size` entries, then the multipliers. The functions take
@@ -126,29 +128,29 @@ class Structure(NamedTuple):
     indices: Callable[[int], np.ndarray | None]  # an integer parameter's value, unless traced
     f: Callable[[Array, Any], Array]
     constraint_part: Callable[[Array, Any], Array]  # what the constraints add to f
-    coupling: Callable[[Array, Any], Array] | None  # the blocks whose slope is an operator
+    prox_pattern_fn: Callable[[Array, Any], Array] | None  # the blocks whose slope is an operator
     is_separable: bool
-    on_flat: Callable[[Callable[[Any], Any]], Operator]  # lifts a map of x's structure
+    flatten_operator: Callable[[Callable[[Any], Any]], Operator]  # lifts a map of x's structure
 
-    def pattern(self, fn: Callable[[Array, Any], Array], most: int) -> csr_array:
+    def pattern(self, fn: Callable[[Array, Any], Array], max_entries: int) -> csr_array:
         """Where the Jacobian of one of these functions can be nonzero."""
-        return detect_pattern(fn, self.vector, self.parameters, self.indices, most)
+        return detect_pattern(fn, self.vector, self.parameters, self.indices, max_entries)
 
 
 class LinearSolver:
     """Immutable settings for solving the Newton system."""
 
-    is_exact = True  # False: it stops at the accuracy that it is asked for
-    works_in_library = False  # True: XLA's own kernels do little of its work
+    is_direct = True  # False: it stops at the accuracy that it is asked for
+    uses_external_library = False  # True: XLA's own kernels do little of its work
 
-    def prepare(self, structure: Structure) -> "LinearSolver":
+    def prepare(self, symbolic: SymbolicProblem) -> "LinearSolver":
         """Check that the problem fits, and return the solver specialised to it."""
         return self
 
     def describe(self) -> str:
         return type(self).__name__
 
-    def working_numbers(self, size: int) -> int:
+    def workspace_size(self, size: int) -> int:
         """Roughly how many numbers one instance holds during a step."""
         return 100 * size
 
@@ -158,7 +160,7 @@ class LinearSolver:
     def times(self, matrix: Array, v: Array) -> Array:
         return matrix @ v
 
-    def linearize_once(self, f: Operator, x: Array) -> Jacobian:
+    def linearize_constant(self, f: Operator, x: Array) -> Jacobian:
         """For an affine f, whose Jacobian will serve every step."""
         return self.linearize(f, x)
 
@@ -166,21 +168,21 @@ class LinearSolver:
         """Do the work that right-hand sides can share. A failure shows as non-finite solutions."""
         raise NotImplementedError
 
-    def solve(self, system: NewtonSystem, rhs: Array, accuracy: Array | float) -> Array:
+    def solve(self, system: NewtonSystem, rhs: Array, rtol: Array | float) -> Array:
         """For a single right-hand side, which some solvers can do for less."""
-        return self.factorise(system)(rhs, accuracy)
+        return self.factorise(system)(rhs, rtol)
 
-    def solve_tame(self, system: NewtonSystem, rhs: Array, accuracy: float) -> Array:
+    def solve_well_conditioned(self, system: NewtonSystem, rhs: Array, rtol: float) -> Array:
         """As `solve`, for a system that is probably well conditioned."""
-        return self.solve(system, rhs, accuracy)
+        return self.solve(system, rhs, rtol)
 
     def memory(self, like: Array) -> Any:
         """What `factorise_next` starts from."""
         return None
 
     def factorise_next(
-        self, system: NewtonSystem, rhs: Array, accuracy: Array, memory: Any
+        self, system: NewtonSystem, rhs: Array, rtol: Array, memory: Any
     ) -> tuple[Array, Solve, Any]:
         """The next of a sequence of systems: its solution, and a solver for others like `rhs`."""
         solve = self.factorise(system)
-        return solve(rhs, accuracy), solve, memory
+        return solve(rhs, rtol), solve, memory

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from scipy.sparse import csr_array
 
-from jaxvi._arrays import along, finite_or_zero
-from jaxvi.linear.base import Jacobian, Operator, Structure
+from jaxvi._arrays import finite_or_zero, reduce_unrolled
+from jaxvi.linear.base import Jacobian, Operator, SymbolicProblem
 
 _PRODUCTS_AT_ONCE = 32
 _SAMPLED_ROWS = 2000
@@ -73,15 +73,15 @@ class Coloring:
         jacobian = Jacobian(jax.linearize(f, x)[1], x)
         return jacobian._replace(entries=self.entries(jacobian))
 
-    def can_read(self, structure: Structure) -> bool:
+    def can_read(self, symbolic: SymbolicProblem) -> bool:
         """False if a long row needs the VJP of an f that has none, as with a `while_loop`."""
 
         def products(x: Array, parameters: Any) -> Array:
-            return self.linearize(lambda x: structure.f(x, parameters), x).entries.products
+            return self.linearize(lambda x: symbolic.f(x, parameters), x).entries.products
 
         try:
             if len(self.long_rows):
-                jax.eval_shape(products, structure.vector, structure.parameters)
+                jax.eval_shape(products, symbolic.vector, symbolic.parameters)
         except (ValueError, NotImplementedError):
             return False
         return True
@@ -91,16 +91,18 @@ class Entries(NamedTuple):
     """A sparse Jacobian, as the products that hold its entries."""
 
     products: Array
-    plan: Coloring
+    coloring: Coloring
 
     def row_sums(self, column_weights: Array, measure: Operator) -> Array:
-        plan = self.plan
-        weights = column_weights.at[plan.column_of].get(mode="promise_in_bounds")
-        sums = along(0, jnp.add, measure(self.products[: plan.color_count] * weights))[0]
-        if not len(plan.long_rows):
+        coloring = self.coloring
+        weights = column_weights.at[coloring.column_of].get(mode="promise_in_bounds")
+        sums = reduce_unrolled(
+            0, jnp.add, measure(self.products[: coloring.color_count] * weights)
+        )[0]
+        if not len(coloring.long_rows):
             return sums
-        long = measure(self.products[plan.color_count :] * column_weights[None])
-        return sums.at[plan.long_rows].set(jnp.sum(long, 1))
+        long = measure(self.products[coloring.color_count :] * column_weights[None])
+        return sums.at[coloring.long_rows].set(jnp.sum(long, 1))
 
 
 def _color_periodically(pattern: csr_array) -> np.ndarray | None:
@@ -119,10 +121,10 @@ def _color_greedily(pattern: csr_array) -> np.ndarray:
     starts, rows = by_column.indptr.tolist(), by_column.indices.tolist()
     taken = [0] * pattern.shape[0]  # for each row, a bit for each colour in it
     for column in np.argsort(-np.diff(starts), kind="stable").tolist():
-        own, barred = rows[starts[column] : starts[column + 1]], 0
+        own, forbidden = rows[starts[column] : starts[column + 1]], 0
         for row in own:
-            barred |= taken[row]
-        bit = ~barred & (barred + 1)
+            forbidden |= taken[row]
+        bit = ~forbidden & (forbidden + 1)
         colors[column] = bit.bit_length() - 1
         for row in own:
             taken[row] |= bit

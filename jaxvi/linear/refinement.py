@@ -5,89 +5,101 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import count, epsilon, largest, select, where
+from jaxvi._arrays import epsilon, i32, norm_inf, tree_where, where
 from jaxvi.linear.base import LinearSolver, NewtonSystem
 
-_MOST_PASSES = 40
-_SHRINKING = 0.8
+_MAX_PASSES = 40
+_MAX_CONTRACTION = 0.8
 
 
 class _Refinement(NamedTuple):
     x: Array
-    remainder: Array
+    residual: Array
     correction: Array  # the last, whether it was applied or not
     ratio: Array  # of its size to the one before
-    going: Array
+    not_done: Array
     passes: Array
 
 
-def solve_fully(linear: LinearSolver, system: NewtonSystem, rhs: Array, units: Array) -> Array:
+def solve_refined(
+    linear: LinearSolver, system: NewtonSystem, rhs: Array, col_scale: Array
+) -> Array:
     """Solve the system without its shift, refining against true products with ∇f.
 
     That undoes the shift, and mends or exposes a pattern with missing entries. The answer
     stands if its corrections have died away. On a singular system they do not, and then its
     residual must be small instead.
     """
-    end, right = _refine(linear, system, rhs, units)
-    return where(right, end.x, jnp.nan)
+    end, is_accurate = _refine(linear, system, rhs, col_scale)
+    return where(is_accurate, end.x, jnp.nan)
 
 
-def solve_transposed(linear: LinearSolver, system: NewtonSystem, rhs: Array, units: Array) -> Array:
-    """`solve_fully` with the transposed matrix, through the Newton system of ∇fᵀ.
+def solve_transposed(
+    linear: LinearSolver, system: NewtonSystem, rhs: Array, col_scale: Array
+) -> Array:
+    """`solve_refined` with the transposed matrix, through the Newton system of ∇fᵀ.
 
     With s = P w / γ, the equation Mᵀw = b says w = b + γs − ∇fᵀs. Multiplying that by P / γ
     leaves a Newton system for s.
     """
-    flipped = system._replace(jacobian=system.jacobian.transpose())
-    units = 1 / (system.gamma * units)
-    end, right = _refine(linear, flipped, system.slope.apply(rhs / system.gamma), units)
-    s = where(right, end.x, _if_redundant(flipped, end, units))
+    transposed = system._replace(jacobian=system.jacobian.transpose())
+    col_scale = 1 / (system.gamma * col_scale)
+    end, is_accurate = _refine(
+        linear, transposed, system.prox_jacobian.apply(rhs / system.gamma), col_scale
+    )
+    s = where(is_accurate, end.x, _min_norm_solution(transposed, end, col_scale))
     # P(b − ∇fᵀs)/γ is (I − P)s but for the solve's residual, which is better left out.
-    both = (rhs - flipped.jacobian.apply(s)) / system.gamma + s
-    return system.gamma * (s + (both - system.slope.apply(both)))
+    both = (rhs - transposed.jacobian.apply(s)) / system.gamma + s
+    return system.gamma * (s + (both - system.prox_jacobian.apply(both)))
 
 
 def _refine(
-    linear: LinearSolver, system: NewtonSystem, rhs: Array, units: Array
+    linear: LinearSolver, system: NewtonSystem, rhs: Array, col_scale: Array
 ) -> tuple[_Refinement, Array]:
-    unit, solve = epsilon(rhs), linear.factorise(system._replace(units=units))
-    exact = system._replace(shift=jnp.zeros_like(system.shift))
+    eps, solve = epsilon(rhs), linear.factorise(system._replace(col_scale=col_scale))
+    unshifted = system._replace(shift=jnp.zeros_like(system.shift))
 
-    def size(v: Array) -> Array:
-        return largest(v / units)
+    def scaled_norm(v: Array) -> Array:
+        return norm_inf(v / col_scale)
 
     def refine(old: _Refinement) -> _Refinement:
-        correction = solve(old.remainder, unit**0.4)
-        x, ratio = old.x + correction, size(correction) / size(old.correction)
-        remainder = rhs - exact.apply(x)
-        helps = (old.passes == 0) | (ratio < _SHRINKING)
-        settled = (size(correction) <= unit**0.75 * size(x)) | (
-            size(remainder) <= 2 * unit * size(rhs)
+        correction = solve(old.residual, eps**0.4)
+        x, ratio = old.x + correction, scaled_norm(correction) / scaled_norm(old.correction)
+        residual = rhs - unshifted.apply(x)
+        helps = (old.passes == 0) | (ratio < _MAX_CONTRACTION)
+        is_small = (scaled_norm(correction) <= eps**0.75 * scaled_norm(x)) | (
+            scaled_norm(residual) <= 2 * eps * scaled_norm(rhs)
         )
-        x, remainder = select(helps, (x, remainder), (old.x, old.remainder))
-        going = helps & ~settled & (old.passes < _MOST_PASSES)
-        return _Refinement(x, remainder, correction, ratio, going, old.passes + 1)
+        x, residual = tree_where(helps, (x, residual), (old.x, old.residual))
+        not_done = helps & ~is_small & (old.passes < _MAX_PASSES)
+        return _Refinement(x, residual, correction, ratio, not_done, old.passes + 1)
 
-    first = _Refinement(jnp.zeros_like(rhs), rhs, rhs, size(rhs), size(rhs) != 0, count(0))
-    end = lax.while_loop(lambda state: state.going, refine, first)
-    error, scale = size(end.remainder), size(end.x)
-    died_away = (size(end.correction) <= unit ** (1 / 3) * scale) & (error <= 100 * unit * scale)
-    return end, died_away | (error <= unit**0.5 * size(rhs))
+    first = _Refinement(
+        jnp.zeros_like(rhs), rhs, rhs, scaled_norm(rhs), scaled_norm(rhs) != 0, i32(0)
+    )
+    end = lax.while_loop(lambda state: state.not_done, refine, first)
+    error, scale = scaled_norm(end.residual), scaled_norm(end.x)
+    converged = (scaled_norm(end.correction) <= eps ** (1 / 3) * scale) & (
+        error <= 100 * eps * scale
+    )
+    return end, converged | (error <= eps**0.5 * scaled_norm(rhs))
 
 
-def _if_redundant(system: NewtonSystem, end: _Refinement, units: Array) -> Array | float:
+def _min_norm_solution(system: NewtonSystem, end: _Refinement, col_scale: Array) -> Array | float:
     """The transposed solution when rows repeat each other, as those of redundant contacts do.
 
     Forward mode then gives the least change of x, and this is its transpose. The part along the
     null vector is dropped, since it cancels for every change of the data that leaves a solution.
     Only a matrix in float64 can show that it is singular, and not merely ill-conditioned.
     """
-    if system.jacobian.matrix is None or epsilon(units) > 1e-10:
+    if system.jacobian.matrix is None or epsilon(col_scale) > 1e-10:
         return jnp.nan
     null = end.correction
-    size = largest(null / units)
+    scaled_norm = norm_inf(null / col_scale)
     repeats = jnp.abs(end.ratio - 1) < 0.05
-    repeats &= largest(system.apply(null) / units) < epsilon(units) ** 0.5 * size
-    repeats &= largest(system.jacobian.row_sums(null) / system.gamma / units) > size / 100
-    share = jnp.sum(null * end.x / units**2) / jnp.sum((null / units) ** 2)
-    return where(repeats, end.x - share * null, jnp.nan)
+    repeats &= norm_inf(system.apply(null) / col_scale) < epsilon(col_scale) ** 0.5 * scaled_norm
+    repeats &= (
+        norm_inf(system.jacobian.row_sums(null) / system.gamma / col_scale) > scaled_norm / 100
+    )
+    component = jnp.sum(null * end.x / col_scale**2) / jnp.sum((null / col_scale) ** 2)
+    return where(repeats, end.x - component * null, jnp.nan)

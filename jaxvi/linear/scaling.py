@@ -3,19 +3,19 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import count, positive_or_one, where
+from jaxvi._arrays import i32, safe_divisor, where
 from jaxvi.linear.base import Jacobian
-from jaxvi.terms.separable_sum import Product
+from jaxvi.terms.separable_sum import SeparableSum
 
 _ESTIMATE_SPREAD = 8.0
-_BALANCING_SWEEPS = 4
+_SINKHORN_SWEEPS = 4
 _EVEN_SPREAD = 2.0  # further sweeps would change little
 
 
-def equilibrate(jacobian: Jacobian, q: Product, sweeps: int, units: Array) -> Array:
+def equilibrate(jacobian: Jacobian, q: SeparableSum, sweeps: int, col_scale: Array) -> Array:
     """Positive d for which the rows of ∇f / √(dᵢdⱼ) have norms near 1.
 
-    The first sweep measures x in `units`; with units of 1 it gives the row norms of ∇f.
+    The first sweep measures x in `col_scale`; with units of 1 it gives the row norms of ∇f.
     Each further sweep also evens out the columns.
     """
 
@@ -29,32 +29,32 @@ def equilibrate(jacobian: Jacobian, q: Product, sweeps: int, units: Array) -> Ar
             known &= (rows > typical * _ESTIMATE_SPREAD) | (rows < typical / _ESTIMATE_SPREAD)
         else:
             typical = jnp.sum(where(known, rows, 0)) / known_count
-        return where(known, rows, positive_or_one(typical))
+        return where(known, rows, safe_divisor(typical))
 
     def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rows = measure(carry[0])
         even = jnp.max(rows) <= _EVEN_SPREAD * jnp.min(rows)
-        return lax.rsqrt(q.pool(rows)), where(even, 0, carry[1] - 1)
+        return lax.rsqrt(q.block_average(rows)), where(even, 0, carry[1] - 1)
 
     if sweeps == 1:
-        return q.pool(measure(units))
-    return lax.while_loop(lambda carry: carry[1] > 0, sweep, (units, count(sweeps)))[0] ** -2
+        return q.block_average(measure(col_scale))
+    return lax.while_loop(lambda carry: carry[1] > 0, sweep, (col_scale, i32(sweeps)))[0] ** -2
 
 
-def balance(jacobian: Jacobian, q: Product) -> tuple[Array, Array]:
+def equilibrate_rows_cols(jacobian: Jacobian, q: SeparableSum) -> tuple[Array, Array]:
     """A scale γ as above, and units for x, that hold even if f's units are not tied to x's.
 
     That takes scaling rows and columns apart (Sinkhorn and Knopp), and so a dense matrix.
     """
     ones = jnp.ones_like(jacobian.point)
     if jacobian.matrix is None:
-        gamma = equilibrate(jacobian, q, _BALANCING_SWEEPS, ones)
+        gamma = equilibrate(jacobian, q, _SINKHORN_SWEEPS, ones)
         return gamma, lax.rsqrt(gamma)
-    sizes = jnp.abs(jacobian.matrix)
+    magnitudes = jnp.abs(jacobian.matrix)
 
     def sweep(_: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows = positive_or_one(jnp.max(sizes * scales[1][None], 1))
-        return rows, 1 / positive_or_one(jnp.max(sizes / rows[:, None], 0))
+        rows = safe_divisor(jnp.max(magnitudes * scales[1][None], 1))
+        return rows, 1 / safe_divisor(jnp.max(magnitudes / rows[:, None], 0))
 
-    rows, units = lax.fori_loop(0, _BALANCING_SWEEPS, sweep, (ones, ones))
-    return q.pool(rows / units), units
+    rows, col_scale = lax.fori_loop(0, _SINKHORN_SWEEPS, sweep, (ones, ones))
+    return q.block_average(rows / col_scale), col_scale

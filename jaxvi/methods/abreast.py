@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._arrays import epsilon
-from jaxvi._backend.control_flow import when
+from jaxvi._backend.control_flow import cond_any
 from jaxvi._flat_problem import Point, Problem
 from jaxvi.linear.base import Jacobian
 from jaxvi.methods.auto import Memory, NewtonAlone
-from jaxvi.methods.base import Step
+from jaxvi.methods.base import StepResult
 from jaxvi.methods.phases.base import Here
 from jaxvi.methods.phases.newton import NewtonPhase
 
@@ -43,13 +43,13 @@ class NewtonAbreast(NewtonAlone):
         matrix: Any = phases.matrix
         if matrix is not None:
             # On an edge that x may leave, the slope must be taken from inside.
-            inward = problem.q.inward(point.x)
-            leaving = jnp.any((inward != 0) & (inward * point.fx <= 0))
+            interior_direction = problem.q.interior_direction(point.x)
+            leaving = jnp.any((interior_direction != 0) & (interior_direction * point.fx <= 0))
             unfit = leaving | ~jnp.all(jnp.isfinite(matrix))
-            matrix = when(unfit, lambda: problem.jacobian(point.x).matrix, matrix)
+            matrix = cond_any(unfit, lambda: problem.jacobian(point.x).matrix, matrix)
         return _jacobian(problem, point, matrix)
 
-    def _advance(self, here: Here, phases: _Inherited) -> Step:
+    def _advance(self, here: Here, phases: _Inherited) -> StepResult:
         step, found = self._newton_step(here, phases.phase, phases.matrix is not None)
         return step._replace(memory=_Inherited(step.memory, found.matrix))
 

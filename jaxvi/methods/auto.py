@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import count, where
-from jaxvi._backend.control_flow import when
+from jaxvi._arrays import i32, where
+from jaxvi._backend.control_flow import cond_any
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._solution import Stats, StepKind
 from jaxvi.linear.base import Jacobian
 from jaxvi.linear.scaling import equilibrate
-from jaxvi.methods.base import NEEDS_RESCUE, RUNNING, Method, Progress, Step
+from jaxvi.methods.base import NEEDS_FALLBACK, RUNNING, LoopInfo, Method, StepResult
 from jaxvi.methods.phases import descent, pivoting
 from jaxvi.methods.phases.attempts import FIRST_ATTEMPT
 from jaxvi.methods.phases.base import Here
@@ -44,7 +44,7 @@ class Auto(Method):
 
     default_max_steps = 1000
     stays_in_domain = True
-    recovers = True
+    handles_failures = True
 
     def first_stage(self) -> Method | None:
         return NewtonAlone(gamma=self.gamma)
@@ -53,7 +53,9 @@ class Auto(Method):
         phases = self._begin(problem, start)
         return Memory(phases, self._fixed_scale(problem, start), jnp.array(False))
 
-    def step(self, problem: Problem, point: Point, memory: Memory, progress: Progress) -> Step:
+    def step(
+        self, problem: Problem, point: Point, memory: Memory, progress: LoopInfo
+    ) -> StepResult:
         phases, _, tried = memory
         jacobian = self._linearised(problem, point, phases)
         scale = self._scale(problem, jacobian, point.x, memory)
@@ -87,12 +89,12 @@ class Auto(Method):
     def _begin(self, problem: Problem, start: Point) -> Any:
         return Relay.begin(problem, start)
 
-    def _advance(self, here: Here, phases: Any) -> Step:
+    def _advance(self, here: Here, phases: Any) -> StepResult:
         return phases.step(here)
 
     def _units(self, problem: Problem, x: Array, phases: Any) -> Array:
         """Late attempts measure each entry by its own size, in case their units differ widely."""
-        sizes = problem.q.pool(jnp.abs(x))
+        sizes = problem.q.block_average(jnp.abs(x))
         sizes = where(sizes > 0, sizes, jnp.mean(sizes))
         return where(phases.tally.is_late & (sizes > 0), sizes, 1)
 
@@ -111,22 +113,22 @@ class NewtonAlone(Auto):
     def _begin(self, problem: Problem, start: Point) -> Any:
         return NewtonPhase.begin(start, FIRST_ATTEMPT.patience)
 
-    def _advance(self, here: Here, phases: Any) -> Step:
+    def _advance(self, here: Here, phases: Any) -> StepResult:
         return self._newton_step(here, phases)[0]
 
     def _newton_step(
         self, here: Here, phase: NewtonPhase, differentiating: bool = False
-    ) -> tuple[Step, Found]:
-        landing = here.problem.prox_step(here.point._replace(fx=phase.force(here)), here.scale)
-        merit = here.length(landing.step)
+    ) -> tuple[StepResult, Found]:
+        prox = here.problem.prox_step(here.point._replace(fx=phase.force(here)), here.scale)
+        merit = here.length(prox.residual)
         relaxed = phase.relax(here, merit)
-        system = relaxed.system(here, landing.slope)
-        direction = here.problem.linear.solve(system, landing.step, here.progress.accuracy)
+        system = relaxed.system(here, prox.jacobian)
+        direction = here.problem.linear.solve(system, prox.residual, here.progress.accuracy)
         found = search(here, direction, relaxed, merit, phase.rules(merit), differentiating)
         move, phase = phase.conclude(here, relaxed, merit, found)
-        status = where(move.status == RUNNING, RUNNING, count(NEEDS_RESCUE))
-        work, kind = Stats.of(newton=1, f=move.trials), count(StepKind.NEWTON)
-        return Step(move.point, work, here.scale, move.size, kind, phase, status), found
+        status = where(move.status == RUNNING, RUNNING, i32(NEEDS_FALLBACK))
+        work, kind = Stats.of(newton=1, f=move.trials), i32(StepKind.NEWTON)
+        return StepResult(move.point, work, here.scale, move.size, kind, phase, status), found
 
     def _units(self, problem: Problem, x: Array, phases: Any) -> Array:
         return jnp.ones_like(x)
@@ -141,25 +143,25 @@ def _shortcut(
     due: Array,
     here: Here,
     phases: Any,
-    advance: Callable[[Here, Any], Step],
-) -> Step:
+    advance: Callable[[Here, Any], StepResult],
+) -> StepResult:
     """If `find` finds a point, that is the step, and Newton's method goes on from there."""
-    point, found, evals = when(due, functools.partial(find, here), (here.point, due, count(0)))
-    taken = Step(
+    point, found, evals = cond_any(due, functools.partial(find, here), (here.point, due, i32(0)))
+    taken = StepResult(
         point=point,
         work=Stats.of(newton=kind == StepKind.PIVOTING, splitting=kind == StepKind.SPLITTING),
         gamma=here.scale,
         size=jnp.ones((), point.x.dtype),
-        kind=count(kind),
+        kind=i32(kind),
         memory=phases.jumped_to(point) if isinstance(phases, Relay) else phases,
-        status=count(RUNNING),
+        status=i32(RUNNING),
         left=point,
         gave_up=jnp.array(False),
     )
 
-    def otherwise() -> Step:
+    def otherwise() -> StepResult:
         step = advance(here, phases)
         return step._replace(left=step.left or step.point, gave_up=jnp.asarray(step.gave_up))
 
-    step = when(~found, otherwise, taken)
+    step = cond_any(~found, otherwise, taken)
     return step._replace(work=step.work.plus(Stats.of(f=evals)))

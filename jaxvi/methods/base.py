@@ -11,14 +11,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import (
-    count,
     epsilon,
     finite_or_zero,
-    largest,
+    i32,
     norm,
-    positive_or_one,
-    probes,
-    select,
+    norm_inf,
+    probe_vectors,
+    safe_divisor,
+    tree_where,
     where,
 )
 from jaxvi._flat_problem import Point, Problem
@@ -26,10 +26,10 @@ from jaxvi._solution import Stats, Status, StepKind
 from jaxvi.linear.base import Jacobian, NewtonSystem
 
 RUNNING = -1  # the status of an iteration that has not ended
-NEEDS_RESCUE = -2  # that of one which a method's first stage could not finish
+NEEDS_FALLBACK = -2  # that of one which a method's first stage could not finish
 
 
-class Progress(NamedTuple):
+class LoopInfo(NamedTuple):
     """What the loop tells a method."""
 
     step: Array  # counted from 1
@@ -40,7 +40,7 @@ class Progress(NamedTuple):
     live: Array  # false if the instance has ended, and only steps because its batch does
 
 
-class Step(NamedTuple):
+class StepResult(NamedTuple):
     """What a method tells the loop."""
 
     point: Point
@@ -62,7 +62,7 @@ class Method:
 
     default_max_steps: ClassVar[int] = 5000
     stays_in_domain: ClassVar[bool] = False  # whether it starts from x0 projected on dom q
-    recovers: ClassVar[bool] = False  # whether it deals with NaN and divergence itself
+    handles_failures: ClassVar[bool] = False  # whether it deals with NaN and divergence itself
 
     def __post_init__(self) -> None:
         if self.gamma is not None:
@@ -79,15 +79,15 @@ class Method:
         """The memory that the first step receives."""
         return None
 
-    def step(self, problem: Problem, point: Point, memory: Any, progress: Progress) -> Step:
+    def step(self, problem: Problem, point: Point, memory: Any, progress: LoopInfo) -> StepResult:
         raise NotImplementedError
 
     def may_begin_solved(self, problem: Problem, start: Point, memory: Any) -> Array | bool:
         """False spares the start the termination test for `tol=None`, which costs a Jacobian."""
         x = start.x
-        signs = probes(x.shape, x.dtype)
-        _, change = jax.jvp(problem.f, (problem.beside(x),), (signs,))
-        slope = positive_or_one(largest(finite_or_zero(change)))
+        signs = probe_vectors(x.shape, x.dtype)
+        _, change = jax.jvp(problem.f, (problem.perturb_inward(x),), (signs,))
+        slope = safe_divisor(norm_inf(finite_or_zero(change)))
         return problem.relative_residual(start, slope) <= epsilon(x) ** 0.5
 
     def first_stage(self) -> "Method | None":
@@ -111,20 +111,20 @@ class NewtonDirection(NamedTuple):
 
 
 def newton_direction(
-    method: Method, problem: Problem, point: Point, progress: Progress, gamma: Array | None = None
+    method: Method, problem: Problem, point: Point, progress: LoopInfo, gamma: Array | None = None
 ) -> NewtonDirection:
     """What each of the paper's algorithms begins a step with."""
     jacobian = problem.jacobian(point.x)
     gamma = method.choose_gamma(jacobian) if gamma is None else gamma
-    landing = problem.prox_step(point, gamma)
+    prox = problem.prox_step(point, gamma)
     gammas = jnp.broadcast_to(gamma, point.x.shape)
-    system = NewtonSystem(jacobian, landing.slope, gammas, jnp.zeros_like(gammas))
-    step = problem.linear.solve(system, landing.step, progress.accuracy)
-    return NewtonDirection(step, norm(landing.step), gamma, jacobian)
+    system = NewtonSystem(jacobian, prox.jacobian, gammas, jnp.zeros_like(gammas))
+    step = problem.linear.solve(system, prox.residual, progress.accuracy)
+    return NewtonDirection(step, norm(prox.residual), gamma, jacobian)
 
 
-def has_run_away(x: Array, reach: Array) -> Array:
-    return largest(x) > epsilon(x) ** -1.5 * reach
+def has_diverged(x: Array, reach: Array) -> Array:
+    return norm_inf(x) > epsilon(x) ** -1.5 * reach
 
 
 class Search(NamedTuple):
@@ -138,7 +138,7 @@ class Search(NamedTuple):
 
     def failure(self) -> Array:
         """The status with which to stop, or `RUNNING` if a step was found."""
-        reason = where(jnp.isfinite(self.merit), count(Status.STALLED), count(Status.NONFINITE))
+        reason = where(jnp.isfinite(self.merit), i32(Status.STALLED), i32(Status.NONFINITE))
         return where(self.found, RUNNING, reason)
 
 
@@ -162,9 +162,9 @@ def backtrack(
     end = lax.while_loop(
         lambda last: ~last.found & (last.size / 2 >= shortest),
         attempt,
-        Search(origin, two, two, jnp.array(False), count(0)),
+        Search(origin, two, two, jnp.array(False), i32(0)),
     )
-    point, size = select(end.found, (end.point, end.size), (origin, jnp.zeros_like(two)))
+    point, size = tree_where(end.found, (end.point, end.size), (origin, jnp.zeros_like(two)))
     return end._replace(point=point, size=size)
 
 
@@ -180,7 +180,7 @@ def search_line(
 
     def trial(size: Array) -> tuple[Point, Array]:
         point = problem.at(origin.x + size * direction)
-        return point, problem.residual(point, gamma)
+        return point, problem.residual_norm(point, gamma)
 
     shortest = epsilon(direction) ** 0.75 if shortest is None else shortest
     # A direction that is not finite gets one trial, which fails.

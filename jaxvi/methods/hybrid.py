@@ -6,11 +6,11 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import count, where
-from jaxvi._backend.control_flow import when
+from jaxvi._arrays import i32, where
+from jaxvi._backend.control_flow import cond_any
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._solution import Stats, StepKind
-from jaxvi.methods.base import Method, Progress, Step, newton_direction, search_line
+from jaxvi.methods.base import LoopInfo, Method, StepResult, newton_direction, search_line
 from jaxvi.methods.splitting import DouglasRachford, ForwardBackward, Splitting
 
 
@@ -44,7 +44,7 @@ class HybridNewton(Method):
         """r_N, which the first step sets since it chooses γ."""
         return jnp.zeros((), start.x.dtype)
 
-    def step(self, problem: Problem, point: Point, memory: Array, progress: Progress) -> Step:
+    def step(self, problem: Problem, point: Point, memory: Array, progress: LoopInfo) -> StepResult:
         direction, merit, gamma, jacobian = newton_direction(self, problem, point, progress)
         weight = jnp.hypot(1, gamma)  # r_γ = weight·‖u_γ‖, (5.35)
         record = where(progress.step == 1, weight * merit, memory)
@@ -58,17 +58,17 @@ class HybridNewton(Method):
             own_gamma = self.fallback.choose_gamma(jacobian)
         elif self.gamma is None and isinstance(self.fallback, ForwardBackward):
             own_gamma = gamma * math.sqrt(point.x.size)  # ‖∇f‖₁: a longer step undoes all progress
-        new, evals = when(
+        new, evals = cond_any(
             ~search.found,
             lambda: self.fallback.advance(problem, point, own_gamma),
-            (search.point, count(0)),
+            (search.point, i32(0)),
         )
-        return Step(
+        return StepResult(
             new,
             Stats.of(newton=1, splitting=~search.found, f=search.trials + evals),
             gamma,
             size=where(search.found, search.size, 1),
-            kind=where(search.found, count(StepKind.NEWTON), count(StepKind.SPLITTING)),
+            kind=where(search.found, i32(StepKind.NEWTON), i32(StepKind.SPLITTING)),
             memory=where(search.found, weight * search.merit, record),
         )
 
@@ -93,13 +93,13 @@ class NewtonDouglasRachford(Method):
         self.require("decrease", below=1)
         self.require("give_back", below=1)
 
-    def step(self, problem: Problem, point: Point, memory: None, progress: Progress) -> Step:
+    def step(self, problem: Problem, point: Point, memory: None, progress: LoopInfo) -> StepResult:
         gamma = self.choose_gamma(problem.jacobian(point.x))
         middle, evals = DouglasRachford().advance(problem, point, gamma)
         direction, merit, _, _ = newton_direction(self, problem, middle, progress, gamma)
-        mixed = self.give_back * problem.residual(point, gamma) + (1 - self.give_back) * merit
+        mixed = self.give_back * problem.residual_norm(point, gamma) + (1 - self.give_back) * merit
         search = search_line(
             problem, middle, direction, gamma, lambda size: (1 - self.decrease * size) * mixed
         )
         work = Stats.of(newton=1, splitting=1, f=evals + search.trials)
-        return Step(search.point, work, gamma, search.size)
+        return StepResult(search.point, work, gamma, search.size)

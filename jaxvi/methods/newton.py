@@ -5,7 +5,7 @@ import math
 
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._solution import Stats
-from jaxvi.methods.base import Method, Progress, Step, newton_direction, search_line
+from jaxvi.methods.base import LoopInfo, Method, StepResult, newton_direction, search_line
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -18,9 +18,9 @@ class Newton(Method):
 
     default_max_steps = 100
 
-    def step(self, problem: Problem, point: Point, memory: None, progress: Progress) -> Step:
+    def step(self, problem: Problem, point: Point, memory: None, progress: LoopInfo) -> StepResult:
         direction, _, gamma, _ = newton_direction(self, problem, point, progress)
-        return Step(problem.at(point.x + direction), Stats.of(newton=1, f=1), gamma)
+        return StepResult(problem.at(point.x + direction), Stats.of(newton=1, f=1), gamma)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -41,11 +41,11 @@ class LineSearchNewton(Method):
         self.require("decrease", below=1)
         self.require("slack", below=math.inf)
 
-    def step(self, problem: Problem, point: Point, memory: None, progress: Progress) -> Step:
+    def step(self, problem: Problem, point: Point, memory: None, progress: LoopInfo) -> StepResult:
         direction, merit, gamma, _ = newton_direction(self, problem, point, progress)
         ceiling = 1 + self.slack / progress.step.astype(merit.dtype)
         search = search_line(
             problem, point, direction, gamma, lambda size: (ceiling - self.decrease * size) * merit
         )
         work = Stats.of(newton=1, f=search.trials)
-        return Step(search.point, work, gamma, search.size, status=search.failure())
+        return StepResult(search.point, work, gamma, search.size, status=search.failure())

@@ -5,12 +5,12 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import count, epsilon, norm, where
+from jaxvi._arrays import epsilon, i32, norm, where
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._solution import Stats, StepKind
 from jaxvi.linear.base import NewtonSystem
-from jaxvi.methods.base import Method, Progress, Step, backtrack
-from jaxvi.terms.separable_sum import BlockSlope
+from jaxvi.methods.base import LoopInfo, Method, StepResult, backtrack
+from jaxvi.terms.separable_sum import BlockProxJacobian
 
 _MAX_RESOLVENT_STEPS = 30
 _RESOLVENT_ACCURACY = 1e-6  # relative to ‖u‖, so that it tightens towards a solution
@@ -29,10 +29,10 @@ class Splitting(Method):
         """𝒯(x), and the evaluations of f that it took."""
         raise NotImplementedError
 
-    def step(self, problem: Problem, point: Point, memory: None, progress: Progress) -> Step:
+    def step(self, problem: Problem, point: Point, memory: None, progress: LoopInfo) -> StepResult:
         gamma = self.choose_gamma(problem.jacobian(point.x))
         new, evals = self.advance(problem, point, gamma)
-        return Step(new, Stats.of(splitting=1, f=evals), gamma, kind=StepKind.SPLITTING)
+        return StepResult(new, Stats.of(splitting=1, f=evals), gamma, kind=StepKind.SPLITTING)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -44,7 +44,7 @@ class ForwardBackward(Splitting):
     """
 
     def advance(self, problem: Problem, point: Point, gamma: Array) -> tuple[Point, Array]:
-        return problem.at(problem.prox_step(point, gamma).point), count(1)
+        return problem.at(problem.prox_step(point, gamma).point), i32(1)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -56,7 +56,7 @@ class DouglasRachford(Splitting):
     """
 
     def advance(self, problem: Problem, point: Point, gamma: Array) -> tuple[Point, Array]:
-        u = problem.prox_step(point, gamma).step
+        u = problem.prox_step(point, gamma).residual
         gammas = jnp.broadcast_to(gamma, u.shape)
         rounding = 4 * epsilon(u) * (norm(point.x) + norm(point.fx) / gamma)
         goal = jnp.maximum(_RESOLVENT_ACCURACY * norm(u), rounding)
@@ -67,9 +67,11 @@ class DouglasRachford(Splitting):
         def newton_step(carry: tuple[Point, Array, Array, int]) -> tuple[Point, Array, Array, int]:
             current, _, evals, steps = carry
             system = NewtonSystem(
-                problem.jacobian(current.x), BlockSlope.identity(u), gammas, gammas
+                problem.jacobian(current.x), BlockProxJacobian.identity(u), gammas, gammas
             )
-            direction = problem.linear.solve_tame(system, defect(current), _RESOLVENT_ACCURACY)
+            direction = problem.linear.solve_well_conditioned(
+                system, defect(current), _RESOLVENT_ACCURACY
+            )
 
             def trial(size: Array) -> tuple[Point, Array]:
                 new = problem.at(current.x + size * direction)
@@ -83,7 +85,7 @@ class DouglasRachford(Splitting):
         new, _, evals, _ = lax.while_loop(
             lambda carry: carry[1] & (carry[3] < _MAX_RESOLVENT_STEPS),
             newton_step,
-            (point, jnp.array(True), count(0), 0),
+            (point, jnp.array(True), i32(0), 0),
         )
         return new, evals
 
@@ -108,16 +110,16 @@ class ProjectionProximal(Splitting):
     def advance(self, problem: Problem, point: Point, gamma: Array) -> tuple[Point, Array]:
         def attempt(carry: _Trial) -> _Trial:
             gamma, _, _, _, evals = carry
-            landing = problem.prox_step(point, gamma)
-            change = problem.f(landing.point) - point.fx
-            normal = change - gamma * landing.step
-            allowed = self.tolerance * jnp.maximum(norm(normal), gamma * norm(landing.step))
-            return 2 * gamma, landing.step, normal, norm(change) <= allowed, evals + 1
+            prox = problem.prox_step(point, gamma)
+            change = problem.f(prox.point) - point.fx
+            normal = change - gamma * prox.residual
+            allowed = self.tolerance * jnp.maximum(norm(normal), gamma * norm(prox.residual))
+            return 2 * gamma, prox.residual, normal, norm(change) <= allowed, evals + 1
 
         _, u, normal, _, evals = lax.while_loop(
             lambda carry: ~carry[3] & (carry[4] < _MAX_GAMMA_DOUBLINGS),
             attempt,
-            (gamma, point.x, point.x, jnp.array(False), count(0)),
+            (gamma, point.x, point.x, jnp.array(False), i32(0)),
         )
         square = jnp.sum(normal * normal)
         # The sign is the opposite of the printed (5.40), which diverges.

@@ -39,7 +39,7 @@ def _of(jacobian: Array, fx: Array, q: Term, x: Array) -> Diagnostics:
     singular_values = jnp.linalg.svd(jacobian, compute_uv=False)
     # The added 0 orders the two LAPACK calls: batched and side by side, they can deadlock.
     symmetric = (jacobian + jacobian.T) / 2 + 0 * singular_values[0]
-    slope = q.astype(x.dtype).land(x, -fx, jnp.ones_like(x)).slope.diagonal
+    slope = q.astype(x.dtype).prox_with_jacobian(x, -fx, jnp.ones_like(x)).jacobian.diagonal
     return Diagnostics(
         jacobian_norm=singular_values[0],
         inverse_norm=1 / singular_values[-1],

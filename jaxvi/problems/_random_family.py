@@ -12,7 +12,7 @@ from jaxvi._arrays import is_traced
 from jaxvi.problems._instance import Instance, require_size
 from jaxvi.terms.polygonal import Polygonal
 
-_MOST_PIECES = 10
+_MAX_PIECES = 10
 
 
 def _field(x: Array, gram: Array, skew: Array, factor: Array) -> Array:
@@ -46,12 +46,12 @@ def random_family(key: Array, n: int, beta: ArrayLike, *, factor: ArrayLike = 0.
 def _draw(key: Array, n: int, beta: Array, factor: Array) -> Instance:
     matrix_key, piece_key, xi_key, eta_key = jax.random.split(key, 4)
     matrix = jax.random.uniform(matrix_key, (n, n), minval=-1, maxval=1)
-    pieces = jax.random.randint(piece_key, (n, 1), 1, _MOST_PIECES + 1).astype(float)
-    xi_draws = jax.random.uniform(xi_key, (n, 2 * _MOST_PIECES))
-    eta_draws = jax.random.uniform(eta_key, (n, 2 * _MOST_PIECES))
+    pieces = jax.random.randint(piece_key, (n, 1), 1, _MAX_PIECES + 1).astype(float)
+    xi_draws = jax.random.uniform(xi_key, (n, 2 * _MAX_PIECES))
+    eta_draws = jax.random.uniform(eta_key, (n, 2 * _MAX_PIECES))
 
     # Column j leads to breakpoint j. Sloped and vertical segments alternate, as in (6.48).
-    j = jnp.arange(2 * _MOST_PIECES, dtype=float)[None]
+    j = jnp.arange(2 * _MAX_PIECES, dtype=float)[None]
     used = j < 2 * pieces
     xi_steps = jnp.where(
         j == 0, pieces * (xi_draws - 0.5), jnp.where(used & (j % 2 == 1), xi_draws, 0)

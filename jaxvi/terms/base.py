@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxvi._arrays import along, is_traced
+from jaxvi._arrays import is_traced, reduce_unrolled
 
 _MANY = 4096
 
@@ -19,7 +19,7 @@ Shape = tuple[int, ...]
 Parameter = Any  # an array or a number; an axis or None when the term is used as `in_axes`
 
 
-class Slope(NamedTuple):
+class ProxJacobian(NamedTuple):
     """P, an element of the B-derivative of a prox, held by its structure. P·diag(t) is symmetric.
 
     P v = diagonal * v + Σ left * ⟨right, v⟩, with the inner product on the last axis. A term
@@ -49,15 +49,19 @@ class Slope(NamedTuple):
 
 def _inner(a: Array, b: Array) -> Array:
     """On a few blocks, writing the sum out only has XLA repeat it for each of its uses."""
-    return along(-1, jnp.add, a * b) if a.size >= _MANY else jnp.sum(a * b, -1, keepdims=True)
+    return (
+        reduce_unrolled(-1, jnp.add, a * b)
+        if a.size >= _MANY
+        else jnp.sum(a * b, -1, keepdims=True)
+    )
 
 
-class Landing(NamedTuple):
+class ProxResult(NamedTuple):
     """Where the prox takes x + v."""
 
     point: Array  # exactly on any bound or kink that it reaches
-    step: Array  # point - x, without cancellation: the paper's u
-    slope: Slope
+    residual: Array  # point - x, without cancellation: the paper's u
+    jacobian: ProxJacobian
 
 
 class Polyline(NamedTuple):
@@ -93,13 +97,17 @@ class Term:
         self.check_shape(z.shape, "z")
         self.check_values()
         steps = jnp.broadcast_to(jnp.asarray(t, z.dtype), z.shape)
-        return traced_once(self.fitted(z), "land", jnp.zeros_like(z), z, steps).point
+        return call_jitted(
+            self.canonicalise(z), "prox_with_jacobian", jnp.zeros_like(z), z, steps
+        ).point
 
-    def land(self, x: Array, v: Array, t: Array, smoothing: Array | None = None) -> Landing:
+    def prox_with_jacobian(
+        self, x: Array, v: Array, t: Array, smoothing: Array | None = None
+    ) -> ProxResult:
         """The prox of t·q at x + v, with its kinks rounded over a width `smoothing`.
 
-        All arguments have x's shape, and `t` and `smoothing` have been through `pool`.
-        JAX's own derivative of `step` must agree with `slope`, at kinks too.
+        All arguments have x's shape, and `t` and `smoothing` have been through `block_average`.
+        JAX's own derivative of `step` must agree with `jacobian`, at kinks too.
         """
         raise NotImplementedError
 
@@ -111,33 +119,33 @@ class Term:
         """The graph of ∂q within the affine hull of dom q, if it is a polyline in each entry."""
         return None
 
-    def land_on_hull(self, x: Array, v: Array, t: Array) -> Landing:
-        """`land` for what a `polyline` leaves of q: the indicator of that hull."""
+    def project_affine_hull(self, x: Array, v: Array, t: Array) -> ProxResult:
+        """`prox_with_jacobian` for what a `polyline` leaves of q: the indicator of that hull."""
         raise NotImplementedError
 
-    def used(self, values: Array) -> Array:
+    def apply_mask(self, values: Array) -> Array:
         """f's values, with 0 for entries that the term leaves out of the problem."""
         return values
 
-    def inward(self, x: Array) -> Array:
+    def interior_direction(self, x: Array) -> Array:
         """A direction off the edge of dom q, and off 0, where f is often not smooth."""
         return (x == 0).astype(x.dtype)
 
-    def pool(self, values: Array) -> Array:
+    def block_average(self, values: Array) -> Array:
         """Average over the coordinates that the prox couples: they share one step size."""
         if self.separable:
             return values
         return jnp.broadcast_to(jnp.mean(values, -1, keepdims=True), values.shape)
 
-    def coupling(self, x: Array) -> Array | None:
+    def jacobian_pattern_fn(self, x: Array) -> Array | None:
         """If the slope is an operator: any function whose Jacobian has that operator's pattern."""
         return None
 
     @property
-    def has_operator(self) -> bool:
-        return type(self).coupling is not Term.coupling
+    def is_matrix_free(self) -> bool:
+        return type(self).jacobian_pattern_fn is not Term.jacobian_pattern_fn
 
-    def requirements(self, xp: Any) -> dict[str, Any]:
+    def parameter_checks(self, xp: Any) -> dict[str, Any]:
         """Each rule for the parameters, with where it holds; `xp` is `numpy` or `jax.numpy`."""
         return {}
 
@@ -170,8 +178,8 @@ class Term:
         if is_traced(self):
             return
         with np.errstate(invalid="ignore"):
-            requirements = jax.tree.map(np.asarray, self).requirements(np)
-        for rule, holds in requirements.items():
+            checks = jax.tree.map(np.asarray, self).parameter_checks(np)
+        for rule, holds in checks.items():
             if not np.all(holds):
                 where = f" (at index {np.argwhere(~holds)[0].tolist()})" if np.ndim(holds) else ""
                 raise ValueError(f"q: {type(self).__name__}'s {rule}{where}.")
@@ -179,7 +187,7 @@ class Term:
     def astype(self, dtype: Any) -> Self:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), self)
 
-    def fitted(self, x: Any) -> Self:
+    def canonicalise(self, x: Any) -> Self:
         """This term with arrays of x's dtype and of full rank, so that no rank is promoted."""
         term = self.astype(x.dtype)
         for field, shape in term.field_shapes(x.shape).items():
@@ -194,9 +202,9 @@ class Term:
                 object.__setattr__(self, field, xp.asarray(value, float))
 
 
-def traced_once(term: Term, method: str, *arrays: Array) -> Any:
+def call_jitted(term: Term, method: str, *arrays: Array) -> Any:
     """Call a term's method. A solve does so in dozens of places, which can share one trace."""
-    if term.has_operator:  # a function cannot pass through `jit`
+    if term.is_matrix_free:  # a function cannot pass through `jit`
         return getattr(term, method)(*arrays)
     return _call(term, method, *arrays)
 
@@ -237,11 +245,11 @@ def term_class(cls: TermType) -> TermType:
     return cls
 
 
-def coupled_landing(x: Array, v: Array, point: Array, slope: Slope) -> Landing:
+def compensated_prox_result(x: Array, v: Array, point: Array, jacobian: ProxJacobian) -> ProxResult:
     """The landing of a prox that was evaluated at the rounded sum x + v.
 
     What rounding dropped from v is passed through the slope and added back. Otherwise an
     iterate that has run off far enough would seem to have no residual.
     """
     lost = v - ((x + v) - x)
-    return Landing(point, (point - x) + jax.lax.stop_gradient(slope.apply(lost)), slope)
+    return ProxResult(point, (point - x) + jax.lax.stop_gradient(jacobian.apply(lost)), jacobian)

@@ -7,8 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._arrays import where
-from jaxvi.terms.base import Landing, Parameter, Shape, Slope, Term, coupled_landing, term_class
-from jaxvi.terms.smoothing import polar, ramp, stretch
+from jaxvi.terms.base import (
+    Parameter,
+    ProxJacobian,
+    ProxResult,
+    Shape,
+    Term,
+    compensated_prox_result,
+    term_class,
+)
+from jaxvi.terms.smoothing import polar, radial_ratio, smooth_plus
 
 
 @term_class
@@ -26,13 +34,15 @@ class SecondOrderCone(Term):
     separable = False
     curved = True
 
-    def land(self, x: Array, v: Array, t: Array, smoothing: Array | None = None) -> Landing:
-        return coupled_landing(x, v, *self._projection(x + v, smoothing))
+    def prox_with_jacobian(
+        self, x: Array, v: Array, t: Array, smoothing: Array | None = None
+    ) -> ProxResult:
+        return compensated_prox_result(x, v, *self._projection(x + v, smoothing))
 
     def project(self, x: Array) -> Array:
         return self._projection(x, None)[0]
 
-    def _projection(self, z: Array, smoothing: Array | None) -> tuple[Array, Slope]:
+    def _projection(self, z: Array, smoothing: Array | None) -> tuple[Array, ProxJacobian]:
         """In the plane of z and the axis, clip along the cone's edge and along its normal."""
         head, tail = z[..., :1], z[..., 1:]
         mu = jnp.broadcast_to(self.mu[..., None], head.shape)
@@ -40,24 +50,26 @@ class SecondOrderCone(Term):
         shrink = 1 / (1 + mu * mu)
         smoothing = None if smoothing is None else smoothing[..., :1]
         # Widths in the ratio mu keep the smoothed map continuous across the axis.
-        along, along_slope = ramp(head + mu * length, smoothing)
-        depth, depth_slope = ramp(mu * head - length, None if smoothing is None else mu * smoothing)
+        along, along_slope = smooth_plus(head + mu * length, smoothing)
+        depth, depth_slope = smooth_plus(
+            mu * head - length, None if smoothing is None else mu * smoothing
+        )
         depth_slope = where(mu > 0, depth_slope, 0)
         limit = (mu * mu * along_slope + depth_slope) * shrink
-        across = stretch((mu * along - depth) * shrink, length, limit, smoothing)
+        tangential = radial_ratio((mu * along - depth) * shrink, length, limit, smoothing)
         inside = (along_slope == 1) & (depth_slope == 1)
-        across = where(inside, 1, across)
+        tangential = where(inside, 1, tangential)
         new_head = where(inside, head, (along + mu * depth) * shrink)
         edge = jnp.concatenate([jnp.ones_like(mu), mu * direction], -1)
         normal = jnp.concatenate([-mu, direction], -1)
-        slope = Slope(
-            jnp.broadcast_to(across, z.shape),
+        jacobian = ProxJacobian(
+            jnp.broadcast_to(tangential, z.shape),
             (
-                ((along_slope - across) * shrink * edge, edge),
-                ((depth_slope - across) * shrink * normal, normal),
+                ((along_slope - tangential) * shrink * edge, edge),
+                ((depth_slope - tangential) * shrink * normal, normal),
             ),
         )
-        return jnp.concatenate([new_head, across * tail], -1), slope
+        return jnp.concatenate([new_head, tangential * tail], -1), jacobian
 
     def check_shape(self, shape: Shape, against: str) -> None:
         super().check_shape(shape, against)
@@ -67,5 +79,5 @@ class SecondOrderCone(Term):
                 f"{shape}. The cone in one dimension is NonNegative()."
             )
 
-    def requirements(self, xp: Any) -> dict[str, Any]:
+    def parameter_checks(self, xp: Any) -> dict[str, Any]:
         return {"mu must be finite and not negative": (self.mu >= 0) & (self.mu < inf)}

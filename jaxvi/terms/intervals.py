@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._arrays import where
-from jaxvi.terms.base import Landing, Parameter, Polyline, Slope, Term, term_class
-from jaxvi.terms.smoothing import clamp, ramp
+from jaxvi.terms.base import Parameter, Polyline, ProxJacobian, ProxResult, Term, term_class
+from jaxvi.terms.smoothing import smooth_clip, smooth_plus
 
 
 @term_class
@@ -19,14 +19,16 @@ class Zero(Term):
     2.0
     """
 
-    def land(self, x: Array, v: Array, t: Array, smoothing: Array | None = None) -> Landing:
-        return Landing(x + v, v, Slope(jnp.ones_like(v)))
+    def prox_with_jacobian(
+        self, x: Array, v: Array, t: Array, smoothing: Array | None = None
+    ) -> ProxResult:
+        return ProxResult(x + v, v, ProxJacobian(jnp.ones_like(v)))
 
     def polyline(self, x: Array) -> Polyline:
         return Polyline.flat(x, -inf, inf)
 
-    def land_on_hull(self, x: Array, v: Array, t: Array) -> Landing:
-        return self.land(x, v, t)
+    def project_affine_hull(self, x: Array, v: Array, t: Array) -> ProxResult:
+        return self.prox_with_jacobian(x, v, t)
 
 
 @term_class
@@ -37,10 +39,14 @@ class NonNegative(Term):
     [0. 2.]
     """
 
-    def land(self, x: Array, v: Array, t: Array, smoothing: Array | None = None) -> Landing:
-        point, slope = ramp(x + v, smoothing)
-        exact, _ = ramp(x + v, None)
-        return Landing(point, where(x + v <= 0, -x, v) + (point - exact), Slope(slope))
+    def prox_with_jacobian(
+        self, x: Array, v: Array, t: Array, smoothing: Array | None = None
+    ) -> ProxResult:
+        point, slope = smooth_plus(x + v, smoothing)
+        unsmoothed, _ = smooth_plus(x + v, None)
+        return ProxResult(
+            point, where(x + v <= 0, -x, v) + (point - unsmoothed), ProxJacobian(slope)
+        )
 
     def project(self, x: Array) -> Array:
         return jnp.maximum(x, 0)
@@ -48,8 +54,8 @@ class NonNegative(Term):
     def polyline(self, x: Array) -> Polyline:
         return Polyline.flat(x, 0, inf)
 
-    def land_on_hull(self, x: Array, v: Array, t: Array) -> Landing:
-        return Zero().land(x, v, t)
+    def project_affine_hull(self, x: Array, v: Array, t: Array) -> ProxResult:
+        return Zero().prox_with_jacobian(x, v, t)
 
 
 class Bounded(Term):
@@ -61,26 +67,28 @@ class Bounded(Term):
     def project(self, x: Array) -> Array:
         return jnp.clip(x, *self.bounds())
 
-    def inward(self, x: Array) -> Array:
+    def interior_direction(self, x: Array) -> Array:
         lower, upper = self.bounds()
-        return where(x <= lower, 1, where(x >= upper, -1, super().inward(x)))
+        return where(x <= lower, 1, where(x >= upper, -1, super().interior_direction(x)))
 
     def polyline(self, x: Array) -> Polyline:
         return Polyline.flat(x, *self.bounds())
 
-    def land_on_hull(self, x: Array, v: Array, t: Array) -> Landing:
+    def project_affine_hull(self, x: Array, v: Array, t: Array) -> ProxResult:
         lower, upper = self.bounds()
         moves = jnp.broadcast_to(lower < upper, x.shape)
-        step = where(moves, v, lower - x)
-        return Landing(x + step, step, Slope(moves.astype(x.dtype)))
+        residual = where(moves, v, lower - x)
+        return ProxResult(x + residual, residual, ProxJacobian(moves.astype(x.dtype)))
 
-    def confine(self, x: Array, free: Landing, smoothing: Array | None) -> Landing:
+    def clip_to_bounds(
+        self, x: Array, unbounded: ProxResult, smoothing: Array | None
+    ) -> ProxResult:
         """Clip to the interval the landing of the same term without its bounds."""
         lower, upper = self.bounds()
-        step, slope = clamp(free.step, lower - x, upper - x, smoothing)
-        point = where(free.step >= upper - x, upper, free.point)
-        point = where(free.step <= lower - x, lower, point)
-        return Landing(point, step, Slope(slope * free.slope.diagonal))
+        residual, slope = smooth_clip(unbounded.residual, lower - x, upper - x, smoothing)
+        point = where(unbounded.residual >= upper - x, upper, unbounded.point)
+        point = where(unbounded.residual <= lower - x, lower, point)
+        return ProxResult(point, residual, ProxJacobian(slope * unbounded.jacobian.diagonal))
 
 
 def _bound_requirements(lower: Any, upper: Any, xp: Any) -> dict[str, Any]:
@@ -107,10 +115,12 @@ class Box(Bounded):
     def bounds(self) -> tuple[Array, Array]:
         return self.lower, self.upper
 
-    def land(self, x: Array, v: Array, t: Array, smoothing: Array | None = None) -> Landing:
-        return self.confine(x, Zero().land(x, v, t), smoothing)
+    def prox_with_jacobian(
+        self, x: Array, v: Array, t: Array, smoothing: Array | None = None
+    ) -> ProxResult:
+        return self.clip_to_bounds(x, Zero().prox_with_jacobian(x, v, t), smoothing)
 
-    def requirements(self, xp: Any) -> dict[str, Any]:
+    def parameter_checks(self, xp: Any) -> dict[str, Any]:
         return _bound_requirements(self.lower, self.upper, xp)
 
 
@@ -130,25 +140,27 @@ class L1(Bounded):
     def bounds(self) -> tuple[Array, Array]:
         return self.lower, self.upper
 
-    def land(self, x: Array, v: Array, t: Array, smoothing: Array | None = None) -> Landing:
-        reach, to_center = t * self.weight, self.center - x
+    def prox_with_jacobian(
+        self, x: Array, v: Array, t: Array, smoothing: Array | None = None
+    ) -> ProxResult:
+        threshold, to_center = t * self.weight, self.center - x
         offset = v - to_center
-        stuck = (jnp.abs(offset) <= reach) & (reach > 0)
-        step = where(stuck, to_center, v - where(offset < 0, -reach, reach))
-        slope = (~stuck).astype(v.dtype)
-        point = where(stuck, self.center, x + step)
+        at_center = (jnp.abs(offset) <= threshold) & (threshold > 0)
+        residual = where(at_center, to_center, v - where(offset < 0, -threshold, threshold))
+        slope = (~at_center).astype(v.dtype)
+        point = where(at_center, self.center, x + residual)
         if smoothing is not None:
-            pull, pull_slope = clamp(offset, -reach, reach, smoothing)
-            step = where(smoothing > 0, v - pull, step)
-            slope = where(smoothing > 0, 1 - pull_slope, slope)
-        return self.confine(x, Landing(point, step, Slope(slope)), smoothing)
+            clipped, clipped_slope = smooth_clip(offset, -threshold, threshold, smoothing)
+            residual = where(smoothing > 0, v - clipped, residual)
+            slope = where(smoothing > 0, 1 - clipped_slope, slope)
+        return self.clip_to_bounds(x, ProxResult(point, residual, ProxJacobian(slope)), smoothing)
 
     def polyline(self, x: Array) -> Polyline:
         weight, center = jnp.full_like(x, self.weight), jnp.full_like(x, self.center)[..., None]
         kink = {"start": center, "run": jnp.zeros_like(center), "rise": 2 * weight[..., None]}
         return super().polyline(x)._replace(base=-weight, **kink)
 
-    def requirements(self, xp: Any) -> dict[str, Any]:
+    def parameter_checks(self, xp: Any) -> dict[str, Any]:
         return {
             "weight must be finite and not negative": (self.weight >= 0) & (self.weight < inf),
             "center must be finite": xp.isfinite(self.center),

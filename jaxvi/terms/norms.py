@@ -7,17 +7,28 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._arrays import where
-from jaxvi.terms.base import Landing, Parameter, Slope, Term, coupled_landing, term_class
-from jaxvi.terms.smoothing import clamp, polar, stretch
+from jaxvi.terms.base import (
+    Parameter,
+    ProxJacobian,
+    ProxResult,
+    Term,
+    compensated_prox_result,
+    term_class,
+)
+from jaxvi.terms.smoothing import polar, radial_ratio, smooth_clip
 
 
-def _ball_projection(z: Array, radius: Array, smoothing: Array | None) -> tuple[Array, Slope]:
+def _ball_projection(
+    z: Array, radius: Array, smoothing: Array | None
+) -> tuple[Array, ProxJacobian]:
     length, direction = polar(z)
     smoothing = None if smoothing is None else smoothing[..., :1]
-    image, along = clamp(length, -radius, radius, smoothing)
-    across = stretch(image, length, along, smoothing)
-    slope = Slope(jnp.broadcast_to(across, z.shape), (((along - across) * direction, direction),))
-    return where(along == 0, image * direction, across * z), slope
+    image, radial = smooth_clip(length, -radius, radius, smoothing)
+    tangential = radial_ratio(image, length, radial, smoothing)
+    jacobian = ProxJacobian(
+        jnp.broadcast_to(tangential, z.shape), (((radial - tangential) * direction, direction),)
+    )
+    return where(radial == 0, image * direction, tangential * z), jacobian
 
 
 @term_class
@@ -32,13 +43,17 @@ class Ball(Term):
     separable = False
     curved = True
 
-    def land(self, x: Array, v: Array, t: Array, smoothing: Array | None = None) -> Landing:
-        return coupled_landing(x, v, *_ball_projection(x + v, self.radius[..., None], smoothing))
+    def prox_with_jacobian(
+        self, x: Array, v: Array, t: Array, smoothing: Array | None = None
+    ) -> ProxResult:
+        return compensated_prox_result(
+            x, v, *_ball_projection(x + v, self.radius[..., None], smoothing)
+        )
 
     def project(self, x: Array) -> Array:
         return _ball_projection(x, self.radius[..., None], None)[0]
 
-    def requirements(self, xp: Any) -> dict[str, Any]:
+    def parameter_checks(self, xp: Any) -> dict[str, Any]:
         return {"radius must not be negative or NaN": self.radius >= 0}
 
 
@@ -54,13 +69,19 @@ class GroupL2(Term):
     weight: Parameter
     separable = False
 
-    def land(self, x: Array, v: Array, t: Array, smoothing: Array | None = None) -> Landing:
+    def prox_with_jacobian(
+        self, x: Array, v: Array, t: Array, smoothing: Array | None = None
+    ) -> ProxResult:
         # Moreau's decomposition: the prox removes the projection on the dual ball.
-        pull, dual = _ball_projection(x + v, t[..., :1] * self.weight[..., None], smoothing)
+        projection, dual = _ball_projection(x + v, t[..., :1] * self.weight[..., None], smoothing)
         ((left, right),) = dual.rank_one
-        slope = Slope(1 - dual.diagonal, ((-left, right),))
-        stuck = ~jnp.any(slope.free(), -1, keepdims=True)
-        return Landing(where(stuck, 0, slope.diagonal * (x + v)), where(stuck, -x, v - pull), slope)
+        jacobian = ProxJacobian(1 - dual.diagonal, ((-left, right),))
+        at_zero = ~jnp.any(jacobian.free(), -1, keepdims=True)
+        return ProxResult(
+            where(at_zero, 0, jacobian.diagonal * (x + v)),
+            where(at_zero, -x, v - projection),
+            jacobian,
+        )
 
-    def requirements(self, xp: Any) -> dict[str, Any]:
+    def parameter_checks(self, xp: Any) -> dict[str, Any]:
         return {"weight must be finite and not negative": (self.weight >= 0) & (self.weight < inf)}

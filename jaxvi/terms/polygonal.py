@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvi._arrays import positive_or_one, where
-from jaxvi.terms.base import Landing, Parameter, Polyline, Shape, Slope, term_class
+from jaxvi._arrays import safe_divisor, where
+from jaxvi.terms.base import Parameter, Polyline, ProxJacobian, ProxResult, Shape, term_class
 from jaxvi.terms.intervals import Bounded
-from jaxvi.terms.smoothing import rounding
+from jaxvi.terms.smoothing import chks_correction
 
 
 @term_class
@@ -47,7 +47,9 @@ class Polygonal(Bounded):
     def bounds(self) -> tuple[Array, Array]:
         return self.xi[..., 0], self.xi[..., -1]
 
-    def land(self, x: Array, v: Array, t: Array, smoothing: Array | None = None) -> Landing:
+    def prox_with_jacobian(
+        self, x: Array, v: Array, t: Array, smoothing: Array | None = None
+    ) -> ProxResult:
         shape = self.parameter_shape(x.shape)
         xi, eta = jnp.broadcast_to(self.xi, shape), jnp.broadcast_to(self.eta, shape)
 
@@ -59,16 +61,16 @@ class Polygonal(Bounded):
         xi_a, xi_b, eta_a, eta_b = _segment(xi, eta, overshoot > 0)
         slope = _segment_slope(xi_a, xi_b, t * (eta_b - eta_a))
         near = where(x == 0, slope * v, x)
-        xi_c, eta_c = _anchor(near, xi_a, xi_b, eta_a, eta_b, self._at_zero())
-        step = (1 - slope) * (xi_c - x) + slope * (v - t * eta_c)
-        point = where(slope == 0, xi_a, jnp.clip(x + step, xi_a, xi_b))
+        xi_c, eta_c = _reference_point(near, xi_a, xi_b, eta_a, eta_b, self._at_zero())
+        residual = (1 - slope) * (xi_c - x) + slope * (v - t * eta_c)
+        point = where(slope == 0, xi_a, jnp.clip(x + residual, xi_a, xi_b))
         if smoothing is not None:
             slopes = _segment_slope(xi[..., :-1], xi[..., 1:], t[..., None] * jnp.diff(eta))
             bends = jnp.diff(slopes, prepend=0, append=0)
-            lift, tilt = rounding(overshoot, overshoot > 0, smoothing[..., None])
-            step += jnp.sum(bends * lift, -1)
-            slope = jnp.clip(slope + jnp.sum(bends * tilt, -1), 0, 1)
-        return Landing(point, step, Slope(slope))
+            d_value, d_slope = chks_correction(overshoot, overshoot > 0, smoothing[..., None])
+            residual += jnp.sum(bends * d_value, -1)
+            slope = jnp.clip(slope + jnp.sum(bends * d_slope, -1), 0, 1)
+        return ProxResult(point, residual, ProxJacobian(slope))
 
     def polyline(self, x: Array) -> Polyline:
         shape = self.parameter_shape(x.shape)
@@ -89,7 +91,7 @@ class Polygonal(Bounded):
             )
         super().check_shape(shape, against)
 
-    def requirements(self, xp: Any) -> dict[str, Any]:
+    def parameter_checks(self, xp: Any) -> dict[str, Any]:
         # Compare, never subtract: a fused multiply-add can make equal products differ.
         return {
             "xi must be finite": xp.isfinite(self.xi),
@@ -99,16 +101,16 @@ class Polygonal(Bounded):
             >= self.eta[..., :-1],
         }
 
-    def fitted(self, x: Any) -> Any:
-        term = super().fitted(x)
-        return _Fitted(term.xi, term.eta, term._at_zero())
+    def canonicalise(self, x: Any) -> Any:
+        term = super().canonicalise(x)
+        return _PreparedPolygonal(term.xi, term.eta, term._at_zero())
 
     def _at_zero(self) -> Array:
         return _intercept(*jnp.broadcast_arrays(self.xi, self.eta))
 
 
 @term_class
-class _Fitted(Polygonal):
+class _PreparedPolygonal(Polygonal):
     """With what every landing needs worked out once."""
 
     intercept: Parameter
@@ -134,7 +136,7 @@ def _segment_slope(left: Array, right: Array, rise: Array) -> Array:
     return where(sloped, run / where(sloped, run + rise, 1), 0)
 
 
-def _anchor(
+def _reference_point(
     x: Array, xi_a: Array, xi_b: Array, eta_a: Array, eta_b: Array, intercept: Array
 ) -> tuple[Array, Array]:
     """The point of a segment from which to measure x: the nearest of its ends and ξ = 0.
@@ -151,7 +153,7 @@ def _anchor(
 def _intercept(xi: Array, eta: Array) -> Array:
     """η where a sloped segment crosses ξ = 0, if one does."""
     xi_a, xi_b, eta_a, eta_b = _segment(xi, eta, xi < 0)
-    run, info = positive_or_one(xi_b - xi_a), jnp.finfo(xi.dtype)
+    run, info = safe_divisor(xi_b - xi_a), jnp.finfo(xi.dtype)
     power_of_two = lax.stop_gradient(lax.reduce_precision(run, info.nexp, 0))
     cross = _difference_of_products(eta_a, xi_b / power_of_two, eta_b, xi_a / power_of_two)
     return cross / (run / power_of_two)

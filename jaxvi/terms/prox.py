@@ -7,8 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import finite_or_zero, probes, tiny, where
-from jaxvi.terms.base import Landing, Shape, Slope, Term, coupled_landing, term_class
+from jaxvi._arrays import finite_or_zero, probe_vectors, tiny, where
+from jaxvi.terms.base import (
+    ProxJacobian,
+    ProxResult,
+    Shape,
+    Term,
+    compensated_prox_result,
+    term_class,
+)
 
 
 @term_class
@@ -31,30 +38,34 @@ class Prox(Term):
         if jax.tree_util.all_leaves([self.fn]):
             object.__setattr__(self, "fn", jax.tree_util.Partial(self.fn))
 
-    def land(self, x: Array, v: Array, t: Array, smoothing: Array | None = None) -> Landing:
+    def prox_with_jacobian(
+        self, x: Array, v: Array, t: Array, smoothing: Array | None = None
+    ) -> ProxResult:
         def fn(z: Array) -> Array:
             return self.fn(z, t.ravel()[0])
 
         # JAX's derivative of a norm is NaN at 0, so derivatives are taken just beside it.
         offset = tiny(x) ** 0.25 * (x + v == 0).astype(x.dtype)
-        beside, linear = jax.linearize(fn, x + v + offset)
-        point = lax.stop_gradient(fn(x + v)) + (beside - lax.stop_gradient(beside))
+        nearby, linear = jax.linearize(fn, x + v + offset)
+        point = lax.stop_gradient(fn(x + v)) + (nearby - lax.stop_gradient(nearby))
 
         def operator(direction: Array) -> Array:
             return finite_or_zero(linear(direction))
 
-        moves = operator(probes(x.shape, x.dtype)) != 0
-        return coupled_landing(x, v, point, Slope(moves.astype(x.dtype), operator=operator))
+        moves = operator(probe_vectors(x.shape, x.dtype)) != 0
+        return compensated_prox_result(
+            x, v, point, ProxJacobian(moves.astype(x.dtype), operator=operator)
+        )
 
     def project(self, x: Array) -> Array:
         # The projection on dom q is the prox's limit as t falls to 0.
         nearest = self.fn(x, jnp.asarray(tiny(x) ** 0.5, x.dtype))
         return where(jnp.isfinite(nearest), nearest, x)
 
-    def pool(self, values: Array) -> Array:
+    def block_average(self, values: Array) -> Array:
         return jnp.full_like(values, jnp.mean(values))
 
-    def coupling(self, x: Array) -> Array:
+    def jacobian_pattern_fn(self, x: Array) -> Array:
         return self.fn(x, jnp.ones((), x.dtype))
 
     def field_shapes(self, shape: Shape) -> dict[str, Shape]:

@@ -5,9 +5,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from jaxvi._arrays import epsilon, positive_or_one, where
-from jaxvi.terms.base import Landing, Shape, Slope, Term, coupled_landing, term_class
-from jaxvi.terms.smoothing import ramp
+from jaxvi._arrays import epsilon, safe_divisor, where
+from jaxvi.terms.base import (
+    ProxJacobian,
+    ProxResult,
+    Shape,
+    Term,
+    compensated_prox_result,
+    term_class,
+)
+from jaxvi.terms.smoothing import smooth_plus
 
 
 @term_class
@@ -24,29 +31,31 @@ class PositiveSemidefinite(Term):
     separable = False
     curved = True
 
-    def land(self, x: Array, v: Array, t: Array, smoothing: Array | None = None) -> Landing:
+    def prox_with_jacobian(
+        self, x: Array, v: Array, t: Array, smoothing: Array | None = None
+    ) -> ProxResult:
         z = _symmetric(x + v)
-        width = jnp.zeros_like(z[..., 0]) if smoothing is None else smoothing[..., 0]
-        point, vectors, weights = _projection(z, width)
+        smoothing = jnp.zeros_like(z[..., 0]) if smoothing is None else smoothing[..., 0]
+        point, vectors, weights = _projection(z, smoothing)
         moves = jnp.broadcast_to(jnp.any(weights > 0, (-2, -1), keepdims=True), z.shape)
-        slope = Slope(
+        jacobian = ProxJacobian(
             moves.astype(z.dtype),
             operator=lambda d: _in_eigenbasis(vectors, weights, _symmetric(d)),
         )
-        return coupled_landing(x, v, point, slope)
+        return compensated_prox_result(x, v, point, jacobian)
 
     def project(self, x: Array) -> Array:
         return _projection(_symmetric(x), jnp.zeros_like(x[..., 0]))[0]
 
-    def inward(self, x: Array) -> Array:
+    def interior_direction(self, x: Array) -> Array:
         diagonal = jnp.eye(x.shape[-1], dtype=bool).reshape(_matrix_shape(x))
         return (diagonal & (x == 0)).astype(x.dtype)
 
-    def pool(self, values: Array) -> Array:
+    def block_average(self, values: Array) -> Array:
         return jnp.broadcast_to(jnp.mean(values, (-2, -1), keepdims=True), values.shape)
 
-    def coupling(self, x: Array) -> Array:
-        return self.pool(x)
+    def jacobian_pattern_fn(self, x: Array) -> Array:
+        return self.block_average(x)
 
     def check_shape(self, shape: Shape, against: str) -> None:
         if len(shape) < 2 or shape[-1] != shape[-2]:
@@ -69,9 +78,9 @@ def _in_eigenbasis(vectors: Array, weights: Array, direction: Array) -> Array:
 
 
 @jax.custom_jvp
-def _projection(z: Array, width: Array) -> tuple[Array, Array, Array]:
+def _projection(z: Array, smoothing: Array) -> tuple[Array, Array, Array]:
     """The projection, z's eigenvectors, and the divided differences of ramp on its eigenvalues."""
-    return _from_spectrum(z, width)[:3]
+    return _from_spectrum(z, smoothing)[:3]
 
 
 @_projection.defjvp
@@ -80,17 +89,19 @@ def _projection_jvp(
 ) -> tuple[tuple[Array, Array, Array], tuple[Array, Array, Array]]:
     """Löwner's formula, which holds at repeated eigenvalues too."""
     point, vectors, weights, values = _from_spectrum(*primals)
-    _, lift = jax.jvp(lambda width: ramp(values, width)[0], primals[1:], tangents[1:])
-    change = _in_eigenbasis(vectors, weights, tangents[0]) + _assemble(vectors, lift)
+    _, d_value = jax.jvp(
+        lambda smoothing: smooth_plus(values, smoothing)[0], primals[1:], tangents[1:]
+    )
+    change = _in_eigenbasis(vectors, weights, tangents[0]) + _assemble(vectors, d_value)
     return (point, vectors, weights), (change, jnp.zeros_like(vectors), jnp.zeros_like(weights))
 
 
-def _from_spectrum(z: Array, width: Array) -> tuple[Array, Array, Array, Array]:
+def _from_spectrum(z: Array, smoothing: Array) -> tuple[Array, Array, Array, Array]:
     values, vectors = _eigh(z)
-    kept, _ = ramp(values, width)
+    kept, _ = smooth_plus(values, smoothing)
     # For this ramp (r(a) − r(b))/(a − b) = (r(a) + r(b))/(ρ(a) + ρ(b)), with ρ(a) = r(a) + r(−a).
-    spread = kept + ramp(-values, width)[0]
-    weights = _pair_sums(kept) / positive_or_one(_pair_sums(spread))
+    spread = kept + smooth_plus(-values, smoothing)[0]
+    weights = _pair_sums(kept) / safe_divisor(_pair_sums(spread))
     inside = jnp.all(kept == values, -1)[..., None, None]
     point = where(inside, z, _assemble(vectors, kept))
     return point, vectors, weights, values

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi.terms.base import Landing, Shape, Slope, Term, traced_once
+from jaxvi.terms.base import ProxJacobian, ProxResult, Shape, Term, call_jitted
 from jaxvi.terms.intervals import L1, Box, NonNegative, Zero
 
 _ENTRYWISE = Zero, NonNegative, Box, L1  # each is a special case of the later ones
@@ -39,15 +39,15 @@ class Layout(NamedTuple):
         return jnp.concatenate([block.ravel() for block in blocks])
 
 
-class BlockSlope(NamedTuple):
+class BlockProxJacobian(NamedTuple):
     """The block-diagonal P of a product."""
 
     layout: Layout
-    blocks: Sequence[Slope]
+    blocks: Sequence[ProxJacobian]
 
     @classmethod
-    def identity(cls, like: Array) -> "BlockSlope":
-        return cls(Layout((like.shape,)), [Slope(jnp.ones_like(like))])
+    def identity(cls, like: Array) -> "BlockProxJacobian":
+        return cls(Layout((like.shape,)), [ProxJacobian(jnp.ones_like(like))])
 
     @property
     def is_diagonal(self) -> bool:
@@ -57,31 +57,33 @@ class BlockSlope(NamedTuple):
         return self.layout.join([block.diagonal for block in self.blocks])
 
     def apply(self, v: Array) -> Array:
-        return self.layout.join(list(map(Slope.apply, self.blocks, self.layout.split(v))))
+        return self.layout.join(list(map(ProxJacobian.apply, self.blocks, self.layout.split(v))))
 
     def free(self) -> Array:
         return self.layout.join([block.free() for block in self.blocks])
 
 
-class FlatLanding(NamedTuple):
+class FlatProxResult(NamedTuple):
     point: Array
-    step: Array
-    slope: BlockSlope
+    residual: Array
+    jacobian: BlockProxJacobian
 
     @classmethod
-    def join(cls, layout: Layout, blocks: Iterable[Landing]) -> "FlatLanding":
-        points, steps, slopes = zip(*blocks, strict=True)
-        return cls(layout.join(points), layout.join(steps), BlockSlope(layout, slopes))
+    def join(cls, layout: Layout, blocks: Iterable[ProxResult]) -> "FlatProxResult":
+        points, residuals, jacobians = zip(*blocks, strict=True)
+        return cls(
+            layout.join(points), layout.join(residuals), BlockProxJacobian(layout, jacobians)
+        )
 
 
-class Product(NamedTuple):
+class SeparableSum(NamedTuple):
     """The methods of `Term`, on flat vectors."""
 
     layout: Layout
     terms: Sequence[Term]
 
     @classmethod
-    def of(cls, layout: Layout, terms: Sequence[Term], dtype: Any) -> "Product":
+    def of(cls, layout: Layout, terms: Sequence[Term], dtype: Any) -> "SeparableSum":
         """Neighbouring blocks become one where they can, which compiles faster."""
         blocks: list[tuple[Shape, Term]] = []
         pairs = zip(layout.shapes, terms, strict=True)
@@ -94,38 +96,43 @@ class Product(NamedTuple):
         shapes, merged = zip(*blocks, strict=True)
         return cls(Layout(shapes), merged)
 
-    def land(self, x: Array, v: Array, t: Array, smoothing: Array | None = None) -> FlatLanding:
+    def prox_with_jacobian(
+        self, x: Array, v: Array, t: Array, smoothing: Array | None = None
+    ) -> FlatProxResult:
         flat = [x, v, jnp.broadcast_to(t, x.shape)] + ([] if smoothing is None else [smoothing])
         blocks = zip(self.terms, *map(self.layout.split, flat), strict=True)
-        return FlatLanding.join(
-            self.layout, (traced_once(term, "land", *parts) for term, *parts in blocks)
+        return FlatProxResult.join(
+            self.layout,
+            (call_jitted(term, "prox_with_jacobian", *parts) for term, *parts in blocks),
         )
 
     def project(self, x: Array) -> Array:
-        return self._blockwise(lambda term, block: traced_once(term, "project", block), x)
+        return self._blockwise(lambda term, block: call_jitted(term, "project", block), x)
 
-    def inward(self, x: Array) -> Array:
-        return self._blockwise(lambda term, block: traced_once(term, "inward", block), x)
+    def interior_direction(self, x: Array) -> Array:
+        return self._blockwise(
+            lambda term, block: call_jitted(term, "interior_direction", block), x
+        )
 
-    def pool(self, values: Array) -> Array:
-        return self._blockwise(lambda term, block: term.pool(block), values)
+    def block_average(self, values: Array) -> Array:
+        return self._blockwise(lambda term, block: term.block_average(block), values)
 
-    def used(self, values: Array) -> Array:
-        return self._blockwise(lambda term, block: term.used(block), values)
+    def apply_mask(self, values: Array) -> Array:
+        return self._blockwise(lambda term, block: term.apply_mask(block), values)
 
     def is_separable(self, like: Array) -> Array:
         """Where the term acts on each entry alone."""
         return self._blockwise(lambda term, block: jnp.full(block.shape, term.separable), like)
 
     @property
-    def has_curved_edge(self) -> bool:
+    def has_curved_boundary(self) -> bool:
         return any(term.curved for term in self.terms)
 
     def is_curved(self, like: Array) -> Array:
         return self._blockwise(lambda term, block: jnp.full(block.shape, term.curved), like)
 
     def is_valid(self) -> Array:
-        rules = jax.tree.leaves([term.requirements(jnp) for term in self.terms])
+        rules = jax.tree.leaves([term.parameter_checks(jnp) for term in self.terms])
         return jnp.all(jnp.array([True, *map(jnp.all, rules)]))
 
     def _blockwise(self, action: Callable[[Term, Array], Array], flat: Array) -> Array:
@@ -137,7 +144,7 @@ def _kind(block: tuple[Shape, Term]) -> Any:
     shape, term = block
     if type(term) in _ENTRYWISE:
         return "entrywise"
-    return None if term.separable or term.has_operator else (shape, jax.tree.structure(term))
+    return None if term.separable or term.is_matrix_free else (shape, jax.tree.structure(term))
 
 
 def _stack(blocks: Sequence[tuple[Shape, Term]]) -> tuple[Shape, Term]:

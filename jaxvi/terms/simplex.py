@@ -6,11 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import epsilon, positive_or_one, where
-from jaxvi.terms.base import Landing, Parameter, Polyline, Shape, Slope, Term, term_class
-from jaxvi.terms.smoothing import ramp
+from jaxvi._arrays import epsilon, safe_divisor, where
+from jaxvi.terms.base import Parameter, Polyline, ProxJacobian, ProxResult, Shape, Term, term_class
+from jaxvi.terms.smoothing import smooth_plus
 
-_MAX_LEVEL_STEPS = 100
+_MAX_THRESHOLD_STEPS = 100
 
 
 @term_class
@@ -30,57 +30,63 @@ class Simplex(Term):
     mask: Parameter = None
     separable = False
 
-    def land(self, x: Array, v: Array, t: Array, smoothing: Array | None = None) -> Landing:
+    def prox_with_jacobian(
+        self, x: Array, v: Array, t: Array, smoothing: Array | None = None
+    ) -> ProxResult:
         """max(x + v − t·level, 0), at the level where that sums to the total."""
         allowed, total = self._allowed(x), self.total[..., None]
         # The projection ignores a common force, and a large one would swamp x.
-        force = self.used(v) / t
-        v = t * (force - lax.stop_gradient(_greatest(force, allowed)))
+        scaled = self.apply_mask(v) / t
+        v = t * (scaled - lax.stop_gradient(_greatest(scaled, allowed)))
 
-        def at_level(level: Array, x: Array, v: Array, t: Array, width: Any) -> tuple[Array, Array]:
-            moved = v - t * level
-            value, slope = ramp(x + moved, width)
-            step = where(x + moved <= 0, -x, moved) + (value - ramp(x + moved, None)[0])
-            return where(allowed, step, -x), where(allowed, slope, 0)
+        def at_threshold(
+            threshold: Array, x: Array, v: Array, t: Array, smoothing: Any
+        ) -> tuple[Array, Array]:
+            moved = v - t * threshold
+            value, slope = smooth_plus(x + moved, smoothing)
+            residual = where(x + moved <= 0, -x, moved) + (value - smooth_plus(x + moved, None)[0])
+            return where(allowed, residual, -x), where(allowed, slope, 0)
 
-        shortfall = total - _sum(x)
+        sum_defect = total - _sum(x)
         lowest = _greatest((x + v - total) / t, allowed)
-        level = _find_level(at_level, *lax.stop_gradient((lowest, shortfall, (x, v, t, smoothing))))
+        threshold = _solve_threshold(
+            at_threshold, *lax.stop_gradient((lowest, sum_defect, (x, v, t, smoothing)))
+        )
         # One more Newton step, in the open, carries the level's derivatives.
-        step, slope = _close_gap(*at_level(level, x, v, t, smoothing), t, shortfall)
-        return Landing(where(x + step < 0, 0, x + step), step, slope)
+        residual, slope = _enforce_sum(*at_threshold(threshold, x, v, t, smoothing), t, sum_defect)
+        return ProxResult(where(x + residual < 0, 0, x + residual), residual, slope)
 
     def project(self, x: Array) -> Array:
         # Sharing out a rounding error would bury an entry that is tiny but matters.
-        total, kept = self.total[..., None], self.used(jnp.maximum(x, 0))
+        total, kept = self.total[..., None], self.apply_mask(jnp.maximum(x, 0))
         rounding = 4 * epsilon(x) * total
         inside = (_sum(jnp.abs(kept - x)) <= rounding) & (jnp.abs(_sum(kept) - total) <= rounding)
-        nearest = self.land(jnp.zeros_like(x), x, jnp.ones_like(x)).point
+        nearest = self.prox_with_jacobian(jnp.zeros_like(x), x, jnp.ones_like(x)).point
         near = (_sum(jnp.abs(nearest - x)) <= x.shape[-1] * rounding) & (_sum(kept) > 0)
-        rescaled = kept * (total / positive_or_one(_sum(kept)))
+        rescaled = kept * (total / safe_divisor(_sum(kept)))
         return where(inside, kept, where(near, rescaled, nearest))
 
-    def pool(self, values: Array) -> Array:
+    def block_average(self, values: Array) -> Array:
         """This prox takes a step size for each entry."""
         return values
 
     def polyline(self, x: Array) -> Polyline:
         return Polyline.flat(x, 0, where(self._movable(x), inf, 0))
 
-    def land_on_hull(self, x: Array, v: Array, t: Array) -> Landing:
+    def project_affine_hull(self, x: Array, v: Array, t: Array) -> ProxResult:
         moves = self._movable(x)
-        step, slope = _close_gap(
+        residual, slope = _enforce_sum(
             where(moves, v, -x), moves.astype(x.dtype), t, self.total[..., None] - _sum(x)
         )
-        return Landing(x + step, step, slope)
+        return ProxResult(x + residual, residual, slope)
 
-    def used(self, values: Array) -> Array:
+    def apply_mask(self, values: Array) -> Array:
         return values if self.mask is None else where(self._allowed(values), values, 0)
 
     def field_shapes(self, shape: Shape) -> dict[str, Shape]:
         return {"total": shape[:-1]} | ({} if self.mask is None else {"mask": shape})
 
-    def requirements(self, xp: Any) -> dict[str, Any]:
+    def parameter_checks(self, xp: Any) -> dict[str, Any]:
         rules = {"total must be finite and not negative": (self.total >= 0) & (self.total < inf)}
         if self.mask is not None:
             some = xp.any(xp.atleast_1d(self.mask) != 0, -1)
@@ -103,22 +109,32 @@ def _greatest(values: Array, allowed: Array) -> Array:
     return where(greatest == -inf, 0, greatest)
 
 
-def _close_gap(step: Array, slopes: Array, t: Array, shortfall: Array) -> tuple[Array, Slope]:
-    """Move the level, to first order, so that the step sums to `shortfall`."""
-    shares = slopes * t / positive_or_one(_sum(slopes * t))
-    return step - shares * (_sum(step) - shortfall), Slope(slopes, ((-shares, slopes),))
+def _enforce_sum(
+    residual: Array, slopes: Array, t: Array, sum_defect: Array
+) -> tuple[Array, ProxJacobian]:
+    """Move the level, to first order, so that the step sums to `sum_defect`."""
+    shares = slopes * t / safe_divisor(_sum(slopes * t))
+    return residual - shares * (_sum(residual) - sum_defect), ProxJacobian(
+        slopes, ((-shares, slopes),)
+    )
 
 
-def _find_level(at_level: Any, lowest: Array, shortfall: Array, arrays: Any) -> Array:
+def _solve_threshold(at_threshold: Any, lowest: Array, sum_defect: Array, arrays: Any) -> Array:
     """Newton's method from below. The sum is convex in the level, so it never overshoots."""
     t = arrays[2]
 
     def refine(carry: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-        level, _, steps = carry
-        step, slopes = at_level(level, *arrays)
-        rise = (_sum(step) - shortfall) / positive_or_one(_sum(slopes * t))
-        return level + rise, jnp.any(rise > 4 * epsilon(t) * jnp.abs(level)), steps + 1
+        threshold, _, steps = carry
+        residual, slopes = at_threshold(threshold, *arrays)
+        increment = (_sum(residual) - sum_defect) / safe_divisor(_sum(slopes * t))
+        return (
+            threshold + increment,
+            jnp.any(increment > 4 * epsilon(t) * jnp.abs(threshold)),
+            steps + 1,
+        )
 
     return lax.while_loop(
-        lambda carry: carry[1] & (carry[2] < _MAX_LEVEL_STEPS), refine, (lowest, jnp.array(True), 0)
+        lambda carry: carry[1] & (carry[2] < _MAX_THRESHOLD_STEPS),
+        refine,
+        (lowest, jnp.array(True), 0),
     )[0]

@@ -17,8 +17,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import careful_norm, count, epsilon, finite_or_zero, largest, probes, tiny, where
-from jaxvi._backend.control_flow import when
+from jaxvi._arrays import (
+    epsilon,
+    finite_or_zero,
+    i32,
+    norm_inf,
+    probe_vectors,
+    safe_norm,
+    tiny,
+    where,
+)
+from jaxvi._backend.control_flow import cond_any
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._iteration.termination.noise import noise_allowance, noise_sample
 from jaxvi._iteration.termination.plateau import rows_on_a_plateau
@@ -27,10 +36,10 @@ from jaxvi._iteration.termination.scales import (
     Scales,
     relative_tolerance,
     scales_at,
-    smallest_entry,
+    underflow_threshold,
 )
 from jaxvi._solution import Criterion
-from jaxvi.linear.base import NewtonSystem, Solve, rounding_shift
+from jaxvi.linear.base import NewtonSystem, Solve, static_regularisation
 
 _NOISE_SAMPLES = 8  # at most, to find how far noise moves the Newton correction
 
@@ -41,40 +50,40 @@ class _Candidate(NamedTuple):
     point: Point
     scales: Scales
     system: NewtonSystem
-    step: Array  # r/γ
+    scaled_residual: Array  # r/γ
     allowance: Array  # a
 
     @property
     def residual(self) -> Array:
-        return self.system.gamma * self.step
+        return self.system.gamma * self.scaled_residual
 
 
 def first_failed_criterion(problem: Problem, point: Point) -> Array:
     """A `Criterion`, which is `NONE` for a solution. x must be exactly on its bounds and kinks."""
     candidate = _examine(problem, point)
     backward = _has_small_backward_error(problem, candidate)
-    forward = when(backward, lambda: _has_small_newton_correction(problem, candidate), backward)
+    forward = cond_any(backward, lambda: _has_small_newton_correction(problem, candidate), backward)
     solved = (
         forward if problem.is_affine else forward & _is_off_plateaus(problem, candidate, forward)
     )
-    failed = where(forward, count(Criterion.PLATEAU), count(Criterion.NEWTON_CORRECTION))
-    failed = where(backward, failed, count(Criterion.BACKWARD_ERROR))
-    return where(solved, count(Criterion.NONE), failed)
+    failed = where(forward, i32(Criterion.PLATEAU), i32(Criterion.NEWTON_CORRECTION))
+    failed = where(backward, failed, i32(Criterion.BACKWARD_ERROR))
+    return where(solved, i32(Criterion.NONE), failed)
 
 
 def _examine(problem: Problem, point: Point) -> _Candidate:
-    x, jacobian = point.x, problem.exact_jacobian(point.x)
+    x, jacobian = point.x, problem.accurate_jacobian(point.x)
     scales = scales_at(problem, point, jacobian)
-    f_scale = problem.q.pool(scales.f)
+    f_scale = problem.q.block_average(scales.f)
     gamma = where(f_scale > 0, jnp.clip(f_scale / scales.x, tiny(x), 1 / tiny(x)), tiny(x) ** 0.5)
     prox = problem.prox_step(point, gamma)
-    system = NewtonSystem(jacobian, prox.slope, gamma, rounding_shift(gamma))
+    system = NewtonSystem(jacobian, prox.jacobian, gamma, static_regularisation(gamma))
 
     # Noise is measured only for a residual that does not pass without it.
-    in_question = jnp.abs(prox.step) > relative_tolerance(x) * scales.x
-    excess = where(in_question, gamma * jnp.abs(prox.step), 0)
+    in_question = jnp.abs(prox.residual) > relative_tolerance(x) * scales.x
+    excess = where(in_question, gamma * jnp.abs(prox.residual), 0)
     allowance = noise_allowance(problem, point, scales, excess)
-    return _Candidate(point, scales, system, prox.step, allowance)
+    return _Candidate(point, scales, system, prox.residual, allowance)
 
 
 def _has_small_backward_error(problem: Problem, candidate: _Candidate) -> Array:
@@ -85,9 +94,9 @@ def _has_small_backward_error(problem: Problem, candidate: _Candidate) -> Array:
     That is Oettli and Prager's componentwise backward error.
     """
     x, scales = candidate.point.x, candidate.scales
-    noise = problem.q.pool(candidate.allowance) / candidate.system.gamma
-    small = jnp.abs(candidate.step) <= relative_tolerance(x) * scales.x + noise
-    return jnp.all(small & (scales.x >= smallest_entry(x)))
+    noise = problem.q.block_average(candidate.allowance) / candidate.system.gamma
+    small = jnp.abs(candidate.scaled_residual) <= relative_tolerance(x) * scales.x + noise
+    return jnp.all(small & (scales.x >= underflow_threshold(x)))
 
 
 def _has_small_newton_correction(problem: Problem, candidate: _Candidate) -> Array:
@@ -100,14 +109,16 @@ def _has_small_newton_correction(problem: Problem, candidate: _Candidate) -> Arr
     """
     x, scales, system = candidate.point.x, candidate.scales, candidate.system
     solve = problem.linear.factorise(system)
-    correction = solve(candidate.step, RESOLUTION)
+    correction = solve(candidate.scaled_residual, RESOLUTION)
     excess = jnp.abs(correction) - _least_detectable_move(candidate)
     small = jnp.all(excess <= epsilon(x) ** 0.5 * scales.x)
     # M is regularised by a shift. If that takes up much of the residual, M is singular without it.
-    shifted = largest(rounding_shift(correction / scales.x)) / largest(candidate.step / scales.x)
+    shifted = norm_inf(static_regularisation(correction / scales.x)) / norm_inf(
+        candidate.scaled_residual / scales.x
+    )
 
     def is_limited_by_rounding() -> Array:
-        direction = finite_or_zero(correction / largest(correction))
+        direction = finite_or_zero(correction / norm_inf(correction))
         constant = jnp.abs(problem.f(problem.q.project(jnp.zeros_like(x))))
         excused = small | _is_rounding_error_along(direction, candidate)
         excused &= ~_hides_the_constant_term(constant, direction, candidate)
@@ -117,7 +128,7 @@ def _has_small_newton_correction(problem: Problem, candidate: _Candidate) -> Arr
         in_question = where(excused & ~exempt, excess, 0)
         return excused & _is_unresolved(problem, candidate, solve, constant, in_question)
 
-    return when((shifted > 0.1) | ~small, is_limited_by_rounding, small)
+    return cond_any((shifted > 0.1) | ~small, is_limited_by_rounding, small)
 
 
 def _least_detectable_move(candidate: _Candidate) -> Array:
@@ -149,7 +160,7 @@ def _is_rounding_error_along(direction: Array, candidate: _Candidate) -> Array:
     |wᵀr| ≤ ‖w ∘ (τ·f_scale/4 + a)‖₂
     """
     errors = relative_tolerance(direction) / 4 * candidate.scales.f + candidate.allowance
-    return jnp.abs(jnp.sum(direction * candidate.residual)) <= careful_norm(direction * errors)
+    return jnp.abs(jnp.sum(direction * candidate.residual)) <= safe_norm(direction * errors)
 
 
 def _hides_the_constant_term(constant: Array, direction: Array, candidate: _Candidate) -> Array:
@@ -160,10 +171,10 @@ def _hides_the_constant_term(constant: Array, direction: Array, candidate: _Cand
         min(|wᵀr|, τ·t) + 2ε·t > ‖w‖₁·‖f(0)‖∞ / 100,    t = ‖w ∘ f_scale‖₂
     """
     has_constant = jnp.any((jnp.abs(direction) > RESOLUTION) & (constant > 0))
-    size = careful_norm(direction * candidate.scales.f)
+    size = safe_norm(direction * candidate.scales.f)
     residual = jnp.abs(jnp.sum(direction * candidate.residual))
     error = jnp.minimum(residual, relative_tolerance(size) * size) + 2 * epsilon(size) * size
-    return has_constant & (error > RESOLUTION * largest(constant) * jnp.sum(jnp.abs(direction)))
+    return has_constant & (error > RESOLUTION * norm_inf(constant) * jnp.sum(jnp.abs(direction)))
 
 
 def _is_unresolved(
@@ -183,9 +194,11 @@ def _is_unresolved(
         seed, unexplained = carry
         error = noise_sample(problem, point, scales, seed)
         error += (
-            epsilon(x) * finite_or_zero(constant) * probes(x.shape, x.dtype, seed + _NOISE_SAMPLES)
+            epsilon(x)
+            * finite_or_zero(constant)
+            * probe_vectors(x.shape, x.dtype, seed + _NOISE_SAMPLES)
         )
-        rhs = system.slope.apply(jnp.clip(error, -most, most) / system.gamma)
+        rhs = system.prox_jacobian.apply(jnp.clip(error, -most, most) / system.gamma)
         delta = jnp.abs(solve(rhs, RESOLUTION))
         explained = correction <= jnp.clip(RESOLUTION * scales.x, 4 * delta, 16 * delta)
         return seed + 1, unexplained & ~explained
@@ -193,7 +206,7 @@ def _is_unresolved(
     _, unexplained = lax.while_loop(
         lambda carry: jnp.any(carry[1]) & (carry[0] < _NOISE_SAMPLES),
         sample,
-        (count(0), correction != 0),
+        (i32(0), correction != 0),
     )
     return ~jnp.any(unexplained)
 
@@ -207,8 +220,11 @@ def _is_off_plateaus(problem: Problem, candidate: _Candidate, wanted: Array) -> 
     """
     (x, fx), scales, system = candidate.point, candidate.scales, candidate.system
     outwards = where(x == 0, scales.x, x)
-    free = system.slope.apply(outwards) / outwards > 0.9
-    vanishes = jnp.abs(fx) <= relative_tolerance(x) * problem.q.pool(scales.f) + candidate.allowance
+    free = system.prox_jacobian.apply(outwards) / outwards > 0.9
+    vanishes = (
+        jnp.abs(fx)
+        <= relative_tolerance(x) * problem.q.block_average(scales.f) + candidate.allowance
+    )
     # A prox that is not entrywise works on x − f/γ, so x's rounding can hide some of f too.
     terms = scales.f + where(problem.q.is_separable(x), 0, system.gamma * jnp.abs(x))
     error = 2 * (jnp.abs(candidate.residual) + epsilon(x) * terms)

@@ -11,7 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvi._arrays import along, count, epsilon, finite_or_zero, largest, probes, where
+from jaxvi._arrays import (
+    epsilon,
+    finite_or_zero,
+    i32,
+    norm_inf,
+    probe_vectors,
+    reduce_unrolled,
+    where,
+)
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._iteration.termination.scales import RESOLUTION, Scales, relative_tolerance
 
@@ -32,7 +40,7 @@ class _Segment(NamedTuple):
     scatter: Array  # the range of its residuals from a parabola
     departure: Array  # from the change that its slope predicts
     rise: Array  # that change
-    is_stuck: Array  # it does not change at all
+    is_constant: Array  # it does not change at all
 
 
 class _Search(NamedTuple):
@@ -53,7 +61,7 @@ def noise_allowance(problem: Problem, point: Point, scales: Scales, excess: Arra
 
     `excess` is the part of the residual that is in question, in f's units.
     """
-    negligible = relative_tolerance(excess) * largest(point.x) * scales.row_sums
+    negligible = relative_tolerance(excess) * norm_inf(point.x) * scales.row_sums
     cap = jnp.maximum(RESOLUTION * scales.f, negligible)
     noise = _measure(problem, point, scales, excess, excess <= cap)
     return jnp.minimum(_MARGIN * noise, where(scales.f <= 3 * noise, jnp.inf, cap))
@@ -65,7 +73,7 @@ def noise_sample(problem: Problem, point: Point, scales: Scales, seed: Array) ->
     Unlike a noise level, it keeps the correlation between rows that share a term.
     """
     x = point.x
-    end = problem.q.project(x + _shortest(x) * scales.x * probes(x.shape, x.dtype, seed))
+    end = problem.q.project(x + _shortest(x) * scales.x * probe_vectors(x.shape, x.dtype, seed))
     middle, far = lax.map(problem.f, jnp.stack([_between(x, end, 0.5), end]))
     return finite_or_zero((point.fx - 2 * middle + far) / 3**0.5)
 
@@ -95,22 +103,24 @@ def _measure(
     def lengthen(old: _Search) -> _Search:
         size = jnp.minimum(old.length, _LONGEST) * scales.x
         size += old.length * scales.in_x(where(old.unfinished, excess, 0))
-        ends = problem.on_both_sides(x, size * probes(x.shape, x.dtype, old.seed))
+        ends = problem.on_both_sides(x, size * probe_vectors(x.shape, x.dtype, old.seed))
         sides = lax.map(lambda end: _along_segment(problem, point, end), ends)
         counts = old.unfinished | is_small
         noise = jnp.maximum(old.noise, where(counts, jnp.min(sides.scatter, 0), 0))
 
         departs = jnp.max(sides.departure, 0) > jnp.minimum(jnp.max(sides.rise, 0), excess) / 1000
         unfinished = old.unfinished & (2 * noise < excess) & departs
-        unfinished &= is_small | jnp.any(sides.is_stuck, 0)
+        unfinished &= is_small | jnp.any(sides.is_constant, 0)
         # One row that is past excusing settles the test.
-        unfinished &= ~jnp.any(~is_small & ~unfinished & (_MARGIN * problem.q.pool(noise) < excess))
-        enough = _GROWTH * largest(where(unfinished, finite_or_zero(excess / scales.f), 0))
+        unfinished &= ~jnp.any(
+            ~is_small & ~unfinished & (_MARGIN * problem.q.block_average(noise) < excess)
+        )
+        enough = _GROWTH * norm_inf(where(unfinished, finite_or_zero(excess / scales.f), 0))
         is_long = old.length >= enough
         length = where(is_long, old.length, jnp.minimum(_GROWTH * old.length, 2 * enough))
         return _Search(length, noise, unfinished, old.seed + 1, old.long_tries + is_long)
 
-    shortest, zero = jnp.asarray(_shortest(x), x.dtype), count(0)
+    shortest, zero = jnp.asarray(_shortest(x), x.dtype), i32(0)
     return lax.while_loop(
         lambda search: jnp.any(search.unfinished) & (search.long_tries < _DIRECTIONS),
         lengthen,
@@ -121,16 +131,17 @@ def _measure(
 def _along_segment(problem: Problem, point: Point, end: Array) -> _Segment:
     """What the variation of the slope explains is taken off, so kinks and poles are not noise."""
     x, step = point.x, end - point.x
-    values, slopes = lax.map(  # not `vmap`, which a callback in f may refuse
+    values, derivatives = lax.map(  # not `vmap`, which a callback in f may refuse
         lambda t: jax.jvp(problem.f, (_between(x, end, t),), (step,)), _NODES.astype(x.dtype)
     )
     changes = values - point.fx[None]  # shape (nodes, n)
-    variation = jnp.max(slopes, 0) - jnp.min(slopes, 0)
-    rise, is_stuck = jnp.min(jnp.abs(slopes), 0), jnp.all(changes == 0, 0)
+    variation = jnp.max(derivatives, 0) - jnp.min(derivatives, 0)
+    rise, is_constant = jnp.min(jnp.abs(derivatives), 0), jnp.all(changes == 0, 0)
 
-    misfit = along(1, jnp.add, _MISFIT.astype(x.dtype)[:, :, None] * changes[None])[:, 0]
+    misfit = reduce_unrolled(1, jnp.add, _MISFIT.astype(x.dtype)[:, :, None] * changes[None])[:, 0]
     # If f has not moved at all, its steps are at least as high as the change that it missed.
-    scatter = where(is_stuck, rise, jnp.max(misfit, 0) - jnp.min(misfit, 0))
-    departure = jnp.maximum(scatter, jnp.abs(changes[-1] - slopes[0]))
+    scatter = where(is_constant, rise, jnp.max(misfit, 0) - jnp.min(misfit, 0))
+    departure = jnp.maximum(scatter, jnp.abs(changes[-1] - derivatives[0]))
     scatter, departure = (jnp.maximum(v - variation, 0) for v in (scatter, departure))
-    return _Segment(*map(finite_or_zero, (scatter, departure, rise)), is_stuck)
+    scatter, departure, rise = map(finite_or_zero, (scatter, departure, rise))
+    return _Segment(scatter, departure, rise, is_constant)

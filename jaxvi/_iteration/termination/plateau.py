@@ -5,15 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import count, epsilon, probes, tiny, where
-from jaxvi._backend.control_flow import when
+from jaxvi._arrays import epsilon, i32, probe_vectors, tiny, where
+from jaxvi._backend.control_flow import cond_any
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._iteration.termination.scales import Scales
 from jaxvi._jaxpr.saturation import may_have_saturated
 
 _GROWTH = 16
-_MOST_DISTANCES = 24
-_FARTHEST = 1 / 8  # of an entry of x, unless its row has a slope but has hardly changed yet
+_MAX_DISTANCES = 24
+_MAX_DISTANCE = 1 / 8  # of an entry of x, unless its row has a slope but has hardly changed yet
 _ABOVE_ROUNDING = 32  # times the least change that a row has shown
 
 
@@ -44,29 +44,29 @@ def rows_on_a_plateau(
 
     def probe(old: _Search) -> _Search:
         is_first, factor = old.tries == 0, float(_GROWTH) ** old.tries.astype(x.dtype)
-        bounded = jnp.minimum(shortest * factor, _FARTHEST) * scales.x
+        bounded = jnp.minimum(shortest * factor, _MAX_DISTANCE) * scales.x
         unbounded = factor * (shortest * scales.x + scales.in_x(error))
         too_near = old.suspect & ~flat & ~is_first & (old.changes_seen < 3)
         distance = where(too_near, unbounded, bounded)
         distance = where((x == 0) & ~is_first, jnp.maximum(distance, epsilon(x) * factor), distance)
-        move = distance * probes(x.shape, x.dtype, old.tries)
+        move = distance * probe_vectors(x.shape, x.dtype, old.tries)
         values = lax.map(problem.f, problem.on_both_sides(x, move))
         changes = jnp.abs(values - point.fx[None])  # shape (2, n)
 
         predicted = 4 * shortest * scales.sensitivity
-        follows_slope = jnp.any((changes > error[None]) & (changes <= predicted[None]), 0)
+        matches_derivative = jnp.any((changes > error[None]) & (changes <= predicted[None]), 0)
         ends_here = jnp.any(jnp.isnan(changes), 0)  # the edge of f's domain is no plateau
         least = jnp.minimum(old.least_change, jnp.min(where(changes > 0, changes, jnp.inf), 0))
         on_both_sides = jnp.min(changes, 0) > jnp.maximum(error, _ABOVE_ROUNDING * least)
-        sensitive = on_both_sides | (is_first & (follows_slope | ends_here))
+        sensitive = on_both_sides | (is_first & (matches_derivative | ends_here))
         changes_seen = old.changes_seen + jnp.isfinite(least)
         return _Search(old.tries + 1, old.suspect & ~sensitive, least, changes_seen)
 
-    suspect &= when(
+    suspect &= cond_any(
         jnp.any(suspect & flat), lambda: ~flat | may_have_saturated(problem.f, *point), suspect
     )
     return lax.while_loop(
-        lambda search: jnp.any(search.suspect) & (search.tries < _MOST_DISTANCES),
+        lambda search: jnp.any(search.suspect) & (search.tries < _MAX_DISTANCES),
         probe,
-        _Search(count(0), suspect, jnp.full_like(x, jnp.inf), jnp.zeros(x.shape, jnp.int32)),
+        _Search(i32(0), suspect, jnp.full_like(x, jnp.inf), jnp.zeros(x.shape, jnp.int32)),
     ).suspect

@@ -5,71 +5,80 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import careful_norm, count, epsilon, largest, select, where
-from jaxvi._backend.control_flow import when
+from jaxvi._arrays import epsilon, i32, norm_inf, safe_norm, tree_where, where
+from jaxvi._backend.control_flow import cond_any
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._iteration.termination.criteria import first_failed_criterion
-from jaxvi._iteration.termination.scales import smallest_entry
+from jaxvi._iteration.termination.scales import underflow_threshold
 from jaxvi._solution import Criterion
 
-DWINDLED = 1e-4  # of the largest entry, now or at the start
+ZERO_SNAP_RATIO = 1e-4  # of the largest entry, now or at the start
 
 
-class Verdict(NamedTuple):
+class TerminationResult(NamedTuple):
     point: Point
     solved: Array
     evals: Array
     failed: Array  # the last `Criterion` that the test for `tol=None` reached
 
 
-def settle_and_test(
-    problem: Problem, point: Point, before: Array, start: Array, gamma: Array, wanted: Array
-) -> Verdict:
+def polish_and_check_relative(
+    problem: Problem, point: Point, before: Array, start: Array, gamma: Array, needs_check: Array
+) -> TerminationResult:
     """The test for `tol=None`, of the iterate that followed `before`.
 
     A root at 0 is reached in no number of steps. So entries that have dwindled, and are still
     changing, are first tried at 0. This only proposes points: the test does not rest on it.
     """
-    x, landing = point.x, problem.prox_step(point, gamma)
-    held = ~landing.slope.free() & (x != before)
-    size = largest(jnp.maximum(jnp.maximum(jnp.abs(x), jnp.abs(before)), jnp.abs(start)))
-    dwindled = (jnp.abs(x) <= DWINDLED * size) & (jnp.abs(x - before) > 1e-3 * jnp.abs(x))
-    dwindled &= ~held & (x != 0)
+    x, prox = point.x, problem.prox_step(point, gamma)
+    active = ~prox.jacobian.free() & (x != before)
+    x_scale = norm_inf(jnp.maximum(jnp.maximum(jnp.abs(x), jnp.abs(before)), jnp.abs(start)))
+    near_zero = (jnp.abs(x) <= ZERO_SNAP_RATIO * x_scale) & (
+        jnp.abs(x - before) > 1e-3 * jnp.abs(x)
+    )
+    near_zero &= ~active & (x != 0)
 
-    def attempt(carry: tuple[Verdict, Array]) -> tuple[Verdict, Array]:
+    def attempt(carry: tuple[TerminationResult, Array]) -> tuple[TerminationResult, Array]:
         last, remaining = carry
-        zeroed = where((dwindled & (remaining == 2)) | (jnp.abs(x) < smallest_entry(x)), 0, x)
-        settled, moved = _moved_to(problem, point, zeroed, held, landing.point)
-        failed = first_failed_criterion(problem, settled)
-        solved = failed == count(Criterion.NONE)
-        verdict = Verdict(settled, solved, last.evals + moved, jnp.maximum(last.failed, failed))
-        return verdict, remaining - 1
+        zeroed = where((near_zero & (remaining == 2)) | (jnp.abs(x) < underflow_threshold(x)), 0, x)
+        polished, moved = _moved_to(problem, point, zeroed, active, prox.point)
+        failed = first_failed_criterion(problem, polished)
+        solved = failed == i32(Criterion.NONE)
+        result = TerminationResult(
+            polished, solved, last.evals + moved, jnp.maximum(last.failed, failed)
+        )
+        return result, remaining - 1
 
-    tries = where(wanted, 1 + count(jnp.any(dwindled)), 0)
-    first = Verdict(point, jnp.array(False), count(0), count(Criterion.NONE)), tries
+    tries = where(needs_check, 1 + i32(jnp.any(near_zero)), 0)
+    first = TerminationResult(point, jnp.array(False), i32(0), i32(Criterion.NONE)), tries
     return lax.while_loop(lambda carry: ~carry[0].solved & (carry[1] > 0), attempt, first)[0]
 
 
-def settle_within(
-    problem: Problem, point: Point, residual: Array, tol: Array, wanted: Array
-) -> tuple[Verdict, Array]:
+def polish_and_check_absolute(
+    problem: Problem, point: Point, residual: Array, tol: Array, needs_check: Array
+) -> tuple[TerminationResult, Array]:
     """The test for a given `tol`, with the natural residual once nearby kinks are met exactly."""
-    landing = problem.prox_step(point, 1.0)
-    reach = tol + 64 * epsilon(point.x) * jnp.abs(point.x)
-    held = wanted & ~landing.slope.free() & (jnp.abs(landing.step) <= reach)
-    settled, moved = _moved_to(problem, point, point.x, held, landing.point, wanted)
-    new = careful_norm(problem.prox_step(settled, 1.0).step)
+    prox = problem.prox_step(point, 1.0)
+    snap_tol = tol + 64 * epsilon(point.x) * jnp.abs(point.x)
+    active = needs_check & ~prox.jacobian.free() & (jnp.abs(prox.residual) <= snap_tol)
+    polished, moved = _moved_to(problem, point, point.x, active, prox.point, needs_check)
+    new = safe_norm(problem.prox_step(polished, 1.0).residual)
     # A bound on which f is undefined, or far worse, is not active however near it is.
     worse = (residual > tol) & (new > 100 * residual)
     keep = (worse | ~jnp.isfinite(new)) & jnp.all(problem.q.project(point.x) == point.x)
-    settled, new = select(keep, (point, careful_norm(landing.step)), (settled, new))
-    return Verdict(settled, wanted & (new <= tol), moved, count(Criterion.NONE)), new
+    polished, new = tree_where(keep, (point, safe_norm(prox.residual)), (polished, new))
+    return TerminationResult(polished, needs_check & (new <= tol), moved, i32(Criterion.NONE)), new
 
 
 def _moved_to(
-    problem: Problem, point: Point, x: Array, held: Array, kinks: Array, wanted: Array | bool = True
+    problem: Problem,
+    point: Point,
+    x: Array,
+    active: Array,
+    kinks: Array,
+    needs_check: Array | bool = True,
 ) -> tuple[Point, Array]:
-    x = where(held, kinks, x)
-    x = where(held, x, problem.q.project(x))  # projecting alone may round a kink away
-    moved = wanted & jnp.any(x != point.x)
-    return when(moved, lambda: problem.at(x), point), count(moved)
+    x = where(active, kinks, x)
+    x = where(active, x, problem.q.project(x))  # projecting alone may round a kink away
+    moved = needs_check & jnp.any(x != point.x)
+    return cond_any(moved, lambda: problem.at(x), point), i32(moved)

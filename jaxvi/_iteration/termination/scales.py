@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import epsilon, finite_or_zero, largest, tiny, where
+from jaxvi._arrays import epsilon, finite_or_zero, norm_inf, tiny, where
 from jaxvi._flat_problem import Point, Problem
 from jaxvi.linear.base import Jacobian
 
@@ -39,14 +39,16 @@ def relative_tolerance(like: Array) -> float:
     return max(1e-12, 8 * epsilon(like))
 
 
-def smallest_entry(like: Array) -> float:
+def underflow_threshold(like: Array) -> float:
     """Below this, an entry's rounding error would underflow: 4e-277, or 8e-25 in float32."""
     return tiny(like) / epsilon(like) ** 2
 
 
 def scales_at(problem: Problem, point: Point, jacobian: Jacobian) -> Scales:
-    x, pool = point.x, problem.q.pool
-    x_scale = pool(where(x == 0, smallest_entry(x) / relative_tolerance(x), jnp.abs(x)))
+    x, q = point.x, problem.q
+    x_scale = q.block_average(
+        where(x == 0, underflow_threshold(x) / relative_tolerance(x), jnp.abs(x))
+    )
     sensitivity, row_sums = jacobian.row_sums(x_scale), jacobian.row_sums(jnp.ones_like(x))
     terms = f_scale = sensitivity + jnp.abs(point.fx)
     if problem.is_constrained:
@@ -55,13 +57,16 @@ def scales_at(problem: Problem, point: Point, jacobian: Jacobian) -> Scales:
         x_scale = jnp.maximum(x_scale, _floor_near_an_apex(problem, x, terms, row_sums))
     if x.size > _SMALL_SIZE:
         floor, norms = _floor_in_tails(x, jacobian, terms)
-        x_scale, f_scale = jnp.maximum(x_scale, pool(floor)), jnp.maximum(f_scale, floor * norms)
+        x_scale, f_scale = (
+            jnp.maximum(x_scale, q.block_average(floor)),
+            jnp.maximum(f_scale, floor * norms),
+        )
     return Scales(x=x_scale, f=f_scale, sensitivity=sensitivity, row_sums=row_sums)
 
 
 def _floor_of_constraints(problem: Problem, x: Array, jacobian: Jacobian) -> Array:
     """Real data hold constraints such as x₁ + x₂ = −1e-16 with x ≥ 0, which mean 0."""
-    error = _DATA_ERROR * largest(x[: problem.primal_size])
+    error = _DATA_ERROR * norm_inf(x[: problem.primal_size])
     vanishing = problem.is_primal & (jnp.abs(x) <= error)
     floor = jacobian.row_sums(where(vanishing, error / relative_tolerance(x), 0))
     return where(problem.is_primal, 0, floor)
@@ -70,8 +75,8 @@ def _floor_of_constraints(problem: Problem, x: Array, jacobian: Jacobian) -> Arr
 def _floor_near_an_apex(problem: Problem, x: Array, f_scale: Array, row_sums: Array) -> Array:
     """A block of a cone can be so small that f cannot resolve its direction. Its scale is then the
     size at which it would matter to f: f_scale over the row sums."""
-    floor = finite_or_zero(problem.q.pool(f_scale) / problem.q.pool(row_sums))
-    return where(problem.q.is_separable(x), 0, jnp.minimum(floor, largest(x)))
+    floor = finite_or_zero(problem.q.block_average(f_scale) / problem.q.block_average(row_sums))
+    return where(problem.q.is_separable(x), 0, jnp.minimum(floor, norm_inf(x)))
 
 
 def _floor_in_tails(x: Array, jacobian: Jacobian, f_scale: Array) -> tuple[Array, Array]:
@@ -84,5 +89,5 @@ def _floor_in_tails(x: Array, jacobian: Jacobian, f_scale: Array) -> tuple[Array
     norms = jacobian.row_norms(ones)
     # If one slope dominates a row, its sum and its 2-norm agree.
     couples = jnp.abs(jnp.abs(jacobian.apply(ones)) - norms) > 0.25 * norms
-    peak = jnp.minimum(largest(where(couples, finite_or_zero(f_scale / norms), 0)), largest(x))
+    peak = jnp.minimum(norm_inf(where(couples, finite_or_zero(f_scale / norms), 0)), norm_inf(x))
     return where(couples, 4 * epsilon(x) * peak / relative_tolerance(x), 0), finite_or_zero(norms)

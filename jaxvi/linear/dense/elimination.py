@@ -5,13 +5,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxvi._arrays import along, at, finite_or_zero, where
+from jaxvi._arrays import dynamic_index, finite_or_zero, reduce_unrolled, where
 from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Solve
 
 MAX_SIZE = 12  # past this, LAPACK gains more than fusing does
 
 
-class Tiny(LinearSolver):
+class GaussJordan(LinearSolver):
     def linearize(self, f: Operator, x: Array) -> Jacobian:
         matrix = finite_or_zero(jax.jacfwd(f)(x))
         return Jacobian(lambda v: self.times(matrix, v), x, matrix)
@@ -21,7 +21,7 @@ class Tiny(LinearSolver):
 
     def factorise(self, system: NewtonSystem) -> Solve:
         matrix = system.matrix()
-        return lambda rhs, accuracy: eliminate(matrix, rhs)
+        return lambda rhs, rtol: eliminate(matrix, rhs)
 
 
 @custom_vmap
@@ -34,9 +34,9 @@ def eliminate(matrix: Array, rhs: Array) -> Array:
 
     def clear_column(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         columns, unknown_of_row = carry
-        column = at(columns, k)
+        column = dynamic_index(columns, k)
         best = lax.argmax(where(unknown_of_row < 0, jnp.abs(column), -1), 0, jnp.int32)
-        row = at(columns, best, 1)[:, None] / at(column, best)
+        row = dynamic_index(columns, best, 1)[:, None] / dynamic_index(column, best)
         columns = where(index[None] == best, row, columns - row * column[None])
         return columns, where(index == best, k, unknown_of_row)
 
@@ -45,7 +45,7 @@ def eliminate(matrix: Array, rhs: Array) -> Array:
     return jnp.sum(where(index[:, None] == unknown_of_row[None], columns[-1:], 0), 1)
 
 
-def eliminate_across(
+def batched_gauss(
     batch: int, batched: list[bool], matrices: Array, rhs: Array
 ) -> tuple[Array, bool]:
     """Gaussian elimination with partial pivoting, with the batch on the fastest axis."""
@@ -63,8 +63,8 @@ def eliminate_across(
         rows = others[:, 1:] - others[:, :1] * upper[-1][None]
     known = rows[0, 1:] / rows[0, :1]
     for row in reversed(upper):
-        known = jnp.concatenate([row[-1:] - along(0, jnp.add, row[:-1] * known), known])
+        known = jnp.concatenate([row[-1:] - reduce_unrolled(0, jnp.add, row[:-1] * known), known])
     return known.T, True
 
 
-eliminate.def_vmap(eliminate_across)
+eliminate.def_vmap(batched_gauss)

@@ -12,17 +12,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import finite_or_zero, norm, probes
-from jaxvi._backend.control_flow import max_over_batch, when
+from jaxvi._arrays import finite_or_zero, norm, probe_vectors
+from jaxvi._backend.control_flow import cond_any, max_over_batch
 from jaxvi._jaxpr.columns import columns_of
 from jaxvi.linear.base import Jacobian, NewtonSystem, Solve
 from jaxvi.linear.dense.lu import Factors
-from jaxvi.linear.dense.reduced_system import BlockFactors, on_block
+from jaxvi.linear.dense.reduced_system import BlockFactors, with_bucketed_size
 
-_MOST_DRIFT = 1e-3  # of ∇f, relative to the kept one
+_MAX_DRIFT = 1e-3  # of ∇f, relative to the kept one
 _BARELY_FREE = 1e-3  # the weight of ∇f in a row of the Newton matrix
-_MOST_ERROR = 0.05  # the relative residual of a solution that is accepted
-_MOST_PASSES = 3
+_MAX_ERROR = 0.05  # the relative residual of a solution that is accepted
+_MAX_PASSES = 3
 
 
 class Kept(NamedTuple):
@@ -44,7 +44,7 @@ class _Attempt(NamedTuple):
 def recycle(
     system: NewtonSystem,
     rhs: Array,
-    accuracy: Array,
+    rtol: Array,
     kept: Kept,
     exactly: Callable[[NewtonSystem], BlockFactors],
 ) -> tuple[Array, Solve, Kept]:
@@ -54,11 +54,11 @@ def recycle(
     """
     diagonal, row_factor = system.diagonal_form()
     freedom = 1 - diagonal
-    signature = system.jacobian.apply(probes(rhs.shape, rhs.dtype))
-    current = norm(signature - kept.signature) <= _MOST_DRIFT * norm(signature)
+    signature = system.jacobian.apply(probe_vectors(rhs.shape, rhs.dtype))
+    current = norm(signature - kept.signature) <= _MAX_DRIFT * norm(signature)
     # With this many free, an exact step would need nearly every column anyway.
     renew = ~current & (4 * jnp.sum(row_factor > 0) > 3 * rhs.size)
-    kept = when(renew, lambda: Kept(_all_columns(system.jacobian), signature), kept)
+    kept = cond_any(renew, lambda: Kept(_all_columns(system.jacobian), signature), kept)
 
     def factor_block(chosen: Array) -> BlockFactors:
         block = kept.columns if len(chosen) == rhs.size else kept.columns[chosen][:, chosen]
@@ -69,17 +69,17 @@ def recycle(
         factors = lax.cond(
             last.exact_next,
             lambda: exactly(system),
-            lambda: on_block(factor_block, freedom, _BARELY_FREE),
+            lambda: with_bucketed_size(factor_block, freedom, _BARELY_FREE),
         )
-        x, error = _refined(system, factors, rhs, accuracy)
-        short = ~last.exact_next & ~(error <= _MOST_ERROR * norm(rhs))
+        x, error = _refined(system, factors, rhs, rtol)
+        short = ~last.exact_next & ~(error <= _MAX_ERROR * norm(rhs))
         return _Attempt(x, factors, jnp.array(True), max_over_batch(short))
 
     indices = jnp.zeros(rhs.size, jnp.int32)
     nothing = BlockFactors(Factors(jnp.zeros(kept.columns.shape, rhs.dtype), indices), indices)
     first = _Attempt(rhs, nothing, max_over_batch(~current & ~renew), jnp.array(True))
     end = lax.while_loop(lambda last: last.short, attempt, first)
-    return end.x, lambda rhs, accuracy: _refined(system, end.factors, rhs, accuracy)[0], kept
+    return end.x, lambda rhs, rtol: _refined(system, end.factors, rhs, rtol)[0], kept
 
 
 def _all_columns(jacobian: Jacobian) -> Array:
@@ -87,7 +87,7 @@ def _all_columns(jacobian: Jacobian) -> Array:
 
 
 def _refined(
-    system: NewtonSystem, factors: BlockFactors, rhs: Array, accuracy: Array | float
+    system: NewtonSystem, factors: BlockFactors, rhs: Array, rtol: Array | float
 ) -> tuple[Array, Array]:
     """A solution by iterative refinement, and its error."""
 
@@ -95,9 +95,9 @@ def _refined(
         x = carry[0] + factors.solve(system, carry[1])
         return x, rhs - system.apply(x), carry[2] + 1
 
-    goal = jnp.minimum(accuracy, _MOST_ERROR) * norm(rhs)
+    goal = jnp.minimum(rtol, _MAX_ERROR) * norm(rhs)
     x, remainder, _ = lax.while_loop(
-        lambda carry: (norm(carry[1]) > goal) & (carry[2] < _MOST_PASSES),
+        lambda carry: (norm(carry[1]) > goal) & (carry[2] < _MAX_PASSES),
         refine,
         (jnp.zeros_like(rhs), rhs, 0),
     )

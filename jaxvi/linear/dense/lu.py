@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxvi._arrays import at
-from jaxvi._backend.single_kernel import in_one_kernel_each
-from jaxvi.linear.dense.elimination import eliminate_across
+from jaxvi._arrays import dynamic_index
+from jaxvi._backend.single_kernel import fuse_sequential
+from jaxvi.linear.dense.elimination import batched_gauss
 
 # Up to this size, eliminating across the whole batch beats a LAPACK call for each matrix.
 ELIMINATION_SIZE = 10
@@ -61,15 +61,15 @@ def _library_factor(matrix: Array) -> tuple[Array, Array]:
 def _factor_on_a_cpu(matrix: Array) -> tuple[Array, Array]:
     """JAX turns LAPACK's swaps into an order with several kernels for each row."""
     factors, swaps, _ = lax.linalg.lu(matrix)
-    return factors, in_one_kernel_each(_order_after)(swaps)
+    return factors, fuse_sequential(_order_after)(swaps)
 
 
 def _order_after(swaps: Array) -> Array:
     put = functools.partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
 
     def swap(row: Array, order: Array) -> Array:
-        other = at(swaps, row)
-        return put(put(order, at(order, other), row), at(order, row), other)
+        other = dynamic_index(swaps, row)
+        return put(put(order, dynamic_index(order, other), row), dynamic_index(order, row), other)
 
     rows = jnp.arange(len(swaps), dtype=swaps.dtype)
     return lax.fori_loop(jnp.int32(0), jnp.int32(len(swaps)), swap, rows)
@@ -110,4 +110,4 @@ def _solve_tiny(matrix: Array, rhs: Array) -> Array:
     return lax.linalg.triangular_solve(factors[:, :-1], factors[:, -1:], left_side=True)[:, 0]
 
 
-_solve_tiny.def_vmap(eliminate_across)
+_solve_tiny.def_vmap(batched_gauss)

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import (
-    careful_norm,
     epsilon,
     norm,
-    positive_or_one,
-    probes,
-    select,
+    probe_vectors,
+    safe_divisor,
+    safe_norm,
+    tree_where,
 )
 from jaxvi._arrays import finite_or_zero as finite_or_zero
 from jaxvi._arrays import where as where
-from jaxvi._backend.control_flow import when
-from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Solve, Structure
+from jaxvi._backend.control_flow import cond_any
+from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Solve, SymbolicProblem
 from jaxvi.linear.base import Operator as Operator
 from jaxvi.linear.krylov.bicgstab import bicgstab
 from jaxvi.linear.krylov.cg import conjugate_gradients
@@ -44,38 +44,38 @@ class Krylov(LinearSolver):
 
     preconditioner: Callable[[Any], Any] | None = None
 
-    is_exact = False
+    is_direct = False
 
     def __post_init__(self) -> None:
         if self.preconditioner is not None and not callable(self.preconditioner):
             raise TypeError(f"preconditioner must be a function, not {self.preconditioner!r}.")
 
-    def prepare(self, structure: Structure) -> LinearSolver:
+    def prepare(self, symbolic: SymbolicProblem) -> LinearSolver:
         if self.preconditioner is None:
             return self
-        return Krylov(structure.on_flat(self.preconditioner))
+        return Krylov(symbolic.flatten_operator(self.preconditioner))
 
     def describe(self) -> str:
         return "Krylov iteration"
 
     def factorise(self, system: NewtonSystem) -> Solve:
-        symmetric, most = _is_symmetric(system), min(4 * system.gamma.size + 20, 100_000)
+        symmetric, max_steps = _is_symmetric(system), min(4 * system.gamma.size + 20, 100_000)
 
-        def solve(rhs: Array, accuracy: Array | float) -> Array:
-            length, rhs, goal = _normalised(rhs, accuracy)
-            guess, done = when(
+        def solve(rhs: Array, rtol: Array | float) -> Array:
+            rhs_norm, rhs, atol = _normalised(rhs, rtol)
+            guess, done = cond_any(
                 symmetric,
-                lambda: conjugate_gradients(system, rhs, goal, self.preconditioner, most),
+                lambda: conjugate_gradients(system, rhs, atol, self.preconditioner, max_steps),
                 (rhs, jnp.array(False)),
             )
-            return length * when(
-                ~done, lambda: self._solve_general(system, rhs, guess, goal), guess
+            return rhs_norm * cond_any(
+                ~done, lambda: self._solve_general(system, rhs, guess, atol), guess
             )
 
         return solve
 
-    def _solve_general(self, system: NewtonSystem, rhs: Array, guess: Array, goal: Array) -> Array:
-        size, project, apply = rhs.size, system.slope.apply, system.apply
+    def _solve_general(self, system: NewtonSystem, rhs: Array, guess: Array, atol: Array) -> Array:
+        size, project, apply = rhs.size, system.prox_jacobian.apply, system.apply
 
         def precondition(v: Array) -> Array:
             if self.preconditioner is None:
@@ -84,13 +84,13 @@ class Krylov(LinearSolver):
 
         def improve(best: _Guess, method: Callable[..., Array], steps: int) -> _Guess:
             """Correct `best` by one run of a right-preconditioned method, if that helps."""
-            change = method(lambda v: apply(precondition(v)), best.remainder, goal, steps)
+            change = method(lambda v: apply(precondition(v)), best.residual, atol, steps)
             trial = assess(best.x + precondition(change))
-            return select(trial.error < best.error, trial, best)
+            return tree_where(trial.error < best.error, trial, best)
 
         def assess(x: Array) -> _Guess:
-            remainder = rhs - apply(x)
-            return _Guess(x, remainder, norm(remainder))
+            residual = rhs - apply(x)
+            return _Guess(x, residual, norm(residual))
 
         def cycle(carry: tuple[_Guess, Array, int]) -> tuple[_Guess, Array, int]:
             best = improve(carry[0], gmres, min(size, max(20, min(300, _BASIS_ENTRIES // size))))
@@ -98,7 +98,7 @@ class Krylov(LinearSolver):
 
         best = improve(assess(guess), bicgstab, min(size, 20 * math.isqrt(size)))
         return lax.while_loop(
-            lambda carry: (carry[0].error > goal) & carry[1] & (carry[2] < _MAX_CYCLES),
+            lambda carry: (carry[0].error > atol) & carry[1] & (carry[2] < _MAX_CYCLES),
             cycle,
             (best, jnp.array(True), 0),
         )[0].x
@@ -108,29 +108,29 @@ def try_briefly(system: NewtonSystem) -> Callable[[Array, Array | float], tuple[
     """A solver that stops after a bounded number of products, and says if it met the accuracy."""
     symmetric = _is_symmetric(system)
 
-    def solve(rhs: Array, accuracy: Array | float) -> tuple[Array, Array]:
-        length, rhs, goal = _normalised(rhs, accuracy)
-        x = when(
+    def solve(rhs: Array, rtol: Array | float) -> tuple[Array, Array]:
+        rhs_norm, rhs, atol = _normalised(rhs, rtol)
+        x = cond_any(
             symmetric,
-            lambda: conjugate_gradients(system, rhs, goal, None, _BRIEF_PRODUCTS)[0],
+            lambda: conjugate_gradients(system, rhs, atol, None, _BRIEF_PRODUCTS)[0],
             rhs,
         )
-        x = when(~symmetric, lambda: bicgstab(system.apply, rhs, goal, _BRIEF_PRODUCTS // 2), x)
-        return length * x, norm(rhs - system.apply(x)) <= 2 * goal + 64 * epsilon(x) * norm(x)
+        x = cond_any(~symmetric, lambda: bicgstab(system.apply, rhs, atol, _BRIEF_PRODUCTS // 2), x)
+        return rhs_norm * x, norm(rhs - system.apply(x)) <= 2 * atol + 64 * epsilon(x) * norm(x)
 
     return solve
 
 
-def _normalised(rhs: Array, accuracy: Array | float) -> tuple[Array, Array, Array]:
+def _normalised(rhs: Array, rtol: Array | float) -> tuple[Array, Array, Array]:
     """A unit right-hand side keeps the recurrences' inner products in range."""
-    length = careful_norm(rhs)
-    goal = jnp.maximum(jnp.asarray(accuracy, rhs.dtype), 4 * epsilon(rhs))
-    return length, rhs / positive_or_one(length), goal
+    rhs_norm = safe_norm(rhs)
+    atol = jnp.maximum(jnp.asarray(rtol, rhs.dtype), 4 * epsilon(rhs))
+    return rhs_norm, rhs / safe_divisor(rhs_norm), atol
 
 
 class _Guess(NamedTuple):
     x: Array
-    remainder: Array
+    residual: Array
     error: Array
 
 
@@ -143,5 +143,7 @@ def is_symmetric(jacobian: Jacobian, directions: Array) -> Array:
 
 def _is_symmetric(system: NewtonSystem) -> Array:
     gamma = system.gamma
-    directions = probes((2, gamma.size), gamma.dtype) * lax.rsqrt(gamma)[None]
-    return is_symmetric(system.jacobian, jnp.stack(list(map(system.slope.apply, directions))))
+    directions = probe_vectors((2, gamma.size), gamma.dtype) * lax.rsqrt(gamma)[None]
+    return is_symmetric(
+        system.jacobian, jnp.stack(list(map(system.prox_jacobian.apply, directions)))
+    )

@@ -9,46 +9,46 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import count, norm, where
+from jaxvi._arrays import i32, norm, where
 from jaxvi.linear.base import Operator
 
 _DIVERGED = 1e6  # times the first residual
 
 
-class _Stabilised(NamedTuple):
+class _State(NamedTuple):
     x: Array
-    remainder: Array
+    residual: Array
     direction: Array
-    overlap: Array
+    rho: Array
     error: Array
     steps: Array
 
 
-def bicgstab(apply: Operator, rhs: Array, goal: Array, max_steps: int) -> Array:
+def bicgstab(apply: Operator, rhs: Array, atol: Array, max_steps: int) -> Array:
     """Quick and small, but it may break down and return anything."""
 
-    def step(old: _Stabilised) -> _Stabilised:
+    def step(old: _State) -> _State:
         image = apply(old.direction)
-        length = old.overlap / jnp.sum(rhs * image)
-        half = old.remainder - length * image
+        alpha = old.rho / jnp.sum(rhs * image)
+        half = old.residual - alpha * image
         half_image = apply(half)
         square = jnp.sum(half_image * half_image)
-        weight = jnp.sum(half_image * half) / where(square > 0, square, 1)
-        remainder = half - weight * half_image
-        overlap = jnp.sum(rhs * remainder)
-        carried = overlap / old.overlap * length / weight
-        return _Stabilised(
-            x=old.x + length * old.direction + weight * half,
-            remainder=remainder,
-            direction=remainder + carried * (old.direction - weight * image),
-            overlap=overlap,
-            error=norm(remainder),
+        omega = jnp.sum(half_image * half) / where(square > 0, square, 1)
+        residual = half - omega * half_image
+        rho = jnp.sum(rhs * residual)
+        beta = rho / old.rho * alpha / omega
+        return _State(
+            x=old.x + alpha * old.direction + omega * half,
+            residual=residual,
+            direction=residual + beta * (old.direction - omega * image),
+            rho=rho,
+            error=norm(residual),
             steps=old.steps + 1,
         )
 
-    first = norm(rhs)
+    rhs_norm = norm(rhs)
     return lax.while_loop(
-        lambda s: (s.error > goal) & (s.error < _DIVERGED * first) & (s.steps < max_steps),
+        lambda s: (s.error > atol) & (s.error < _DIVERGED * rhs_norm) & (s.steps < max_steps),
         step,
-        _Stabilised(jnp.zeros_like(rhs), rhs, rhs, first * first, first, count(0)),
+        _State(jnp.zeros_like(rhs), rhs, rhs, rhs_norm * rhs_norm, rhs_norm, i32(0)),
     ).x

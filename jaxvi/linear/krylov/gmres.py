@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import count, norm, where
+from jaxvi._arrays import i32, norm, where
 from jaxvi.linear.base import Operator
 
 
@@ -19,16 +19,16 @@ class _Arnoldi(NamedTuple):
     steps: Array
 
 
-def gmres(apply: Operator, rhs: Array, goal: Array, width: int) -> Array:
-    """The least residual over a Krylov space of at most `width` dimensions."""
-    first = norm(rhs)
+def gmres(apply: Operator, rhs: Array, atol: Array, restart: int) -> Array:
+    """The least residual over a Krylov space of at most `restart` dimensions."""
+    rhs_norm = norm(rhs)
 
     def step(old: _Arnoldi) -> _Arnoldi:
         k, vector = old.steps, apply(old.basis[old.steps])
-        column = jnp.zeros(width + 1, rhs.dtype)
+        column = jnp.zeros(restart + 1, rhs.dtype)
         for _ in range(2):  # Gram-Schmidt twice is as orthogonal as rounding allows
-            overlaps = old.basis @ vector
-            vector, column = vector - overlaps @ old.basis, column + overlaps
+            projections = old.basis @ vector
+            vector, column = vector - projections @ old.basis, column + projections
         below, column = norm(vector), old.rotation @ column
         pivot = jnp.hypot(column[k], below)
         cos, sin = (
@@ -44,19 +44,22 @@ def gmres(apply: Operator, rhs: Array, goal: Array, width: int) -> Array:
             steps=k + 1,
         )
 
-    basis = jnp.zeros((width + 1, rhs.size), rhs.dtype).at[0].set(rhs / first)
+    basis = jnp.zeros((restart + 1, rhs.size), rhs.dtype).at[0].set(rhs / rhs_norm)
     end = lax.while_loop(
-        lambda s: (first * jnp.abs(s.rotation[s.steps, 0]) > goal) & (s.steps < width),
+        lambda s: (rhs_norm * jnp.abs(s.rotation[s.steps, 0]) > atol) & (s.steps < restart),
         step,
         _Arnoldi(
-            basis, jnp.eye(width, dtype=rhs.dtype), jnp.eye(width + 1, dtype=rhs.dtype), count(0)
+            basis, jnp.eye(restart, dtype=rhs.dtype), jnp.eye(restart + 1, dtype=rhs.dtype), i32(0)
         ),
     )
 
     def substitute(done: Array, weights: Array) -> Array:
         k = end.steps - 1 - done
-        left, pivot = first * end.rotation[k, 0] - end.triangle[k] @ weights, end.triangle[k, k]
-        return weights.at[k].set(where(pivot > 0, left / pivot, 0))
+        remaining, pivot = (
+            rhs_norm * end.rotation[k, 0] - end.triangle[k] @ weights,
+            end.triangle[k, k],
+        )
+        return weights.at[k].set(where(pivot > 0, remaining / pivot, 0))
 
-    weights = lax.fori_loop(count(0), end.steps, substitute, jnp.zeros(width, rhs.dtype))
+    weights = lax.fori_loop(i32(0), end.steps, substitute, jnp.zeros(restart, rhs.dtype))
     return jnp.append(weights, 0) @ end.basis

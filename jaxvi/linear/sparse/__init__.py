@@ -12,22 +12,22 @@ from jax import Array
 from scipy.sparse import csr_array
 
 from jaxvi._arrays import epsilon, finite_or_zero, norm, where
-from jaxvi._backend.control_flow import when
-from jaxvi._backend.host_callback import Host
+from jaxvi._backend.control_flow import cond_any
+from jaxvi._backend.host_callback import HostCallback
 from jaxvi._jaxpr.sparsity import NotSparseError, pattern_from
-from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Solve, Structure
+from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Solve, SymbolicProblem
 from jaxvi.linear.coloring import Coloring
 from jaxvi.linear.krylov.gmres import gmres
 from jaxvi.linear.sparse.assembly import (
     MULTIGRID_SIZE,
-    CoupledWorkspace,
-    EntrywiseWorkspace,
-    Indices,
+    BorderedAssembler,
+    CooIndices,
+    DiagonalAssembler,
 )
-from jaxvi.terms.separable_sum import BlockSlope
+from jaxvi.terms.separable_sum import BlockProxJacobian
 
 _SMALL_SIZE = 2048  # even a full pattern is affordable up to here
-_MOST_PER_ROW = 200
+_MAX_PER_ROW = 200
 _REPAIR_PRODUCTS = 40
 
 
@@ -50,11 +50,11 @@ class Sparse(LinearSolver):
             object.__setattr__(self, "pattern", pattern)
             object.__setattr__(self, "_digest", hashlib.sha256(indices.tobytes()).digest())
 
-    def prepare(self, structure: Structure) -> LinearSolver:
-        size, primal = structure.vector.size, structure.primal_size
+    def prepare(self, symbolic: SymbolicProblem) -> LinearSolver:
+        size, primal = symbolic.vector.size, symbolic.primal_size
         if self.pattern is None:
-            coloring = Coloring(_detect(structure.f, structure, "f"))
-            return OnHost(coloring, structure, trusted=True)
+            coloring = Coloring(_detect(symbolic.f, symbolic, "f"))
+            return HostSparseSolver(coloring, symbolic, pattern_verified=True)
         if self.pattern.shape != (primal, primal):
             raise ValueError(
                 f"linear_solver: Sparse's pattern has shape {self.pattern.shape}, but x has "
@@ -62,14 +62,14 @@ class Sparse(LinearSolver):
             )
         pattern = pattern_from(self.pattern.row, self.pattern.col, (size, size))
         if size > primal:
-            pattern += _detect(structure.constraint_part, structure, "a constraint")
-        return OnHost(Coloring(pattern), structure, trusted=False)
+            pattern += _detect(symbolic.constraint_part, symbolic, "a constraint")
+        return HostSparseSolver(Coloring(pattern), symbolic, pattern_verified=False)
 
 
-def _detect(fn: Any, structure: Structure, name: str) -> csr_array:
+def _detect(fn: Any, symbolic: SymbolicProblem, name: str) -> csr_array:
     try:
-        most = max(_SMALL_SIZE**2, _MOST_PER_ROW * structure.vector.size)
-        return structure.pattern(fn, most)
+        max_entries = max(_SMALL_SIZE**2, _MAX_PER_ROW * symbolic.vector.size)
+        return symbolic.pattern(fn, max_entries)
     except NotSparseError as error:
         raise ValueError(
             f"linear_solver: the Jacobian of {name} is not sparse, or cannot be shown to be: "
@@ -91,94 +91,105 @@ def _read_pattern(given: Any) -> csr_array:
     return pattern_from(rows, columns, np.shape(given))
 
 
-class OnHost(LinearSolver):
-    """`Sparse` for one problem. Unless its pattern is `trusted`, each solve is checked."""
+class HostSparseSolver(LinearSolver):
+    """`Sparse` for one problem. Unless its pattern is `pattern_verified`, each solve is checked."""
 
     def __init__(
-        self, coloring: Coloring, structure: Structure, *, trusted: bool, multigrid: bool = False
+        self,
+        coloring: Coloring,
+        symbolic: SymbolicProblem,
+        *,
+        pattern_verified: bool,
+        multigrid: bool = False,
     ) -> None:
-        self._coloring, self._trusted = coloring, trusted
-        self._iterates = multigrid and structure.vector.size >= MULTIGRID_SIZE
-        self.is_exact = self.works_in_library = not self._iterates
-        self._hosts: dict[tuple[bool, bool], Host] = {}
-        self._coupling = None
-        if structure.coupling is not None:
-            self._coupling = Coloring(_detect(structure.coupling, structure, "q's prox"))
+        self._coloring, self._pattern_verified = coloring, pattern_verified
+        self._uses_multigrid = multigrid and symbolic.vector.size >= MULTIGRID_SIZE
+        self.is_direct = self.uses_external_library = not self._uses_multigrid
+        self._hosts: dict[tuple[bool, bool], HostCallback] = {}
+        self._prox_coloring = None
+        if symbolic.prox_pattern_fn is not None:
+            self._prox_coloring = Coloring(_detect(symbolic.prox_pattern_fn, symbolic, "q's prox"))
 
     def describe(self) -> str:
         entries = (
             f"{self._coloring.pattern.nnz:,} entries from {self._coloring.product_count} products"
         )
-        if self._iterates:
+        if self._uses_multigrid:
             return f"multigrid if elliptic, else sparse factorisation, on the host; {entries}"
         return f"sparse factorisation on the host; {entries}"
 
-    def working_numbers(self, size: int) -> int:
-        return super().working_numbers(size) + 4 * self._coloring.product_count * size
+    def workspace_size(self, size: int) -> int:
+        return super().workspace_size(size) + 4 * self._coloring.product_count * size
 
     def linearize(self, f: Operator, x: Array) -> Jacobian:
         return self._coloring.linearize(f, x)
 
     def factorise(self, system: NewtonSystem) -> Solve:
-        plan, slope = self._coloring, system.slope
+        coloring, prox_jac = self._coloring, system.prox_jacobian
         transposed = system.jacobian.transpose_of is not None
         jacobian = system.jacobian.transpose_of or system.jacobian
-        arrays = [(jacobian.entries or plan.entries(jacobian)).products]
-        if slope.is_diagonal:
+        arrays = [(jacobian.entries or coloring.entries(jacobian)).products]
+        if prox_jac.is_diagonal:
             arrays += system.diagonal_form()
-            new: Any = functools.partial(EntrywiseWorkspace, plan, transposed, self._iterates)
+            new: Any = functools.partial(
+                DiagonalAssembler, coloring, transposed, self._uses_multigrid
+            )
         else:
-            plain, values = self._plain_entries(slope, system.gamma)
-            parts, left, right = _rank_one_entries(slope, system.gamma)
-            free = slope.free().astype(values.dtype)
+            plain, values = self._plain_entries(prox_jac, system.gamma)
+            parts, left, right = _rank_one_entries(prox_jac, system.gamma)
+            free = prox_jac.free().astype(values.dtype)
             arrays += [values, left, right, system.gamma, system.shift, free]
-            new = functools.partial(CoupledWorkspace, plan, transposed, plain, parts)
-        host = self._hosts.setdefault((slope.is_diagonal, transposed), Host(new))
+            new = functools.partial(BorderedAssembler, coloring, transposed, plain, parts)
+        host = self._hosts.setdefault((prox_jac.is_diagonal, transposed), HostCallback(new))
         solve = functools.partial(host.solve, arrays)
-        return solve if self._trusted else functools.partial(_repaired, system, solve)
+        return (
+            solve if self._pattern_verified else functools.partial(_gmres_corrected, system, solve)
+        )
 
-    def _plain_entries(self, slope: BlockSlope, like: Array) -> tuple[Indices, Array]:
+    def _plain_entries(self, prox_jac: BlockProxJacobian, like: Array) -> tuple[CooIndices, Array]:
         """P without its rank-one parts."""
-        index, plan = np.arange(like.size), self._coupling
-        if plan is None:
-            return Indices(index, index), slope.diagonal()
+        index, coloring = np.arange(like.size), self._prox_coloring
+        if coloring is None:
+            return CooIndices(index, index), prox_jac.diagonal()
         # The pattern covers the opaque blocks alone, and no product crosses between blocks.
-        opaque = np.repeat([bool(b.operator) for b in slope.blocks], np.diff(slope.layout.offsets))
-        symmetric = Jacobian(slope.apply, like, transpose_of=Jacobian(slope.apply, like))
-        entries = plan.entries(symmetric).products.ravel()[plan.places]
-        values = jnp.concatenate([where(opaque, 0, slope.diagonal()), entries])
-        return Indices(np.r_[index, plan.rows], np.r_[index, plan.columns]), values
+        matrix_free = np.repeat(
+            [bool(b.operator) for b in prox_jac.blocks], np.diff(prox_jac.layout.offsets)
+        )
+        symmetric = Jacobian(prox_jac.apply, like, transpose_of=Jacobian(prox_jac.apply, like))
+        entries = coloring.entries(symmetric).products.ravel()[coloring.places]
+        values = jnp.concatenate([where(matrix_free, 0, prox_jac.diagonal()), entries])
+        return CooIndices(np.r_[index, coloring.rows], np.r_[index, coloring.columns]), values
 
 
-def _rank_one_entries(slope: BlockSlope, like: Array) -> tuple[Indices, Array, Array]:
+def _rank_one_entries(prox_jac: BlockProxJacobian, like: Array) -> tuple[CooIndices, Array, Array]:
     """P's rank-one parts as L Rᵀ, with a column of each for each part."""
     lefts, rights = [like[:0]], [like[:0]]
-    rows, columns, width = [np.arange(0)], [np.arange(0)], 0
-    for offset, block in zip(slope.layout.offsets, slope.blocks, strict=False):
+    rows, columns, restart = [np.arange(0)], [np.arange(0)], 0
+    for offset, block in zip(prox_jac.layout.offsets, prox_jac.blocks, strict=False):
         for left, right in block.rank_one:
             index = np.arange(right.size)
             lefts.append(left.ravel())
             rights.append(right.ravel())
             rows.append(offset + index)
-            columns.append(width + index // right.shape[-1])
-            width += right.size // right.shape[-1]
-    indices = Indices(np.concatenate(rows), np.concatenate(columns))
+            columns.append(restart + index // right.shape[-1])
+            restart += right.size // right.shape[-1]
+    indices = CooIndices(np.concatenate(rows), np.concatenate(columns))
     return indices, jnp.concatenate(lefts), jnp.concatenate(rights)
 
 
-def _repaired(system: NewtonSystem, solve: Solve, rhs: Array, accuracy: Array | float) -> Array:
+def _gmres_corrected(system: NewtonSystem, solve: Solve, rhs: Array, rtol: Array | float) -> Array:
     """If the pattern misses entries, its factors still precondition the true system."""
 
     def precondition(v: Array) -> Array:
-        return solve(v, accuracy)
+        return solve(v, rtol)
 
     x = precondition(rhs)
-    remainder = rhs - system.apply(x)
-    goal = jnp.maximum(accuracy, 64 * epsilon(rhs)) * norm(rhs) + 8 * epsilon(rhs) * norm(x)
+    residual = rhs - system.apply(x)
+    atol = jnp.maximum(rtol, 64 * epsilon(rhs)) * norm(rhs) + 8 * epsilon(rhs) * norm(x)
 
-    def repair() -> Array:
-        width = min(rhs.size, _REPAIR_PRODUCTS)
-        change = gmres(lambda v: system.apply(precondition(v)), remainder, goal, width)
+    def correct() -> Array:
+        restart = min(rhs.size, _REPAIR_PRODUCTS)
+        change = gmres(lambda v: system.apply(precondition(v)), residual, atol, restart)
         return x + finite_or_zero(precondition(change))
 
-    return when(norm(remainder) > goal, repair, x)
+    return cond_any(norm(residual) > atol, correct, x)

@@ -12,21 +12,23 @@ from scipy.sparse.csgraph import connected_components
 from jaxvi._backend.host_callback import HostSolve
 from jaxvi.linear.coloring import Coloring
 from jaxvi.linear.sparse.direct import PivotedLU, SymmetricLDL
-from jaxvi.linear.sparse.multigrid import Multigrid, is_elliptic
+from jaxvi.linear.sparse.multigrid import Multigrid, is_near_m_matrix
 
 MULTIGRID_SIZE = 20_000  # below this a factorisation is about as quick, and surer
-_LONGEST_FILLED_BLOCK = 16
+_MAX_FILLED_BLOCK = 16
 
 
-class EntrywiseWorkspace:
+class DiagonalAssembler:
     """For a diagonal P: the matrix diag(a) + diag(b) ∇f, solved in the similar form with √b on
     both sides of ∇f. That is symmetric if ∇f is, and a held entry drops out of it."""
 
-    def __init__(self, plan: Coloring, transposed: bool, iterates: bool) -> None:
-        size = plan.pattern.shape[0]
-        numbered = csr_array((plan.places + 2, plan.columns, plan.pattern.indptr), (size, size))
+    def __init__(self, coloring: Coloring, transposed: bool, uses_multigrid: bool) -> None:
+        size = coloring.pattern.shape[0]
+        numbered = csr_array(
+            (coloring.places + 2, coloring.columns, coloring.pattern.indptr), (size, size)
+        )
         numbered = numbered.T.tocsr() if transposed else numbered
-        whole = plan.pattern + plan.pattern.T + scipy.sparse.eye_array(size, dtype=bool)
+        whole = coloring.pattern + coloring.pattern.T + scipy.sparse.eye_array(size, dtype=bool)
         self._pattern = numbered.maximum(whole.astype(int))
         self._pattern.sort_indices()
         self._pattern.indices = self._pattern.indices.astype(np.int32)
@@ -37,7 +39,7 @@ class EntrywiseWorkspace:
         self._diagonal = np.flatnonzero(self._rows == self._pattern.indices)
         self._mirror = self._matrix(np.arange(self._pattern.nnz)).T.tocsr().data
         self._signs = np.ones(size)
-        self._lu, self._multigrid = PivotedLU(), Multigrid() if iterates else None
+        self._lu, self._multigrid = PivotedLU(), Multigrid() if uses_multigrid else None
 
     def factorise(self, products: np.ndarray, a: np.ndarray, b: np.ndarray) -> HostSolve:
         values = products[self._places]
@@ -47,23 +49,23 @@ class EntrywiseWorkspace:
         scaled.data[self._diagonal] += a
         free, signs = roots > 0, self._find_signs(scaled.data)
         iterate = None
-        if self._multigrid is not None and is_elliptic(jacobian):
+        if self._multigrid is not None and is_near_m_matrix(jacobian):
             symmetric = signs is not None and bool((signs > 0).all())
             iterate = self._multigrid.factorise(jacobian, scaled, roots, symmetric)
         ldl = functools.cache(lambda: self._ldl.factorise(scaled, np.asarray(signs)))
         lu = functools.cache(lambda: self._lu.factorise(scaled, free))
 
-        def solve(rhs: np.ndarray, accuracy: float) -> np.ndarray:
-            held = np.where(free, 0, rhs / a)
-            reduced = np.where(free, rhs / roots - roots * (jacobian @ held), 0)
+        def solve(rhs: np.ndarray, rtol: float) -> np.ndarray:
+            active_part = np.where(free, 0, rhs / a)
+            reduced = np.where(free, rhs / roots - roots * (jacobian @ active_part), 0)
             if not reduced.any():
-                return held
-            found = None if iterate is None else iterate(reduced, accuracy)
+                return active_part
+            found = None if iterate is None else iterate(reduced, rtol)
             if found is None and iterate is not None:
                 self._multigrid = None  # it does not suit this problem after all
             if found is None and signs is not None:
                 found = ldl()(reduced)
-            return held + roots * (lu()(reduced) if found is None else found)
+            return active_part + roots * (lu()(reduced) if found is None else found)
 
         return solve
 
@@ -79,17 +81,17 @@ class EntrywiseWorkspace:
     def _find_signs(self, values: np.ndarray) -> np.ndarray | None:
         """Signs for the rows that make the matrix symmetric, as those of a KKT system do."""
         mirrored, rows, columns = values[self._mirror], self._rows, self._pattern.indices
-        slack = 1e-6 * abs(values) + 1e-14
+        tolerance = 1e-6 * abs(values) + 1e-14
 
         def fit(signs: np.ndarray) -> bool:
-            return bool((abs(values - mirrored * signs[rows] * signs[columns]) <= slack).all())
+            return bool((abs(values - mirrored * signs[rows] * signs[columns]) <= tolerance).all())
 
         if fit(self._signs):
             return self._signs
-        if (abs(abs(values) - abs(mirrored)) > slack).any():
+        if (abs(abs(values) - abs(mirrored)) > tolerance).any():
             return None
         # Node i stands for a plus in row i, and node n + i for a minus.
-        size, linked = len(self._signs), abs(values) > slack
+        size, linked = len(self._signs), abs(values) > tolerance
         flip = size * (values * mirrored < 0)[linked]
         tails, heads = rows[linked], columns[linked]
         edges = np.r_[tails, tails + size], np.r_[heads + flip, heads + size - flip]
@@ -99,20 +101,24 @@ class EntrywiseWorkspace:
         return self._signs if fit(self._signs) else None
 
 
-class Indices(NamedTuple):
+class CooIndices(NamedTuple):
     rows: np.ndarray
     columns: np.ndarray
 
 
-class CoupledWorkspace:
+class BorderedAssembler:
     """For any P: `plain` entries, plus rank-one parts L Rᵀ whose factors share a pattern."""
 
-    def __init__(self, plan: Coloring, transposed: bool, plain: Indices, parts: Indices) -> None:
-        self._jacobian = (plan.columns, plan.rows) if transposed else (plan.rows, plan.columns)
-        self._places, self._plain = plan.places, plain
+    def __init__(
+        self, coloring: Coloring, transposed: bool, plain: CooIndices, parts: CooIndices
+    ) -> None:
+        self._jacobian = (
+            (coloring.columns, coloring.rows) if transposed else (coloring.rows, coloring.columns)
+        )
+        self._places, self._plain = coloring.places, plain
         # A rank-one part fills its whole block, so a long one borders the matrix instead.
-        self._parts, self._short = parts, np.bincount(parts.columns) <= _LONGEST_FILLED_BLOCK
-        self._lu, self._seen = PivotedLU(), 0
+        self._parts, self._short = parts, np.bincount(parts.columns) <= _MAX_FILLED_BLOCK
+        self._lu, self._max_nnz = PivotedLU(), 0
 
     def factorise(self, *arrays: np.ndarray) -> HostSolve:
         products, plain_values, left_values, right_values, gamma, shift, free = arrays
@@ -122,23 +128,25 @@ class CoupledWorkspace:
             csr_array((values, self._parts), (size, len(short)))
             for values in (left_values, right_values)
         )
-        slope = csr_array((plain_values, self._plain), (size, size))
-        slope += left[:, short] @ right[:, short].T
+        prox_jac = csr_array((plain_values, self._plain), (size, size))
+        prox_jac += left[:, short] @ right[:, short].T
         identity = scipy.sparse.eye_array(size, format="csr")
         scaled = diagonal(1 / gamma) @ (jacobian + diagonal(shift))
-        border = [[(identity - slope) + slope @ scaled, left[:, ~short]]]
+        border = [[(identity - prox_jac) + prox_jac @ scaled, left[:, ~short]]]
         border += [
             [right[:, ~short].T @ (scaled - identity), -scipy.sparse.eye_array((~short).sum())]
         ]
         matrix = scipy.sparse.block_array(border, format="csr")
-        if matrix.nnz > self._seen:  # an order for a thinner pattern may fill this one in
-            self._lu, self._seen = PivotedLU(), matrix.nnz
+        if matrix.nnz > self._max_nnz:  # an order for a thinner pattern may fill this one in
+            self._lu, self._max_nnz = PivotedLU(), matrix.nnz
         unknown = np.concatenate([free != 0, np.ones((~short).sum(), bool)])
         solve_free = self._lu.factorise(matrix, unknown)
 
-        def solve(rhs: np.ndarray, accuracy: float) -> np.ndarray:
+        def solve(rhs: np.ndarray, rtol: float) -> np.ndarray:
             rhs = np.concatenate([rhs, np.zeros(len(unknown) - size)])
-            held = np.where(unknown, 0, rhs)
-            return (held + solve_free(np.where(unknown, rhs - matrix @ held, 0)))[:size]
+            active_part = np.where(unknown, 0, rhs)
+            return (active_part + solve_free(np.where(unknown, rhs - matrix @ active_part, 0)))[
+                :size
+            ]
 
         return solve

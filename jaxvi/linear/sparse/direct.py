@@ -12,7 +12,7 @@ from jaxvi.linear.sparse.superlu import SuperLU
 _PIVOT_FLOOR = 1e-9  # for a matrix whose rows have norms near 1
 _GOOD_RESIDUAL = 1e-13
 _FAIR_RESIDUAL = 1e-7
-_MOST_REFINEMENTS = 8
+_MAX_REFINEMENTS = 8
 
 
 class PivotedLU:
@@ -58,9 +58,11 @@ def _suits_diagonal_pivots(matrix: csr_array) -> bool:
 def _fill_reducing_order(matrix: csr_array, on_diagonal: bool) -> np.ndarray:
     """SciPy gives an ordering only with factors, so this factorises a harmless matrix roughly."""
     size = matrix.shape[0]
-    harmless = csr_array((np.full(matrix.nnz, 1e-9), matrix.indices, matrix.indptr), matrix.shape)
+    dummy_matrix = csr_array(
+        (np.full(matrix.nnz, 1e-9), matrix.indices, matrix.indptr), matrix.shape
+    )
     factors = scipy.sparse.linalg.spilu(
-        (harmless + scipy.sparse.eye_array(size)).tocsc(),
+        (dummy_matrix + scipy.sparse.eye_array(size)).tocsc(),
         permc_spec="MMD_AT_PLUS_A" if on_diagonal else "COLAMD",
         options={"SymmetricMode": on_diagonal},
     )
@@ -100,11 +102,11 @@ class SymmetricLDL:
         solver = self._solver
 
         def solve(rhs: np.ndarray) -> np.ndarray | None:
-            solution, remainder, error = np.zeros_like(rhs), rhs, 1.0
-            for _ in range(_MOST_REFINEMENTS):
-                better = solution + solver.solve(signs * remainder)
-                remainder = rhs - matrix @ better
-                before, error = error, abs(remainder).max() / abs(rhs).max()
+            solution, residual, error = np.zeros_like(rhs), rhs, 1.0
+            for _ in range(_MAX_REFINEMENTS):
+                better = solution + solver.solve(signs * residual)
+                residual = rhs - matrix @ better
+                before, error = error, abs(residual).max() / abs(rhs).max()
                 solution = better if error < before else solution
                 if not _GOOD_RESIDUAL < error < before / 4:
                     break

@@ -9,12 +9,12 @@ from scipy.sparse import csr_array
 
 from jaxvi.linear.sparse.superlu import SuperLU
 
-_MOST_CYCLES = 60
-_MOST_DRIFT = 0.3  # of ∇f, before its coarse grids are chosen anew
+_MAX_CYCLES = 60
+_MAX_DRIFT = 0.3  # of ∇f, before its coarse grids are chosen anew
 _COARSEST = 500
 
 
-def is_elliptic(jacobian: csr_array) -> bool:
+def is_near_m_matrix(jacobian: csr_array) -> bool:
     """Whether ∇f is near an M-matrix, for which Ruge and Stüben's coarsening is made."""
     diagonal, sums = jacobian.diagonal(), abs(jacobian) @ np.ones(jacobian.shape[0])
     positive = (sums + jacobian @ np.ones(jacobian.shape[0])) / 2
@@ -30,7 +30,7 @@ class Multigrid:
     """
 
     def __init__(self) -> None:
-        self._seen: np.ndarray | None = None
+        self._reference_values: np.ndarray | None = None
         self._transfers: list[csr_array] = []
 
     def factorise(
@@ -40,12 +40,19 @@ class Multigrid:
         from pyamg import ruge_stuben_solver
         from pyamg.relaxation.relaxation import gauss_seidel
 
-        drift = np.inf if self._seen is None else np.linalg.norm(jacobian.data - self._seen)
-        if drift > _MOST_DRIFT * np.linalg.norm(jacobian.data):
+        drift = (
+            np.inf
+            if self._reference_values is None
+            else np.linalg.norm(jacobian.data - self._reference_values)
+        )
+        if drift > _MAX_DRIFT * np.linalg.norm(jacobian.data):
             levels = ruge_stuben_solver(jacobian, max_coarse=_COARSEST, max_levels=20).levels
-            self._seen, self._transfers = jacobian.data, [level.P for level in levels[:-1]]
+            self._reference_values, self._transfers = (
+                jacobian.data,
+                [level.P for level in levels[:-1]],
+            )
         if not self._transfers:
-            return lambda rhs, accuracy: None
+            return lambda rhs, rtol: None
         finest = self._transfers[0].copy()
         damping = roots * jacobian.diagonal() / scaled.diagonal()
         finest.data *= np.repeat(np.nan_to_num(damping), np.diff(finest.indptr))
@@ -58,29 +65,29 @@ class Multigrid:
         try:
             bottom = SuperLU((coarsest + scipy.sparse.diags_array(floor)).tocsc())
         except RuntimeError:  # exactly singular
-            return lambda rhs, accuracy: None
+            return lambda rhs, rtol: None
 
         def cycle(rhs: np.ndarray) -> np.ndarray:
-            descent = []
+            levels_down = []
             for matrix, down in zip(matrices, restrictions, strict=False):
                 x = np.zeros_like(rhs)
                 gauss_seidel(matrix, x, rhs, sweep="forward")
-                descent.append((x, rhs))
+                levels_down.append((x, rhs))
                 rhs = down @ (rhs - matrix @ x)
             below = bottom.solve(rhs)
             for (x, rhs), matrix, up in reversed(
-                [*zip(descent, matrices, transfers, strict=False)]
+                [*zip(levels_down, matrices, transfers, strict=False)]
             ):
                 below = x + up @ below
                 gauss_seidel(matrix, below, rhs, sweep="backward")
             return below
 
-        def solve(rhs: np.ndarray, accuracy: float) -> np.ndarray | None:
+        def solve(rhs: np.ndarray, rtol: float) -> np.ndarray | None:
             method: Any = scipy.sparse.linalg.cg if symmetric else scipy.sparse.linalg.bicgstab
-            guess = scipy.sparse.linalg.LinearOperator(scaled.shape, cycle, dtype=float)
+            preconditioner = scipy.sparse.linalg.LinearOperator(scaled.shape, cycle, dtype=float)
             length = abs(rhs).max()
             solution, failed = method(
-                scaled, rhs / length, rtol=max(accuracy, 1e-10), maxiter=_MOST_CYCLES, M=guess
+                scaled, rhs / length, rtol=max(rtol, 1e-10), maxiter=_MAX_CYCLES, M=preconditioner
             )
             return None if failed else length * solution
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvi._arrays import count, epsilon, largest, noise, select, where
+from jaxvi._arrays import epsilon, hash_uniform, i32, norm_inf, tree_where, where
 from jaxvi._flat_problem import Point
 from jaxvi._solution import Status, StepKind
 from jaxvi.methods.base import RUNNING
@@ -25,7 +25,7 @@ class Attempt(NamedTuple):
     patience: Array | int = 2  # of a Newton phase
 
     def moved(self, x0: Array, seed: Array) -> Array:
-        jitter = self.scatter * noise(x0.shape, x0.dtype, seed)
+        jitter = self.scatter * hash_uniform(x0.shape, x0.dtype, seed)
         return where(x0 == 0, jitter, self.shrink * x0 * 10**jitter)
 
 
@@ -43,9 +43,9 @@ _ATTEMPTS = (
 )
 _LATE = 5  # attempts
 _NEARLY_SOLVED = 1e-5  # a residual, relative to x and to the first one
-_MOST_ROUNDED = 3  # attempts that end within rounding error: the tolerance is out of reach
-_MOST_DIVERGED = 5
-_MOST_WIDENINGS = 3
+_MAX_ROUNDED = 3  # attempts that end within rounding error: the tolerance is out of reach
+_MAX_DIVERGED = 5
+_MAX_WIDENINGS = 3
 
 
 class Anchor(NamedTuple):
@@ -70,7 +70,7 @@ class Anchor(NamedTuple):
         first, natural = self.residual == jnp.inf, here.progress.residual
         new = Anchor(here.point, here.scale, distance, where(first, natural / 100, natural))
         better = _is_below(_NEARLY_SOLVED, residual, x) & (natural < self.residual) & (error > 0)
-        return select(first | better, new, self)
+        return tree_where(first | better, new, self)
 
 
 class Tally(NamedTuple):
@@ -85,11 +85,11 @@ class Tally(NamedTuple):
 
     @classmethod
     def none(cls) -> "Tally":
-        return cls(*[count(0)] * len(cls._fields))
+        return cls(*[i32(0)] * len(cls._fields))
 
     @property
     def may_widen(self) -> Array:
-        return self.widenings < _MOST_WIDENINGS
+        return self.widenings < _MAX_WIDENINGS
 
     @property
     def is_late(self) -> Array:
@@ -97,34 +97,34 @@ class Tally(NamedTuple):
 
     def after(self, status: Array, residual: Array, x: Array) -> "Tally":
         reasons = Status.DIVERGED, Status.NONFINITE, Status.INFEASIBLE
-        diverged, blocked, infeasible = (status == count(reason) for reason in reasons)
+        diverged, blocked, infeasible = (status == i32(reason) for reason in reasons)
         rounded, widen = _is_below(64 * epsilon(x), residual, x) & ~diverged, status == WIDEN
         new = ~widen, diverged, blocked, infeasible, rounded, widen
-        return Tally(*(old + count(one) for old, one in zip(self, new, strict=True)))
+        return Tally(*(old + i32(one) for old, one in zip(self, new, strict=True)))
 
     def without_repeats(self, same: Array) -> "Tally":
         """If shrinking leaves x0 where it is, as it does 0, the opening would end as before."""
         twice = Tally(*(2 * tally for tally in self))
         twice = twice._replace(infeasible=self.infeasible, widenings=self.widenings)
-        return select(same & (self.attempts == len(_OPENING)), twice, self)
+        return tree_where(same & (self.attempts == len(_OPENING)), twice, self)
 
     def next_attempt(self, like: Array) -> Attempt:
         table = jnp.array(np.array(_ATTEMPTS), like.dtype)
         phase, shrink, scatter, patience = table[jnp.minimum(self.attempts, len(table) - 1)]
-        return Attempt(count(phase), shrink, scatter, count(patience))
+        return Attempt(i32(phase), shrink, scatter, i32(patience))
 
     def verdict(self, affine_constraints: bool) -> Array:
         """`RUNNING` while another attempt is worth making, and then the likeliest reason."""
         ran_off = (self.diverged > self.rounded) & (self.diverged > 1)
-        reason = where(ran_off, count(Status.DIVERGED), count(Status.STALLED))
-        reason = where(3 * self.blocked >= len(_ATTEMPTS), count(Status.NONFINITE), reason)
-        going = (self.attempts < len(_ATTEMPTS)) & (self.rounded < _MOST_ROUNDED)
-        going &= self.diverged < _MOST_DIVERGED
+        reason = where(ran_off, i32(Status.DIVERGED), i32(Status.STALLED))
+        reason = where(3 * self.blocked >= len(_ATTEMPTS), i32(Status.NONFINITE), reason)
+        going = (self.attempts < len(_ATTEMPTS)) & (self.rounded < _MAX_ROUNDED)
+        going &= self.diverged < _MAX_DIVERGED
         # Constraints that are not convex can look infeasible from one place only.
         infeasible = self.infeasible >= (1 if affine_constraints else 2)
-        return where(infeasible, count(Status.INFEASIBLE), where(going, RUNNING, reason))
+        return where(infeasible, i32(Status.INFEASIBLE), where(going, RUNNING, reason))
 
 
 def _is_below(share: float, residual: Array, x: Array) -> Array:
     """In x's own units, since the scale would hide an entry of f that has faded."""
-    return largest(residual) <= share * largest(x)
+    return norm_inf(residual) <= share * norm_inf(x)

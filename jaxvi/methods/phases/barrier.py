@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import along, epsilon, positive_or_one, where
+from jaxvi._arrays import epsilon, reduce_unrolled, safe_divisor, where
 from jaxvi.terms.base import Polyline
 
 
@@ -49,7 +49,7 @@ class Barrier(NamedTuple):
         start, run, rise = (jnp.moveaxis(part, -1, 0) for part in polyline[3:])
         live = _joined(jnp.isfinite(jnp.stack([lower, upper])), jnp.stack([rise > 0] * 2))
         live &= (lower < upper)[None, None]
-        return Barrier(lower, upper, base, start, run, positive_or_one(rise), live)
+        return Barrier(lower, upper, base, start, run, safe_divisor(rise), live)
 
     @jax.jit
     def centred(self, x: Array, gap: Array, width: Array) -> Pairs:
@@ -115,11 +115,11 @@ class Barrier(NamedTuple):
 
 
 def _summed(segments: Array) -> Array:
-    return along(0, jnp.add, segments)[0]
+    return reduce_unrolled(0, jnp.add, segments)[0]
 
 
 def _for_each_entry(combine: Any, values: Array) -> Array:
-    return along(1, combine, along(0, combine, values))
+    return reduce_unrolled(1, combine, reduce_unrolled(0, combine, values))
 
 
 def _joined(bounds: Array, segments: Array) -> Array:

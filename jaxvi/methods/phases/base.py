@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import count, epsilon, finite_or_zero, tiny, where
+from jaxvi._arrays import epsilon, finite_or_zero, i32, tiny, where
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._solution import Status
 from jaxvi.linear.base import Jacobian, NewtonSystem
-from jaxvi.methods.base import RUNNING, Progress, has_run_away
-from jaxvi.terms.separable_sum import BlockSlope, FlatLanding
+from jaxvi.methods.base import RUNNING, LoopInfo, has_diverged
+from jaxvi.terms.separable_sum import BlockProxJacobian, FlatProxResult
 
 _PROGRESS = 0.7  # a measure must fall by this factor to count as progress
 _FAR = 1e4  # times the reach
@@ -23,7 +23,7 @@ class Here(NamedTuple):
     point: Point
     jacobian: Jacobian
     scale: Array  # d, which equilibrates ∇f
-    progress: Progress
+    progress: LoopInfo
 
     def length(self, v: Array) -> Array:
         """The size of a change in x, in the units that d gives."""
@@ -51,10 +51,10 @@ class Relaxation(NamedTuple):
     stiffness: Array
     gamma: Array
 
-    def land(self, here: Here) -> FlatLanding:
+    def prox_with_jacobian(self, here: Here) -> FlatProxResult:
         return here.problem.prox_step(here.point._replace(fx=self.force), self.gamma)
 
-    def system(self, here: Here, slope: BlockSlope) -> NewtonSystem:
+    def system(self, here: Here, slope: BlockProxJacobian) -> NewtonSystem:
         return NewtonSystem(here.jacobian, slope, self.gamma, self.stiffness)
 
 
@@ -68,7 +68,7 @@ class Move(NamedTuple):
 
     @classmethod
     def none(cls, point: Point) -> "Move":
-        return cls(point, jnp.zeros((), point.x.dtype), count(0), count(RUNNING))
+        return cls(point, jnp.zeros((), point.x.dtype), i32(0), i32(RUNNING))
 
 
 class Patience(NamedTuple):
@@ -79,7 +79,7 @@ class Patience(NamedTuple):
 
     @classmethod
     def fresh(cls, like: Array) -> "Patience":
-        return cls(jnp.full(2, jnp.inf, like.dtype), count(0))
+        return cls(jnp.full(2, jnp.inf, like.dtype), i32(0))
 
     def note(self, first: Array, second: Array, factor: Array | float = _PROGRESS) -> "Patience":
         measures = jnp.stack([first, second])
@@ -91,6 +91,6 @@ class Patience(NamedTuple):
 def ending(here: Here, x: Array, exhausted: Array, blocked: Array) -> Array:
     """The status of a phase that is at x. `blocked` says that its last step met non-finite f."""
     reach = here.progress.reach
-    reason = where(blocked, count(Status.NONFINITE), count(Status.STALLED))
-    reason = where(jnp.max(jnp.abs(x)) > _FAR * reach, count(Status.DIVERGED), reason)
-    return where(exhausted | has_run_away(x, reach), reason, RUNNING)
+    reason = where(blocked, i32(Status.NONFINITE), i32(Status.STALLED))
+    reason = where(jnp.max(jnp.abs(x)) > _FAR * reach, i32(Status.DIVERGED), reason)
+    return where(exhausted | has_diverged(x, reach), reason, RUNNING)

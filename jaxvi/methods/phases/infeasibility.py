@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import epsilon, positive_or_one, tiny, where
+from jaxvi._arrays import epsilon, safe_divisor, tiny, where
 from jaxvi.methods.phases.base import Here
 
 
@@ -17,15 +17,17 @@ def shows_infeasibility(here: Here, trial: Array) -> Array:
     problem, (x, fx), scale = here.problem, here.point, here.scale
     is_primal = jnp.arange(x.size) < problem.primal_size
     weights = where(is_primal, 0, problem.q.project(trial))
-    weights /= positive_or_one(here.length(weights))
+    weights /= safe_divisor(here.length(weights))
     violation = -jnp.mean(weights * fx)
     assert problem.constraint_force is not None
     # Not `here.jacobian`, which holds 0 for NaN. Along multipliers, f's own slope plays no part.
-    gradient = where(is_primal, problem.constraint_force(problem.beside(x), weights), 0)
+    gradient = where(is_primal, problem.constraint_force(problem.perturb_inward(x), weights), 0)
     size = here.length(where(is_primal, x, fx / scale))
     # The least of that sum plus a weak quadratic, which stands for the distance allowed.
-    softness = (size / epsilon(x) ** 0.4) ** 2 / positive_or_one(violation)
-    step = problem.q.land(x, -softness * gradient / scale, tiny(x) ** 0.5 / scale).step
+    softness = (size / epsilon(x) ** 0.4) ** 2 / safe_divisor(violation)
+    step = problem.q.prox_with_jacobian(
+        x, -softness * gradient / scale, tiny(x) ** 0.5 / scale
+    ).residual
     step = where(is_primal, step, 0)
     least = violation + jnp.mean(gradient * step) + here.length(step) ** 2 / (2 * softness)
     return jnp.all(jnp.isfinite(gradient)) & (least > epsilon(x) ** 0.6 * size + violation / 100)

@@ -16,7 +16,7 @@ from jaxvi.methods.phases.base import Move
 def continued(problem: Problem, x: Array) -> Point:
     """x with f there. It is projected on every edge that is not curved."""
     nearest = problem.q.project(x)
-    if not problem.q.has_curved_edge:
+    if not problem.q.has_curved_boundary:
         return problem.at(nearest)
     overhang = where(problem.q.is_curved(x), x - nearest, 0)
     fx, change = jax.jvp(problem.f, (nearest,), (overhang,))
@@ -25,7 +25,7 @@ def continued(problem: Problem, x: Array) -> Point:
 
 def drawn_in(problem: Problem, move: Move) -> tuple[Move, Point | None]:
     """The move as the loop sees it, and what the method must keep of its iterate."""
-    if not problem.q.has_curved_edge:
+    if not problem.q.has_curved_boundary:
         return move, None
     nearest = problem.at(problem.q.project(move.point.x))
     return move._replace(point=nearest, trials=move.trials + 1), move.point
@@ -33,4 +33,4 @@ def drawn_in(problem: Problem, move: Move) -> tuple[Move, Point | None]:
 
 def remembered(problem: Problem, iterate: Point) -> Point | None:
     """What a method keeps of the iterate that it goes on from."""
-    return iterate if problem.q.has_curved_edge else None
+    return iterate if problem.q.has_curved_boundary else None

@@ -15,24 +15,24 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import (
-    count,
     epsilon,
     finite_or_zero,
-    largest,
+    i32,
     norm,
-    positive_or_one,
-    select,
+    norm_inf,
+    safe_divisor,
+    tree_where,
     where,
 )
 from jaxvi._flat_problem import Point, Problem
-from jaxvi.linear.base import Solve, rounding_shift
+from jaxvi.linear.base import Solve, static_regularisation
 from jaxvi.methods.base import backtrack
 from jaxvi.methods.phases.barrier import Barrier, Pairs
 from jaxvi.methods.phases.base import Here, Move, Patience, Relaxation, ending
 from jaxvi.methods.phases.overhang import continued
 from jaxvi.methods.phases.search import has_gone_flat, slope_along
-from jaxvi.terms.base import Landing, Term, traced_once
-from jaxvi.terms.separable_sum import FlatLanding
+from jaxvi.terms.base import ProxResult, Term, call_jitted
+from jaxvi.terms.separable_sum import FlatProxResult
 
 _TO_BOUNDARY = 0.995
 _SHIFT = 1e-11  # keeps x from drifting along an unbounded set of solutions
@@ -43,8 +43,8 @@ _LAG = 0.1  # the least μ, relative to the squared residual, if the model is no
 _NEAR = 1e-2  # √μ, relative to x
 _FIRST_FINISH, _NEXT_FINISH = 1e-2, 1e-3  # how far μ falls before Newton's method has a try
 _WIDEST_START = 3e5  # μ over the squared residual, so that a small change stays cheap
-_SHORT_STEP, _MOST_CRAMPED = 0.1, 2
-_LONG_STEP, _MOST_CORRECTIONS = 0.9, 3
+_SHORT_STEP, _MAX_CRAMPED = 0.1, 2
+_LONG_STEP, _MAX_CORRECTIONS = 0.9, 3
 _SHORTEST = 1e-4
 _PATIENCE = 20
 
@@ -58,10 +58,10 @@ class Barriers(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, like: Array) -> "Barriers":
         blocks = zip(problem.q.terms, problem.q.layout.split(like), strict=True)
-        polylines = (traced_once(term, "polyline", x) for term, x in blocks)
+        polylines = (call_jitted(term, "polyline", x) for term, x in blocks)
         each = [polyline and Barrier.of(polyline) for polyline in polylines]
         counts = (jnp.sum(barrier.live, dtype=jnp.int32) for barrier in each if barrier)
-        return cls(each, sum(counts, count(0)).astype(like.dtype))
+        return cls(each, sum(counts, i32(0)).astype(like.dtype))
 
 
 class _Aim(NamedTuple):
@@ -98,7 +98,7 @@ class PathPhase(NamedTuple):
             Patience.fresh(gap),
             _FIRST_FINISH * gap,
             jnp.ones_like(gap),
-            count(0),
+            i32(0),
             jnp.array(True),
             barriers,
         )
@@ -111,10 +111,12 @@ class PathPhase(NamedTuple):
         ):
             parts.append(barrier.linearised(pairs, x, target) if barrier else (0 * x, 0 * x))
         force, stiffness = map(blocks.layout.join, zip(*parts, strict=True))
-        shift = jnp.maximum(_SHIFT * here.scale, rounding_shift(here.scale))
+        shift = jnp.maximum(_SHIFT * here.scale, static_regularisation(here.scale))
         return Relaxation(here.point.fx + force, stiffness + shift, here.scale + stiffness)
 
-    def land(self, here: Here, relaxed: Relaxation, following: Array) -> FlatLanding:
+    def prox_with_jacobian(
+        self, here: Here, relaxed: Relaxation, following: Array
+    ) -> FlatProxResult:
         """The path's prox step, or else the plain one: a width of 0 lets them share their code."""
         width = where(following, jnp.sqrt(self.gap), 0)
         return _land(self._blocks(here), here.point.x, relaxed, width, following)
@@ -157,7 +159,7 @@ class PathPhase(NamedTuple):
 
         shortest = where(here.progress.live, _SHORTEST, jnp.inf)
         search = backtrack(here.point, trial, lambda share: residual, shortest)
-        new = select(search.found, at(search.size, search.point), self)
+        new = tree_where(search.found, at(search.size, search.point), self)
         size = search.size * longest
         monotone = self.monotone & (here.curvature(search.point) >= 0)
         cramped = (size < _SHORT_STEP) | (~monotone & (new.gap > 0.9 * self.gap))
@@ -169,7 +171,7 @@ class PathPhase(NamedTuple):
         )
         spent = here.relative(jnp.sqrt(new.gap)) < epsilon(x)
         exhausted = ~search.found | (new.patience.idle >= _PATIENCE) | spent
-        exhausted |= ~new.monotone & (new.cramped >= _MOST_CRAMPED)
+        exhausted |= ~new.monotone & (new.cramped >= _MAX_CRAMPED)
         # Without strict complementarity the path never speeds up, so being very near is enough.
         width = here.relative(jnp.sqrt(new.gap))
         quick = (width < _NEAR) & (new.gap < self.gap / 10)
@@ -181,7 +183,7 @@ class PathPhase(NamedTuple):
 
     def began_too_narrow(self, problem: Problem) -> Array:
         """Short steps while the residual is still large: μ was small for the distance to go."""
-        most = 1 if problem.is_affine else _MOST_CRAMPED  # curvature too can shorten a step
+        most = 1 if problem.is_affine else _MAX_CRAMPED  # curvature too can shorten a step
         return self.monotone & (self.cramped >= most) & (self.unmet > 0.01)
 
     def _blocks(self, here: Here) -> "_Blocks":
@@ -195,7 +197,7 @@ class PathPhase(NamedTuple):
             for (_, barrier, x), pairs in zip(blocks.zip(self.point.x), self.pairs, strict=True)
         ]
         relaxed = Relaxation(self.point.fx + blocks.layout.join(forces), here.scale, here.scale)
-        step = _land(blocks, self.point.x, relaxed, jnp.sqrt(self.gap)).step
+        step = _land(blocks, self.point.x, relaxed, jnp.sqrt(self.gap)).residual
         return blocks.strictness * here.length(step)
 
     def _corrected(self, here: Here, predicted: _Aim, goal: Array, solve: Solve) -> _Aim:
@@ -209,28 +211,30 @@ class PathPhase(NamedTuple):
         def correct(last: _Aim) -> _Aim:
             targets = [change and goal - change.slack * change.force for change in last.changes]
             relaxed = self.relax(here, targets)
-            landing = _land(blocks, x, relaxed, width)
-            rhs = landing.step
+            prox = _land(blocks, x, relaxed, width)
+            rhs = prox.residual
             if blocks.smoothed:
                 change = jnp.sqrt(goal) - width
-                rhs += jax.jvp(lambda w: _land(blocks, x, relaxed, w).step, (width,), (change,))[1]
-            if problem.linear.is_exact:
+                rhs += jax.jvp(
+                    lambda w: _land(blocks, x, relaxed, w).residual, (width,), (change,)
+                )[1]
+            if problem.linear.is_direct:
                 return self._aim(blocks, x, targets, solve(rhs, accuracy))
             # An iteration has less to do if it goes on from the predictor.
-            left = rhs - relaxed.system(here, landing.slope).apply(last.direction)
-            more = solve(left, accuracy * norm(rhs) / positive_or_one(norm(left)))
+            left = rhs - relaxed.system(here, prox.jacobian).apply(last.direction)
+            more = solve(left, accuracy * norm(rhs) / safe_divisor(norm(left)))
             return self._aim(blocks, x, targets, last.direction + more)
 
         def again(carry: tuple[_Aim, Array]) -> tuple[_Aim, Array]:
             last, remaining = carry
             new = correct(last)
-            better = (remaining == _MOST_CORRECTIONS) | (new.longest > last.longest)
+            better = (remaining == _MAX_CORRECTIONS) | (new.longest > last.longest)
             going = better & (new.longest < _LONG_STEP)
-            return select(better, new, last), where(going, remaining - 1, 0)
+            return tree_where(better, new, last), where(going, remaining - 1, 0)
 
-        if not problem.linear.is_exact or blocks.smoothed:
+        if not problem.linear.is_direct or blocks.smoothed:
             return correct(predicted)
-        start = predicted, count(_MOST_CORRECTIONS)
+        start = predicted, i32(_MAX_CORRECTIONS)
         return lax.while_loop(lambda carry: carry[1] > 0, again, start)[0]
 
     def _aim(self, blocks: "_Blocks", x: Array, targets: list[Any], direction: Array) -> _Aim:
@@ -254,8 +258,8 @@ def inside(
     problem: Problem, anchor: Point, scale: Array, distance: Array, least: Array
 ) -> tuple[Array, Array]:
     """A point near `anchor` that projects to an interior one, and a μ large beside its residual."""
-    landing = problem.prox_step(anchor, scale)
-    squares = scale * landing.step**2
+    prox = problem.prox_step(anchor, scale)
+    squares = scale * prox.residual**2
     gap = jnp.maximum(jnp.max(squares), 10 * jnp.mean(squares))
     if problem.is_constrained and problem.is_affine:
         # A residual says little of how far the multipliers must go: they jump by their own size.
@@ -263,11 +267,11 @@ def inside(
         gap = jnp.clip(jump, 10 * gap, _WIDEST_START * gap)
     gap = jnp.maximum(gap, finite_or_zero(distance**2))
     if not problem.is_affine:  # a model that is only local cannot ask to go much farther than x
-        most = jnp.mean(scale) * largest(anchor.x) ** 2
+        most = jnp.mean(scale) * norm_inf(anchor.x) ** 2
         gap = where(most > 0, jnp.minimum(gap, most), gap)
-    gap = positive_or_one(jnp.maximum(gap, least))
-    pressed = anchor._replace(fx=where(landing.slope.free(), 0, anchor.fx))
-    step = problem.prox_step(pressed, scale, jnp.sqrt(gap / scale)).step
+    gap = safe_divisor(jnp.maximum(gap, least))
+    pressed = anchor._replace(fx=where(prox.jacobian.free(), 0, anchor.fx))
+    step = problem.prox_step(pressed, scale, jnp.sqrt(gap / scale)).residual
     return anchor.x + step, gap
 
 
@@ -278,7 +282,7 @@ class _Blocks:
         self.layout, self.terms = problem.q
         self.barriers, self.pair_count = barriers
         self.smoothed = any(barrier is None for barrier in self.barriers)
-        kinked = self.smoothed and not problem.q.has_curved_edge
+        kinked = self.smoothed and not problem.q.has_curved_boundary
         self.rate, self.strictness = _KINK_PACE if kinked else _CONE_PACE
 
     def zip(self, *vectors: Array) -> Iterator[tuple[Any, ...]]:
@@ -291,17 +295,19 @@ class _Blocks:
 
 def _land(
     blocks: _Blocks, x: Array, relaxed: Relaxation, width: Array, barred: Array | None = None
-) -> FlatLanding:
+) -> FlatProxResult:
     """The prox step for what the barriers leave of q, unless `barred` says that they are off."""
     t = 1 / relaxed.gamma
 
-    def land(term: Term, barrier: Barrier | None, x: Array, v: Array, t: Array) -> Landing:
+    def prox_with_jacobian(
+        term: Term, barrier: Barrier | None, x: Array, v: Array, t: Array
+    ) -> ProxResult:
         if barrier is None:
-            return traced_once(term, "land", x, v, t, width * jnp.sqrt(t))
-        on_hull = term.land_on_hull(x, v, t)
+            return call_jitted(term, "prox_with_jacobian", x, v, t, width * jnp.sqrt(t))
+        on_hull = term.project_affine_hull(x, v, t)
         if barred is None:
             return on_hull
-        return select(barred, on_hull, traced_once(term, "land", x, v, t))
+        return tree_where(barred, on_hull, call_jitted(term, "prox_with_jacobian", x, v, t))
 
-    landings = itertools.starmap(land, blocks.zip(x, -t * relaxed.force, t))
-    return FlatLanding.join(blocks.layout, landings)
+    results = itertools.starmap(prox_with_jacobian, blocks.zip(x, -t * relaxed.force, t))
+    return FlatProxResult.join(blocks.layout, results)

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import at, count, epsilon, noise, where
-from jaxvi._backend.single_kernel import in_one_kernel_each
+from jaxvi._arrays import dynamic_index, epsilon, hash_uniform, i32, where
+from jaxvi._backend.single_kernel import fuse_sequential
 from jaxvi._flat_problem import Point, Problem
 from jaxvi.methods.phases.base import Here
 from jaxvi.terms.intervals import Box, NonNegative
@@ -59,10 +59,10 @@ def pivot(here: Here) -> tuple[Point, Array, Array]:
         else matrix.T
     )
     room /= jnp.abs(units)
-    end = in_one_kernel_each(_lemke)(columns * units[None] * units[:, None], offset, room)
+    end = fuse_sequential(_lemke)(columns * units[None] * units[:, None], offset, room)
     y = jnp.sum(where(end.basic[:, None] == jnp.arange(len(room))[None], end.values[:, None], 0), 0)
     x = problem.q.project(corner + units * where(end.flipped, room - y, y))
-    return problem.at(x), (end.entering == _DONE) & jnp.all(jnp.isfinite(x)), count(1)
+    return problem.at(x), (end.entering == _DONE) & jnp.all(jnp.isfinite(x)), i32(1)
 
 
 class _Update(NamedTuple):
@@ -104,24 +104,26 @@ def _lemke(columns: Array, offset: Array, room: Array) -> _Tableau:
     def exchange(old: _Tableau) -> _Tableau:
         columns, first = old.update.applied_to(old.columns), old.pivots == 0
         is_place = old.others == old.entering
-        column = at(columns, jnp.sum(where(is_place, jnp.arange(size + 1), 0), dtype=jnp.int32))
+        column = dynamic_index(
+            columns, jnp.sum(where(is_place, jnp.arange(size + 1), 0), dtype=jnp.int32)
+        )
         # How far the entering variable can rise before a basic one meets a bound.
         ahead = jnp.maximum(where(column < 0, old.values, old.rooms - old.values), 0)
         ratios = where(first, old.values, ahead) / jnp.abs(column)
         ratios = where(jnp.abs(column) > least, ratios, jnp.inf)
         row = lax.argmin(ratios * where(old.basic == 2 * size, 1 - least, 1), 0, jnp.int32)
-        own_room = where(old.entering < size, at(room, old.entering), jnp.inf)
-        ratio, slope = at(ratios, row), at(column, row)
+        own_room = where(old.entering < size, dynamic_index(room, old.entering), jnp.inf)
+        ratio, slope = dynamic_index(ratios, row), dynamic_index(column, row)
         crosses = own_room < ratio
         rise = where(first, -ratio, jnp.minimum(own_room, ratio))
 
         # A y that reaches its far bound counts from there, and its force changes sign.
-        stopped = where(crosses, old.entering, at(old.basic, row))
+        stopped = where(crosses, old.entering, dynamic_index(old.basic, row))
         flips = crosses | (~first & (slope > 0))
         partner = where(stopped < size, stopped + size, stopped - size)
         signs = where(flips & (is_place | (old.others == partner)), -1, 1).astype(dtype)
         row, is_place = where(crosses, -1, row), is_place & ~crosses
-        across = where(is_place, -1, at(columns, row, 1))
+        across = where(is_place, -1, dynamic_index(columns, row, 1))
         update = _Update(
             kept=where(is_place, 0, signs),
             multiples=where(crosses, 0, signs * across / slope),
@@ -141,17 +143,17 @@ def _lemke(columns: Array, offset: Array, room: Array) -> _Tableau:
             pivots=old.pivots + 1,
         )
 
-    cover, ones = 1 + noise((size,), dtype) / 4, jnp.ones(size + 1, dtype)
+    cover, ones = 1 + hash_uniform((size,), dtype) / 4, jnp.ones(size + 1, dtype)
     start = _Tableau(
         columns=jnp.concatenate([columns, cover[None]]),
-        update=_Update(ones, 0 * ones, 0 * cover, count(-1)),
+        update=_Update(ones, 0 * ones, 0 * cover, i32(-1)),
         values=offset,
         basic=index + size,
-        others=jnp.append(index, count(2 * size)),
+        others=jnp.append(index, i32(2 * size)),
         rooms=jnp.full_like(offset, jnp.inf),
         flipped=jnp.zeros(size, bool),
-        entering=count(where(jnp.min(offset) >= 0, _DONE, 2 * size)),
-        pivots=count(0),
+        entering=i32(where(jnp.min(offset) >= 0, _DONE, 2 * size)),
+        pivots=i32(0),
     )
     most = _PIVOTS_PER_ENTRY * size
     return lax.while_loop(

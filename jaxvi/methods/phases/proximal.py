@@ -10,16 +10,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import count, select, where
+from jaxvi._arrays import i32, tree_where, where
 from jaxvi._flat_problem import Point
-from jaxvi.linear.base import rounding_shift
+from jaxvi.linear.base import static_regularisation
 from jaxvi.methods.phases.base import Here, Move, Patience, Relaxation, ending
 from jaxvi.methods.phases.search import Found, Rules
 
 _RETREAT = 5.0  # how much μ grows after a subproblem fails
 _CONVEXITY = 1.5
-_MOST_CLIMBS = 20  # steps up a falling f that do not count against its patience
-_MOST_INNER_STEPS = 10
+_MAX_CLIMBS = 20  # steps up a falling f that do not count against its patience
+_MAX_INNER_STEPS = 10
 
 
 class ProximalPhase(NamedTuple):
@@ -32,38 +32,40 @@ class ProximalPhase(NamedTuple):
     @classmethod
     def begin(cls, start: Point, damping: Array | float) -> "ProximalPhase":
         return cls(
-            start, jnp.asarray(damping, start.x.dtype), count(0), Patience.fresh(start.x), count(0)
+            start, jnp.asarray(damping, start.x.dtype), i32(0), Patience.fresh(start.x), i32(0)
         )
 
     def relax(self, here: Here) -> Relaxation:
         pull = self.damping * here.scale
         force = here.point.fx + pull * (here.point.x - self.centre.x)
-        return Relaxation(force, pull + rounding_shift(here.scale), self._factor * here.scale)
+        return Relaxation(
+            force, pull + static_regularisation(here.scale), self._factor * here.scale
+        )
 
     def rules(self, merit: Array) -> Rules:
-        return Rules(jnp.array(True), merit, count(10), jnp.full_like(merit, 0.1))
+        return Rules(jnp.array(True), merit, i32(10), jnp.full_like(merit, 0.1))
 
     def conclude(self, here: Here, found: Found, allowed: int) -> tuple[Move, "ProximalPhase"]:
         """Move the centre and relax μ once the subproblem is nearly solved; else retreat."""
         steps = self.inner_steps + 1
         pull = self.damping * here.length(found.point.x - self.centre.x)
         solved = found.found & (self._factor * found.merit <= pull / 2)
-        retreat = ~solved & (~found.found | (steps >= _MOST_INNER_STEPS))
+        retreat = ~solved & (~found.found | (steps >= _MAX_INNER_STEPS))
         relief = where(steps <= 3, 0.2, where(steps <= 6, 0.55, 1))
         damping = self.damping * where(solved, relief, where(retreat, _RETREAT, 1))
         # Where f falls, less damping than that slope would turn the next step round.
         falling = -_CONVEXITY * here.curvature(found.point)
         damping = where(solved, jnp.maximum(damping, falling), damping)
-        climbing = solved & (falling > 0) & (self.climbs < _MOST_CLIMBS)
+        climbing = solved & (falling > 0) & (self.climbs < _MAX_CLIMBS)
         patience = self.patience.note(here.progress.residual, damping)
         new = ProximalPhase(
-            centre=select(solved, found.point, self.centre),
+            centre=tree_where(solved, found.point, self.centre),
             damping=damping,
             inner_steps=where(solved | retreat, 0, steps),
-            patience=patience._replace(idle=patience.idle - count(climbing & (patience.idle > 0))),
-            climbs=self.climbs + count(climbing),
+            patience=patience._replace(idle=patience.idle - i32(climbing & (patience.idle > 0))),
+            climbs=self.climbs + i32(climbing),
         )
-        point = select(retreat, self.centre, found.point)
+        point = tree_where(retreat, self.centre, found.point)
         status = ending(here, point.x, new.patience.idle >= allowed, found.blocked)
         return Move(point, found.size, found.trials, status), new
 

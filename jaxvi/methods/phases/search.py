@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import count, epsilon, select, where
+from jaxvi._arrays import epsilon, i32, tree_where, where
 from jaxvi._flat_problem import Point
 from jaxvi.methods.phases.base import Here, Relaxation
 from jaxvi.methods.phases.overhang import continued
@@ -15,7 +15,7 @@ _ARMIJO = 1e-4
 _FLAT = 0.02  # of the slope where the step began
 _MANY, _CHANCE = 128, 0.05  # of so many entries, this share may turn round in any long step
 _WILD = 100.0  # times the merit to beat
-_MOST_TRIALS = 40
+_MAX_TRIALS = 40
 
 
 class Found(NamedTuple):
@@ -67,14 +67,14 @@ def search(
         wanted = origin.x + size * direction
         x = problem.q.project(wanted)
         x = where(keep_off, x + margin * (origin.x - x), x)
-        if problem.q.has_curved_edge and damped is not False:
+        if problem.q.has_curved_boundary and damped is not False:
             point = continued(problem, where(damped & ~keep_off, wanted, x))
         else:
             point = problem.at(x)
         step = point.x - origin.x
         pull = (relaxed.force - origin.fx) + relaxed.stiffness * step
         force = point.fx + where(damped, pull, 0)
-        new = here.length(problem.prox_step(point._replace(fx=force), relaxed.gamma).step)
+        new = here.length(problem.prox_step(point._replace(fx=force), relaxed.gamma).residual)
         there = jax.jacfwd(problem.f)(point.x) if differentiating else None
         flat = has_gone_flat(here, point, direction, slope, there)
         found = ~flat & (new <= jnp.maximum(reference - _ARMIJO * size * merit, rounding))
@@ -84,10 +84,10 @@ def search(
         )
         found &= damped | ~singular
         tame = problem.is_affine | (~flat & (new <= _WILD * reference))
-        failures, blocked = last.tame_failures + count(tame), last.blocked | ~point.is_finite
+        failures, blocked = last.tame_failures + i32(tame), last.blocked | ~point.is_finite
         return Found(point, new, size, found, last.trials + 1, keep_off, failures, blocked, there)
 
-    most_trials = where(jnp.all(jnp.isfinite(direction)), _MOST_TRIALS, 1)
+    most_trials = where(jnp.all(jnp.isfinite(direction)), _MAX_TRIALS, 1)
     matrix = here.jacobian.matrix if differentiating else None
     no, two = jnp.array(False), jnp.asarray(2, merit.dtype)
     end = lax.while_loop(
@@ -98,9 +98,9 @@ def search(
             & (last.trials < most_trials)
         ),
         attempt,
-        Found(origin, two, two, no, count(0), no, count(0), no, matrix),
+        Found(origin, two, two, no, i32(0), no, i32(0), no, matrix),
     )
-    point, size = select(end.found, (end.point, end.size), (origin, jnp.zeros_like(two)))
+    point, size = tree_where(end.found, (end.point, end.size), (origin, jnp.zeros_like(two)))
     return end._replace(point=point, size=size, blocked=end.blocked & here.can_blame_f(direction))
 
 
@@ -124,7 +124,7 @@ def has_gone_flat(
     aimed = jnp.abs(slope + here.point.fx) < before / 2
     crossed = aimed & (after < before) & (new_slope * jnp.sign(slope) < 0)
     q = here.problem.q
-    counts = (q.inward(point.x) == 0) & ~q.is_curved(point.x)
+    counts = (q.interior_direction(point.x) == 0) & ~q.is_curved(point.x)
     by_chance = int(_CHANCE * point.x.size) if point.x.size > _MANY else 0
     return jnp.any(vanished & counts) | (jnp.sum(crossed & counts, dtype=jnp.int32) > by_chance)
 
