@@ -48,9 +48,15 @@ class Problem(NamedTuple):
         return jnp.arange(self.q.layout.size) < self.primal_size
 
     def on_both_sides(self, x: Array, move: Array) -> Array:
-        """x ± move in dom q, stacked. An entry that a bound stops on one side takes the other."""
-        sides = jax.vmap(self.q.project)(jnp.stack([x + move, x - move]))
-        stopped = (sides == x[None]) & self.q.is_separable(x)[None]
+        """x ± move in dom q, shape (2, n).
+
+        An entry on a bound, or a block at a cone's apex, may be stopped on one side. It then takes
+        a shorter step to the other.
+        """
+        q = self.q
+        sides = jax.vmap(q.project)(jnp.stack([x + move, x - move]))
+        distances = jax.vmap(q.block_average)(jnp.abs(sides - x[None]))
+        stopped = (distances == 0) & (q.is_separable(x) | q.is_curved(x))[None]
         return where(stopped, x[None] + 0.7 * (sides[::-1] - x[None]), sides)
 
     def at(self, x: Array) -> Point:

@@ -226,3 +226,16 @@ def test_a_singular_system_whose_data_are_consistent_to_thirteen_digits():
     for mismatch, expected in ((4e-13, Criterion.NONE), (3e-12, Criterion.NEWTON_CORRECTION)):
         constant = 2 + np.array([mismatch, -mismatch]) / 2
         assert verdicts(lambda x, b=constant: matrix @ x - b, [[1.0, 1]]) == [expected]
+
+
+def test_an_entry_that_its_domain_stops_is_not_on_a_plateau():
+    def cubic(x, offset):
+        return x + x**3 + offset
+
+    # Open, grazing and frictionless contacts, with entries of f that are exactly 0.
+    offset = np.array([[2, 1, 0], [0, 0, 0], [-2, 0, 0.0]])
+    cone = jaxvi.SecondOrderCone(np.array([0.5, 0.2, 0]))
+    sol = solve(cubic, cone, np.zeros((3, 3)), (offset,)).check()
+    assert_allclose(sol.x, [[0, 0, 0], [0, 0, 0], [1, 0, 0]], atol=1e-12)
+    fixed = jaxvi.Box(np.array([1, -5]), np.array([1, 5]))
+    assert_allclose(solve(cubic, fixed, np.zeros(2), (np.array([-2.0, 2]),)).check().x, [1, -1])

@@ -18,6 +18,9 @@ _MAX_ROUNDS = 10
 _MAX_IDLE_ROUNDS = 2  # that find nothing new
 _DECADES = 2.0  # over which the starts' distances spread, either way
 _NEAR = 0.05  # of x's size: how far rounding may spread a multiple root
+# Several, since noise fails some points of such a root; and none in the middle, where the third
+# root of a symmetric problem would lie.
+_FRACTIONS = (0.23, 0.31, 0.38, 0.44, 0.57, 0.63, 0.71, 0.79)
 
 
 def solve_all(
@@ -129,14 +132,16 @@ def _separated(found: Solution, origin: np.ndarray, check: Callable[..., Solutio
     pairs = [(k, row.argmin()) for k, row in enumerate(distances, 1) if row.min() < _NEAR]
     kept = np.ones(len(rows), bool)
     if pairs:
-        later, earlier = np.array(pairs).T
-        # Off the middle, where the third root of a symmetric problem would lie.
-        x, multipliers = jax.tree.map(
-            lambda leaf: leaf[later] + 0.38 * (leaf[earlier] - leaf[later]),
-            (found.x, found.multipliers),
-        )
-        between = dataclasses.replace(found[later], x=x, multipliers=multipliers)
-        kept[later] = ~np.asarray(check(between).converged)
+        later, earlier = np.repeat(pairs, len(_FRACTIONS), 0).T
+        fractions = np.tile(_FRACTIONS, len(pairs))
+
+        def between(leaf: np.ndarray) -> np.ndarray:
+            weights = fractions.reshape(-1, *[1] * (leaf.ndim - 1)).astype(leaf.dtype)
+            return leaf[later] + weights * (leaf[earlier] - leaf[later])
+
+        x, multipliers = jax.tree.map(between, (found.x, found.multipliers))
+        trials = check(dataclasses.replace(found[later], x=x, multipliers=multipliers))
+        kept[later[np.asarray(trials.converged)]] = False
     return kept
 
 

@@ -35,11 +35,12 @@ def rows_on_a_plateau(
         Δ > max(error, 32 · least Δ)      on both sides, for some longer h.
 
     The least Δ other than 0 bounds the row's rounding error, which alone can change a flat row.
+    An entry that dom q fixes, such as one between equal bounds, is exempt.
 
     A row without a slope may also be truly constant, as max(x, 0) is at −1. Values cannot tell
     that from underflow, so it is believed only if nothing that can saturate goes into the row.
     """
-    x = point.x
+    x, q = point.x, problem.q
     shortest, flat = epsilon(x) ** 0.5, scales.row_sums < tiny(x) ** 0.3
 
     def probe(old: _Search) -> _Search:
@@ -50,15 +51,16 @@ def rows_on_a_plateau(
         distance = where(too_near, unbounded, bounded)
         distance = where((x == 0) & ~is_first, jnp.maximum(distance, epsilon(x) * factor), distance)
         move = distance * probe_vectors(x.shape, x.dtype, old.tries)
-        values = lax.map(problem.f, problem.on_both_sides(x, move))
-        changes = jnp.abs(values - point.fx[None])  # shape (2, n)
+        sides = problem.on_both_sides(x, move)
+        changes = jnp.abs(lax.map(problem.f, sides) - point.fx[None])  # shape (2, n)
+        is_fixed = jnp.all(sides == x[None], 0) & (q.is_separable(x) | q.is_curved(x))
 
         predicted = 4 * shortest * scales.sensitivity
         matches_derivative = jnp.any((changes > error[None]) & (changes <= predicted[None]), 0)
         ends_here = jnp.any(jnp.isnan(changes), 0)  # the edge of f's domain is no plateau
         least = jnp.minimum(old.least_change, jnp.min(where(changes > 0, changes, jnp.inf), 0))
         on_both_sides = jnp.min(changes, 0) > jnp.maximum(error, _ABOVE_ROUNDING * least)
-        sensitive = on_both_sides | (is_first & (matches_derivative | ends_here))
+        sensitive = on_both_sides | (is_first & (matches_derivative | ends_here | is_fixed))
         changes_seen = old.changes_seen + jnp.isfinite(least)
         return _Search(old.tries + 1, old.suspect & ~sensitive, least, changes_seen)
 
