@@ -7,7 +7,7 @@ from jaxvi._modelling.follow import follow
 from jaxvi._modelling.games import nash
 from jaxvi._modelling.nash_check import check_nash
 from jaxvi._modelling.solve_all import solve_all
-from jaxvi._solution import Solution, Status, StepKind
+from jaxvi._solution import Reason, Solution, Status, StepKind
 from jaxvi._solve import solve, solve_batch
 from jaxvi.linear.dense import Dense
 from jaxvi.linear.krylov import Krylov
@@ -47,6 +47,7 @@ __all__ = [
     "ProjectionProximal",
     "Prox",
     "ProximalNewton",
+    "Reason",
     "SecondOrderCone",
     "Simplex",
     "Solution",

@@ -1,4 +1,4 @@
-"""Small array and control-flow helpers shared by every layer."""
+"""Small array helpers shared by every layer."""
 
 import functools
 from collections.abc import Callable
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
+from jax.typing import ArrayLike, DTypeLike
 
 PyTree = Any
 T = TypeVar("T")
@@ -23,7 +24,7 @@ with jax.core.eval_context():
 
 
 @_inlined
-def where(condition: Any, if_true: Any, if_false: Any) -> Array:
+def where(condition: ArrayLike, if_true: ArrayLike, if_false: ArrayLike) -> Array:
     """`jnp.where`, whose hundreds of calls would be a fifth of the time to lower a solve."""
     with jax.disable_jit():
         return jnp.where(condition, if_true, if_false)
@@ -114,7 +115,7 @@ def finite_or_zero(v: Array) -> Array:
     return where(jnp.isfinite(v), v, 0)
 
 
-def i32(n: Array | float) -> Array:
+def i32(n: ArrayLike) -> Array:
     return jnp.asarray(n, jnp.int32)
 
 
@@ -123,12 +124,14 @@ def dynamic_index(array: Array, index: Array, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
-def tree_where(condition: Array, if_true: T, if_false: T) -> T:
+def tree_where(condition: Array | bool, if_true: T, if_false: T) -> T:
     """`jnp.where` with a scalar condition, over pytrees."""
+    if isinstance(condition, bool):
+        return if_true if condition else if_false
     return jax.tree.map(lambda a, b: a if a is b else where(condition, a, b), if_true, if_false)
 
 
-def hash_uniform(shape: tuple[int, ...], dtype: Any, seed: Array | int = 0) -> Array:
+def hash_uniform(shape: tuple[int, ...], dtype: DTypeLike, seed: Array | int = 0) -> Array:
     """Repeatable values spread over [-1, 1]; compiles far faster than `jax.random`."""
     bits = jnp.asarray(seed).astype(jnp.uint32) + 1
     for axis in range(len(shape)):
@@ -138,7 +141,7 @@ def hash_uniform(shape: tuple[int, ...], dtype: Any, seed: Array | int = 0) -> A
     return (bits >> 8).astype(dtype) * 2.0**-23 - 1
 
 
-def probe_vectors(shape: tuple[int, ...], dtype: Any, seed: Array | int = 0) -> Array:
+def probe_vectors(shape: tuple[int, ...], dtype: DTypeLike, seed: Array | int = 0) -> Array:
     """Values near ±1, uneven so that they do not cancel in a row like (1, -1)."""
     values = hash_uniform(shape, dtype, seed)
     return values / 2 + where(values < 0, -0.75, 0.75).astype(dtype)

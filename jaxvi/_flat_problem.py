@@ -13,8 +13,8 @@ from jaxvi.terms.separable_sum import BlockProxJacobian, FlatProxResult, Separab
 
 
 class Point(NamedTuple):
-    x: Array
-    fx: Array
+    x: Array  # (n,)
+    fx: Array  # (n,)
 
     @property
     def is_finite(self) -> Array:
@@ -34,7 +34,7 @@ class Problem(NamedTuple):
     is_affine: bool
     has_affine_constraints: bool
     # ∇gᵀλ + ∇hᵀμ at the x of one flat vector, with the multipliers of another
-    constraint_force: Callable[[Array, Array], Array] | None = None
+    constraint_gradient: Callable[[Array, Array], Array] | None = None
     may_ignore_rows: bool = False  # a masked entry, or an inequality that is −inf
     fixed_jacobian: Jacobian | None = None
 
@@ -65,7 +65,7 @@ class Problem(NamedTuple):
     def prox_step(
         self, point: Point, gamma: Array | float, smoothing: Array | None = None
     ) -> FlatProxResult:
-        """The approximation step (4.15): `step` is u_γ(x), and NaN wherever f is not finite."""
+        """The approximation step (4.15): `residual` is u_γ(x), and NaN where f is not finite."""
         t = 1 / jnp.asarray(gamma, point.x.dtype)
         prox = self.q.prox_with_jacobian(point.x, -t * point.fx, t, smoothing)
         return prox._replace(residual=where(jnp.isfinite(point.fx), prox.residual, jnp.nan))
@@ -76,34 +76,37 @@ class Problem(NamedTuple):
 
     def relative_residual(self, point: Point, gamma: Array) -> Array:
         """u_γ(x) against x, by their largest entries in the units that γ gives them."""
-        step, x = (jnp.sqrt(gamma) * v for v in (self.prox_step(point, gamma).residual, point.x))
-        return norm_inf(step) / safe_divisor(norm_inf(x))
+        u, x = (jnp.sqrt(gamma) * v for v in (self.prox_step(point, gamma).residual, point.x))
+        return norm_inf(u) / safe_divisor(norm_inf(x))
 
     def jacobian(self, x: Array) -> Jacobian:
-        """∇f a rounding error off the edge of dom q, where √x has no slope."""
+        """∇f for a step: slightly off the boundary of dom q, where √x has no derivative."""
         if self.fixed_jacobian is not None:
             return self.fixed_jacobian
-        size = where(x == 0, safe_divisor(norm_inf(x)), jnp.abs(x))
+        magnitude = where(x == 0, safe_divisor(norm_inf(x)), jnp.abs(x))
         return self.linear.linearize(
-            self.f, x + epsilon(x) ** 0.8 * size * self.q.interior_direction(x)
+            self.f, x + epsilon(x) ** 0.8 * magnitude * self.q.interior_direction(x)
         )
 
     def perturb_inward(self, x: Array) -> Array:
-        """Where to differentiate f when it must be right in any units: barely off that edge."""
+        """Where to differentiate f accurately in any units: barely off the boundary."""
         distance = where(x == 0, tiny(x) ** 0.4, 2 * epsilon(x) * jnp.abs(x))
         return x + distance * self.q.interior_direction(x)
 
     def accurate_jacobian(self, x: Array) -> Jacobian:
-        return self.fixed_jacobian or self.linear.linearize(self.f, self.perturb_inward(x))
+        """∇f for the termination test and for derivatives."""
+        if self.fixed_jacobian is not None:
+            return self.fixed_jacobian
+        return self.linear.linearize(self.f, self.perturb_inward(x))
 
-    def has_nonfinite_derivative(self, x: Array, slope: BlockProxJacobian) -> Array:
-        """Whether ∇f is not finite in a row that the prox, with this slope, leaves free.
+    def has_nonfinite_derivative(self, x: Array, prox_jacobian: BlockProxJacobian) -> Array:
+        """Whether ∇f is not finite in a row that the prox leaves free.
 
         A `Jacobian` holds 0 in such places. That will do for a step, but not for a conclusion.
         """
         signs = probe_vectors(x.shape, x.dtype)
         _, change = jax.jvp(self.f, (self.perturb_inward(x),), (signs,))
-        return jnp.any(slope.apply(where(jnp.isfinite(change), 0, signs)) != 0)
+        return jnp.any(prox_jacobian.apply(where(jnp.isfinite(change), 0, signs)) != 0)
 
     def with_fixed_jacobian(self, like: Array) -> "Problem":
         """An affine f is differentiated once, outside the loop."""

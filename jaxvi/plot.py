@@ -108,15 +108,15 @@ def subdifferential(
 
 def _window(graph: Polyline, here: float, force: float) -> tuple[float, float]:
     """Lengths along both axes that show the solution and the graph's corners."""
-    corners = np.r_[graph.lower, graph.upper, graph.start[0], (graph.start + graph.run)[0]]
+    corners = np.r_[graph.lower, graph.upper, graph.start[0], (graph.start + graph.dx)[0]]
     distances = np.abs(corners[np.isfinite(corners)] - here)
     # A bound that is far off would squeeze out the kinks near x.
     near = (
         distances[distances <= 10 * max(abs(here), np.median(distances))] if len(distances) else []
     )
-    if graph.run.size == 1:
+    if graph.dx.size == 1:
         near = distances[distances <= abs(here)]
-    levels = float(graph.base[0]) + np.r_[0, np.cumsum(graph.rise[0])]
+    levels = float(graph.y0[0]) + np.r_[0, np.cumsum(graph.dy[0])]
     # Where the graph is flat at 0, f is only rounding error, and says nothing of the scale.
     pressed = np.any(distances == 0)
     height = max(np.abs(levels).max(), abs(force) if pressed else 0)

@@ -15,9 +15,7 @@ COSTS = np.array([10.0, 8, 6, 4, 2])
 NASH5_SOLUTION = [36.932511, 41.818142, 43.706579, 42.659240, 39.178953]
 
 # For problems that Newton's method does not finish: compile all of `Auto` at once, as `jit` would.
-needs_rescue = pytest.mark.usefixtures("_one_stage")
-# For tests of a batch's threads: each worker otherwise keeps to its own share of the cores.
-needs_threads = pytest.mark.usefixtures("_all_cores")
+needs_fallback = pytest.mark.usefixtures("_one_stage")
 # The smallest program, for tests of what surrounds the iteration.
 QUICK = {"method": jaxvi.Newton(), "tol": 1e-10}
 
@@ -37,7 +35,7 @@ METHODS = [
 
 
 def name_of(thing):
-    inner = getattr(thing, "fallback", None)
+    inner = thing.fallback if isinstance(thing, jaxvi.HybridNewton) else None
     return type(thing).__name__ + (f"-{name_of(inner)}" if inner else "")
 
 

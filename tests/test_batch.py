@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import METHODS, QUICK, affine, box_residual, name_of, needs_threads, shifted, users_jit
+from support import METHODS, QUICK, affine, box_residual, name_of, shifted
 
 import jaxvi
 from jaxvi import NonNegative
 from jaxvi._batch import instances, schedules
+from jaxvi._solution.info import Schedule
 
 
 def mixed_lcps(count, n):
@@ -40,7 +41,9 @@ def by_vmap():
     return jax.vmap(one)(*mixed_lcps(301, 4))
 
 
-@pytest.mark.parametrize("schedule", [schedules.sequential, schedules.lockstep, schedules.refill])
+@pytest.mark.parametrize(
+    "schedule", [Schedule.SEQUENTIAL, Schedule.LOCKSTEP, Schedule.REFILL], ids=str
+)
 def test_each_schedule_matches_vmap(monkeypatch, by_vmap, schedule):
     force(monkeypatch, schedule)
     data = mixed_lcps(301, 4)
@@ -53,8 +56,11 @@ def test_each_schedule_matches_vmap(monkeypatch, by_vmap, schedule):
         history=True,
         max_steps=300,
     )
-    assert jax.tree.map(jax.typeof, sols).__dict__ == jax.tree.map(jax.typeof, by_vmap).__dict__
+    assert jax.tree.flatten(jax.tree.map(jax.typeof, sols)) == jax.tree.flatten(
+        jax.tree.map(jax.typeof, by_vmap)
+    )
     assert_array_equal(sols.status, by_vmap.status)
+    assert (sols.info.schedule, by_vmap.info.schedule) == (schedule.name.lower(), "vmap")
     good = np.flatnonzero(sols.converged)
     assert set(range(301)) - set(good) == {3, 5}
     assert_allclose(sols.x[good], by_vmap.x[good], atol=1e-7)
@@ -87,23 +93,6 @@ def test_instances_that_step_together_take_the_steps_that_they_would_alone():
     assert not np.any(together(sols).check().stats.newton_steps)
 
 
-@pytest.mark.parametrize(("terms", "kernels"), [(1, 2), (500, 1)])
-def test_a_group_is_one_kernel_unless_its_sums_are_too_long(terms, kernels):
-    """The second kernel solves the stragglers, one at a time."""
-    weights, targets = np.full(terms, 1 / terms), np.linspace(1, 8, 200)
-
-    def f(x, target):
-        return jnp.sum((weights * x) ** 3) * terms**2 - target
-
-    def roots(targets):
-        options = {"in_axes": (None, None, 0), "method": jaxvi.Newton(), "tol": 1e-10}
-        return jaxvi.solve_batch(f, NonNegative(), 2.0, (targets,), **options).x
-
-    lowered = users_jit(roots).lower(targets)
-    assert lowered.as_text().count("xla_cpu_small_call") == kernels
-    assert_allclose(lowered.compile()(targets), np.cbrt(targets), rtol=1e-9)
-
-
 def test_in_axes_have_the_meaning_of_vmap():
     upper, targets = np.array([1.0, 2, 3]), np.arange(6.0).reshape(2, 3)
     sols = jaxvi.solve_batch(
@@ -117,7 +106,6 @@ def test_in_axes_have_the_meaning_of_vmap():
 
 
 @pytest.mark.parametrize("count", [0, 1, 100_003])
-@needs_threads
 def test_any_batch_size_with_a_progress_bar(count, capsys):
     targets = np.linspace(-1, 1, count)
     sols = jaxvi.solve_batch(
@@ -154,7 +142,6 @@ def test_shared_arguments_are_not_copied():
     assert memory.temp_size_in_bytes < 20 * shared.nbytes
 
 
-@needs_threads
 def test_ctrl_c_stops_a_long_batch():
     script = """
 import signal, numpy as np, jaxvi
@@ -184,7 +171,7 @@ def assert_stays_on_the_gpu(module):
 
 @pytest.mark.parametrize("method", METHODS, ids=name_of)
 def test_lowers_for_cuda_without_host_callbacks(monkeypatch, method):
-    force(monkeypatch, schedules.refill)
+    force(monkeypatch, Schedule.REFILL)
     keys = jax.random.split(jax.random.key(0), 40)
     family = jax.eval_shape(jax.vmap(lambda key: jaxvi.problems.random_family(key, 16, 1.0)), keys)
     run = jax.jit(lambda family: jaxvi.solve_batch(*family, in_axes=(0, 0, 0), method=method).x)

@@ -1,12 +1,11 @@
 """`python -m jaxvi`, and what importing the package does."""
 
 import pytest
-from support import needs_threads, run_python
+from support import run_python
 
 from jaxvi.__main__ import main
 
 
-@needs_threads
 def test_the_main_job():
     result = run_python("-W", "error::DeprecationWarning:jaxvi", "-m", "jaxvi", "--n=16")
     assert result.returncode == 0, result.stderr

@@ -6,9 +6,8 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import needs_threads, run_python
+from support import run_python
 
-pytestmark = needs_threads
 SCRIPT = Path(__file__).with_name("devices_script.py")
 ISOLATE = ["unshare", "--map-root-user", "--net", "--uts"]
 

@@ -3,7 +3,7 @@
 import numpy as np
 import planted
 import pytest
-from support import needs_rescue
+from support import needs_fallback
 
 COUNT = 18
 # Each case compiles, so here the terms take turns at the dtypes. `planted.py` runs every pair.
@@ -11,7 +11,7 @@ DTYPES = np.float64, np.float32
 
 
 @pytest.mark.parametrize(("turn", "name"), list(enumerate(planted.TERMS)))
-@needs_rescue
+@needs_fallback
 def test_converged_means_near_the_planted_solution(turn, name):
     dtype = DTYPES[turn % 2]
     converged, errors, gradient_errors = planted.with_solutions(name, dtype, COUNT)
@@ -24,6 +24,6 @@ def test_converged_means_near_the_planted_solution(turn, name):
 @pytest.mark.parametrize(
     ("turn", "name"), list(enumerate(["NonNegative", "L1", "GroupL2", "Prox"]))
 )
-@needs_rescue
+@needs_fallback
 def test_without_a_solution_nothing_converges(turn, name):
     assert not planted.without_solutions(name, DTYPES[turn % 2], COUNT).any()

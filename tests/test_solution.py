@@ -45,7 +45,7 @@ def test_a_batch_is_summarised():
 
 def test_message_inside_jit_says_where_to_use_it():
     with pytest.raises(TypeError, match="outside jit"):
-        jax.jit(lambda p: jaxvi.solve(shifted, NonNegative(), 0.0, (p,)).check())(1.0)
+        jax.jit(lambda p: jaxvi.solve(shifted, NonNegative(), 0.0, (p,)).message)(1.0)
 
 
 def test_repr_stays_on_one_line():

@@ -28,7 +28,7 @@ MASK = (rng.random(SHAPE) < 0.6) | (np.arange(4) == 2)
 class AsMatrices(Term):
     """`PositiveSemidefinite` on rows of four, so that it meets the same tests."""
 
-    has_operator = True
+    is_matrix_free = True
 
     def prox_with_jacobian(self, *arrays):
         shaped = (None if array is None else array.reshape(-1, 2, 2) for array in arrays)
@@ -101,8 +101,8 @@ def draw(seed, scale=2.0):
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def landing_of(name, smoothing, x, v, direction):
-    """A landing, with its slope along `direction` as the term gives it and as JAX does."""
+def prox_result(name, smoothing, x, v, direction):
+    """A prox's result, with its Jacobian along `direction` as the term gives it and as JAX does."""
     term, t = CASES[name][0].astype(float), jnp.full(SHAPE, 0.7)
 
     def prox_with_jacobian(v):
@@ -116,8 +116,8 @@ def landing_of(name, smoothing, x, v, direction):
         "step": step,
         "free": slope.free(),
         "slope": slope.apply(direction),
-        "forwards": jax.jvp(lambda v: prox_with_jacobian(v).step, (v,), (direction,))[1],
-        "backwards": jax.grad(lambda v: prox_with_jacobian(v).step.sum())(v),
+        "forwards": jax.jvp(lambda v: prox_with_jacobian(v).residual, (v,), (direction,))[1],
+        "backwards": jax.grad(lambda v: prox_with_jacobian(v).residual.sum())(v),
     }
 
 
@@ -136,10 +136,10 @@ def test_prox_meets_its_optimality_condition(name):
 
 @each_term
 @pytest.mark.parametrize("smoothing", [None, 0.3])
-def test_slope_matches_differences_and_jax(name, smoothing):
+def test_jacobian_matches_differences_and_jax(name, smoothing):
     x, v, direction = draw(1), draw(2), draw(3)
     before, here, after = (
-        jax.device_get(landing_of(name, smoothing, x, v + move * direction, direction))
+        jax.device_get(prox_result(name, smoothing, x, v + move * direction, direction))
         for move in (-1e-7, 0, 1e-7)
     )
     assert_allclose(here["slope"], (after["step"] - before["step"]) / 2e-7, atol=1e-6)
@@ -150,7 +150,7 @@ def test_slope_matches_differences_and_jax(name, smoothing):
 @each_term
 def test_step_leads_to_the_point_and_zero_smoothing_changes_nothing(name):
     x, v = draw(1), draw(2)
-    exact, smoothed = (landing_of(name, smoothing, x, v, v) for smoothing in (None, 0.0))
+    exact, smoothed = (prox_result(name, smoothing, x, v, v) for smoothing in (None, 0.0))
     assert_allclose(x + exact["step"], exact["point"], atol=1e-13)
     assert_allclose(smoothed["step"], exact["step"], atol=1e-13)
     assert_allclose(smoothed["slope"], exact["slope"], atol=1e-13)
@@ -159,9 +159,9 @@ def test_step_leads_to_the_point_and_zero_smoothing_changes_nothing(name):
 @each_term
 @pytest.mark.parametrize("smoothing", [None, 0.0, 0.3])
 def test_derivatives_are_finite_at_the_origin(name, smoothing):
-    landing = landing_of(name, smoothing, np.zeros(SHAPE), np.zeros(SHAPE), draw(0))
-    assert np.isfinite(landing["slope"]).all()
-    assert np.isfinite(landing["backwards"]).all()
+    result = prox_result(name, smoothing, np.zeros(SHAPE), np.zeros(SHAPE), draw(0))
+    assert np.isfinite(result["slope"]).all()
+    assert np.isfinite(result["backwards"]).all()
 
 
 @pytest.mark.parametrize(
@@ -180,7 +180,7 @@ def test_derivatives_are_finite_at_the_origin(name, smoothing):
 )
 def test_a_huge_iterate_does_not_hide_its_residual(term):
     ones = np.ones(2)
-    step = jax.jit(lambda x, v: term.astype(float).prox_with_jacobian(x, v, v).step)
+    step = jax.jit(lambda x, v: term.astype(float).prox_with_jacobian(x, v, v).residual)
     assert_allclose(step(1e17 * ones, ones), ones)
 
 

@@ -5,11 +5,6 @@ from typing import Any
 
 import jax
 
-from jaxvi._jaxpr import interpreter
-
-# By the bytes in a number: how many can be added in turn, well within the test's tolerance.
-_MAX_SEQUENTIAL_SUM = {4: 256, 8: 2**16}
-
 
 def core_count() -> int:
     if hasattr(os, "sched_getaffinity"):
@@ -18,7 +13,7 @@ def core_count() -> int:
 
 
 def legacy_emitter_flags() -> dict[str, Any]:
-    """XLA's older code generator, which is gone after JAX 0.10, compiles in half the time.
+    """XLA's legacy code emitter, which is gone after JAX 0.10, compiles in half the time.
 
     It cuts a program into 32 parts, which costs a quarter more unless as many cores share them.
     """
@@ -30,18 +25,9 @@ def legacy_emitter_flags() -> dict[str, Any]:
     )
 
 
-def no_tree_reduction_flags(f: Any) -> dict[str, Any]:
-    """One kernel for a reduction instead of a tree of three, if the jaxpr `f` loses no accuracy.
-
-    The solver's own sums are as long as f's value.
-    """
-    sums = [(f.out_avals[0].size, f.out_avals[0].dtype)]
-    for eqn in interpreter.equations(f):
-        if eqn.primitive.name == "reduce_sum":
-            terms, result = eqn.invars[0].aval, eqn.outvars[0].aval
-            sums.append((terms.size // max(result.size, 1), result.dtype))
-    short = all(length <= _MAX_SEQUENTIAL_SUM.get(dtype.itemsize, 0) for length, dtype in sums)
-    if not short or jax.default_backend() != "cpu":
+def no_tree_reduction_flags() -> dict[str, Any]:
+    """One kernel for a reduction instead of a tree of three, in JAX 0.10 to 0.12 at least."""
+    if jax.default_backend() != "cpu":
         return {}
     return _unless_set(xla_disable_hlo_passes="tree_reduction_rewriter")
 

@@ -67,3 +67,12 @@ def _spread_over_lanes(size: int, batched: list[Any], carry: Any) -> tuple[Any, 
 
     carry = broadcast_carry(jax.tree.map(spread, carry, batched[0]))
     return carry, jax.tree.map(lambda _: True, carry)
+
+
+@custom_vmap
+def is_vmapped(value: Array) -> Array:
+    """Whether some enclosing `vmap` runs over `value`."""
+    return jnp.array(False)
+
+
+is_vmapped.def_vmap(lambda size, batched, value: (jnp.array(batched[0]), False))

@@ -35,8 +35,8 @@ class HostCallback:
         return lax.platform_dependent(*numbers, cpu=self._in_place, default=self._by_copy)
 
     def _in_place(self, *numbers: Array) -> Array:
-        """`pure_callback` can deadlock on a CPU: it runs on a thread of XLA's pool, and waits
-        there for a copy that needs another."""
+        """In jaxlib 0.10, `pure_callback` can deadlock on a CPU: it runs on a thread of XLA's
+        pool, and waits there for a copy that needs another."""
 
         def callback(_: Any, result: Any, *buffers: Any) -> None:
             np.asarray(result)[:] = self._answer(*map(np.asarray, buffers))

@@ -1,4 +1,7 @@
-"""Forward derivatives for a function that has only reverse ones, such as one with `odeint`."""
+"""Forward derivatives for a function that has only reverse ones, such as one with `odeint`.
+
+No version of JAX can apply `jvp` to a `custom_vjp`.
+"""
 
 from collections.abc import Callable
 from typing import Any

@@ -2,6 +2,7 @@
 
 There every array's type says which mesh axes it varies over, and a loop's carry must keep its
 type. A solve never communicates, so it drops those marks on the way in and restores them after.
+That is needed from JAX 0.10 on.
 """
 
 import functools

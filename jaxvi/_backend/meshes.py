@@ -1,4 +1,4 @@
-"""Solving under a user's `jax.set_mesh`."""
+"""Solving under a user's `jax.set_mesh`, whose explicit axes JAX 0.10 cannot always vmap."""
 
 import contextlib
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Having XLA compile a whole loop as one native function.
+"""Having XLA compile a whole loop as one native function, in JAX 0.10 to 0.12.
 
 On a CPU, XLA launches every kernel apart, which costs more than a small kernel's work. It can
 emit a region as one function instead, but then fails to compile what its older emitter lacks:

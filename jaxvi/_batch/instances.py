@@ -1,6 +1,5 @@
 """A program with the inputs of many instances."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,7 +20,6 @@ class Batch(NamedTuple):
     program: Program
     batched: tuple[bool, ...]  # for each leaf of `inputs`: whether axis 0 runs over instances
     inputs: Inputs
-    fused: bool = False  # whether its loops must fit in one kernel
 
     @property
     def size(self) -> int:
@@ -57,8 +55,7 @@ class Batch(NamedTuple):
         return jax.vmap(fn, axes)(self.inputs, *stacked)
 
     def vmap_loop(self, fn: Callable[..., PyTree], *stacked: PyTree) -> PyTree:
-        loop = functools.partial(self.program.loop, fused=self.fused)
-        return self.vmap(lambda inputs, *rest: fn(loop(inputs), *rest), *stacked)
+        return self.vmap(lambda inputs, *rest: fn(self.program.loop(inputs), *rest), *stacked)
 
     def lanes(self, platform: str) -> int:
         """How many instances to hold at once."""

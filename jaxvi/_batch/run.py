@@ -7,13 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxvi._arrays import is_staging, is_traced
+from jaxvi._arrays import i32, is_staging, is_traced
 from jaxvi._batch import schedules
 from jaxvi._batch.chunks import run_in_chunks
 from jaxvi._batch.devices import Placement, choose_placement, move_to_devices, shard_over
 from jaxvi._batch.instances import Batch
 from jaxvi._call.program import Inputs, Program
 from jaxvi._solution import Solution
+from jaxvi._solution.info import Schedule
 
 
 def run_batch(batch: Batch, devices: Sequence[Any] | None, progress: bool) -> Solution:
@@ -38,11 +39,12 @@ def _run(
     program: Program,
     batched: tuple[bool, ...],
     placement: Placement,
-    schedule: schedules.Schedule,
+    schedule: Schedule,
     inputs: Inputs,
 ) -> Solution:
     def run_share(share: Batch) -> Solution:
-        return jax.vmap(program.to_solution)(schedule(share, share.lanes(placement.platform)))
+        flat = schedules.run_schedule(schedule, share, share.lanes(placement.platform))
+        return jax.vmap(program.to_solution, (0, None))(flat, i32(schedule))
 
     return shard_over(placement, run_share, Batch(program, batched, inputs))
 

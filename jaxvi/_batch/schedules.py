@@ -1,10 +1,8 @@
 """Ways to run many instances inside one compiled program, without waiting on the slowest.
 
-Each schedule takes a `Batch` and returns the stacked outcomes. They differ only in speed.
+Each schedule takes a `Batch` and returns the stacked solutions. They differ only in speed.
 """
 
-import dataclasses
-import functools
 from collections.abc import Callable
 
 import jax
@@ -13,29 +11,29 @@ from jax import Array, lax
 
 from jaxvi._arrays import PyTree, i32, tree_where
 from jaxvi._batch.instances import Batch, take
-from jaxvi._call.program import Inputs, Program
+from jaxvi._call.program import needs_fallback
 from jaxvi._iteration.loop import FlatSolution, Loop, State
-from jaxvi._jaxpr.fusability import try_fuse
 from jaxvi._solution import Solution
-from jaxvi.linear.dense import Dense
-from jaxvi.linear.dense.lu import ELIMINATION_SIZE
-from jaxvi.methods.abreast import NewtonAbreast
-from jaxvi.methods.auto import NewtonAlone
-from jaxvi.methods.base import NEEDS_FALLBACK, RUNNING
-
-Schedule = Callable[[Batch, int], FlatSolution]
+from jaxvi._solution.info import Schedule
+from jaxvi.linear import thresholds
+from jaxvi.methods.base import RUNNING
 
 _MIN_LANES = 64  # LLVM unrolls narrower groups, which takes it long
-_KERNEL_LANES = 128
 
 
 def choose_schedule(batch: Batch, platform: str) -> Schedule:
     if platform != "cpu":
-        return refill
-    # Across lanes the arithmetic vectorises, which beats one kernel unless f is affine.
-    cheap = batch.program.max_fused_batch and batch.program.traced.is_affine
-    tiny = batch.program.size <= (2 if cheap else ELIMINATION_SIZE)
-    return lockstep if tiny and batch.lanes(platform) >= _MIN_LANES else sequential
+        return Schedule.REFILL
+    # Across lanes the arithmetic vectorises, which beats one kernel each unless f is affine.
+    cheap = batch.program.fits_one_kernel and batch.program.traced.is_affine
+    small = batch.program.size <= (2 if cheap else thresholds.MAX_BATCHED_ELIMINATION_SIZE)
+    is_wide = batch.lanes(platform) >= _MIN_LANES
+    return Schedule.LOCKSTEP if small and is_wide else Schedule.SEQUENTIAL
+
+
+def run_schedule(schedule: Schedule, batch: Batch, lanes: int) -> FlatSolution:
+    run = {Schedule.SEQUENTIAL: sequential, Schedule.LOCKSTEP: lockstep, Schedule.REFILL: refill}
+    return run[schedule](batch, lanes)
 
 
 def sequential(batch: Batch, lanes: int) -> FlatSolution:
@@ -46,50 +44,41 @@ def sequential(batch: Batch, lanes: int) -> FlatSolution:
 
 
 def lockstep(batch: Batch, lanes: int) -> FlatSolution:
-    """For tiny instances on a CPU: a group steps together, and its stragglers are solved alone."""
-    first = batch._replace(program=_for_lockstep(batch.program))
-
-    def together(inputs: Inputs, fused: bool = False) -> tuple[FlatSolution, Array]:
-        return _step_together(first._replace(inputs=inputs, fused=fused))
-
-    narrow, kernel = min(lanes, batch.program.max_fused_batch, _KERNEL_LANES), None
-    if narrow >= _MIN_LANES:
-        like = batch.select(_groups(batch.size, narrow)[0]).inputs
-        kernel = try_fuse(functools.partial(together, fused=True), like)
+    """For small instances on a CPU: a group steps together, and its stragglers are solved alone."""
+    first_stage = batch.program.first_stage
 
     def run_group(index: Array) -> FlatSolution:
         group = batch.select(index)
 
         def finish_next(carry: tuple[FlatSolution, Array]) -> tuple[FlatSolution, Array]:
-            outcomes, waiting = carry
-            lane = lax.argmax(waiting, 0, jnp.int32)
-            outcome = batch.program.run(group.select(lane).inputs)
-            return _put(outcomes, lane, outcome), waiting.at[lane].set(False)
+            solutions, unfinished = carry
+            lane = lax.argmax(unfinished, 0, jnp.int32)
+            solution = batch.program.run(group.select(lane).inputs)
+            return _put(solutions, lane, solution), unfinished.at[lane].set(False)
 
-        start = (kernel or together)(group.inputs)
-        return lax.while_loop(lambda carry: jnp.any(carry[1]), finish_next, start)[0]
+        if first_stage is None:
+            solutions = _step_together(group)
+            unfinished = solutions.reason == RUNNING
+        else:
+            solutions = _step_together(group._replace(program=first_stage))
+            unfinished = needs_fallback(solutions.reason, solutions.stats.newton_steps)
+        return lax.while_loop(
+            lambda carry: jnp.any(carry[1]), finish_next, (solutions, unfinished)
+        )[0]
 
-    return _in_groups(run_group, batch.size, narrow if kernel else lanes)
+    return _in_groups(run_group, batch.size, lanes)
 
 
-def _step_together(group: Batch) -> tuple[FlatSolution, Array]:
-    """The outcomes once only a few instances still run, and which are unfinished."""
+def _step_together(group: Batch) -> FlatSolution:
+    """The solutions once only a few instances still run. Those have the reason `RUNNING`."""
 
     def run_round(carry: tuple[State, Array]) -> tuple[State, Array]:
         states = _advance(group, carry[0], i32(group.size // 64))
-        return states, jnp.sum(states.status == RUNNING, dtype=jnp.int32)
+        return states, jnp.sum(states.reason == RUNNING, dtype=jnp.int32)
 
     start = group.vmap_loop(Loop.start), i32(group.size)
     states, _ = lax.while_loop(lambda carry: carry[1] > group.size // 16, run_round, start)
-    unfinished = (states.status == RUNNING) | (states.status == NEEDS_FALLBACK)
-    return group.vmap_loop(Loop.outcome, states), unfinished
-
-
-def _for_lockstep(program: Program) -> Program:
-    first = program.first_stage or program
-    if isinstance(first.method, NewtonAlone) and isinstance(first.linear, Dense):
-        return dataclasses.replace(first, method=NewtonAbreast(gamma=first.method.gamma))
-    return first
+    return group.vmap_loop(Loop.finish, states)
 
 
 def refill(batch: Batch, lanes: int) -> FlatSolution:
@@ -99,25 +88,25 @@ def refill(batch: Batch, lanes: int) -> FlatSolution:
     def run_round(
         carry: tuple[Array, Array, State, FlatSolution],
     ) -> tuple[Array, Array, State, FlatSolution]:
-        index, fresh, states, outcomes = carry
+        index, fresh, states, solutions = carry
         group, following = batch.select(index), jnp.max(index) + 1
         states = jax.vmap(tree_where)(fresh & (index < size), group.vmap_loop(Loop.start), states)
         states = _advance(group, states, jnp.where(following < size, 3 * lanes // 4, 0))
-        done = (states.status != RUNNING) & (index < size)
-        outcomes = _put(
-            outcomes, jnp.where(done, index, size), group.vmap_loop(Loop.outcome, states)
+        done = (states.reason != RUNNING) & (index < size)
+        solutions = _put(
+            solutions, jnp.where(done, index, size), group.vmap_loop(Loop.finish, states)
         )
         index = jnp.where(done, following + jnp.cumsum(done, dtype=jnp.int32) - 1, index)
-        return index, done, states, outcomes
+        return index, done, states, solutions
 
     def first_of_each() -> tuple[State, FlatSolution]:
         group = batch.select(_indices(lanes))
         states = group.vmap_loop(Loop.start)
-        return states, group.vmap_loop(Loop.outcome, states)
+        return states, group.vmap_loop(Loop.finish, states)
 
-    states, outcomes = jax.tree.map(jnp.zeros_like, jax.eval_shape(first_of_each))
-    outcomes = take(outcomes, jnp.zeros(size, jnp.int32))
-    start = _indices(lanes), jnp.ones(lanes, bool), states, outcomes
+    states, solutions = jax.tree.map(jnp.zeros_like, jax.eval_shape(first_of_each))
+    solutions = take(solutions, jnp.zeros(size, jnp.int32))
+    start = _indices(lanes), jnp.ones(lanes, bool), states, solutions
     return lax.while_loop(lambda carry: jnp.any(carry[0] < size), run_round, start)[3]
 
 
@@ -145,20 +134,17 @@ def _groups(size: int, lanes: int) -> Array:
 
 
 def _advance(group: Batch, states: State, few: Array) -> State:
-    """Step until only a `few` lanes still would, then judge the others."""
+    """Step until only a `few` lanes still would, then check the others."""
 
     def step(loop: Loop, state: State) -> State:
         return tree_where(state.is_stepping, loop.step(state), state)
-
-    def judge(loop: Loop, state: State) -> State:
-        return loop.judge(state)
 
     states = lax.while_loop(
         lambda states: jnp.sum(states.is_stepping, dtype=jnp.int32) > few,
         lambda states: group.vmap_loop(step, states),
         states,
     )
-    return group.vmap_loop(judge, states)
+    return group.vmap_loop(Loop.check, states)
 
 
 def _indices(size: int) -> Array:

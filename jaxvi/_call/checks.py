@@ -52,7 +52,8 @@ def parse_x0(x0: PyTree, options: Options) -> tuple[PyTree, Multipliers]:
             "multipliers must be like sol.multipliers: a pair (inequalities, equalities), with "
             "None for either."
         )
-    multipliers = Multipliers(*(_as_arrays(part, "multipliers") for part in given or (None, None)))
+    parts = (None, None) if given is None else given
+    multipliers = Multipliers(*(_as_arrays(part, "multipliers") for part in parts))
     return _as_arrays(x0, "x0"), multipliers
 
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
+from jax.typing import DTypeLike
 
 from jaxvi._arrays import PyTree, abstract, is_array, is_traced
 from jaxvi._backend.meshes import traced_for_mesh
@@ -38,7 +39,9 @@ def prepare(
     `batched` is (q, start, args) with such a flag for each leaf, or None for one instance.
     """
     spec = ProblemSpec(f, q, args, options.inequalities, options.equalities)
-    q_flags, (x_flags, multiplier_flags), arg_flags = batched or _flags((q, start, args), False)
+    is_batch = batched is not None
+    batched = batched if is_batch else _flags((q, start, args), False)
+    q_flags, (x_flags, multiplier_flags), arg_flags = batched
     checks.check_spec(spec)
     checks.check_start(start[0], x_flags)
     max_steps = checks.check_options(options)
@@ -59,9 +62,7 @@ def prepare(
     @functools.cache
     def trace() -> TracedProblem:
         with jax.default_matmul_precision("highest"):
-            return traced_for_mesh(
-                lambda: TracedProblem(combine, x, converter), batched is not None
-            )
+            return traced_for_mesh(lambda: TracedProblem(combine, x, converter), is_batch)
 
     key = Key()
     changeable = {id(leaf) for leaf in jax.tree.leaves(args) if _may_change(leaf)}
@@ -71,7 +72,7 @@ def prepare(
         *(key.structure(structure), tuple(places), tuple(types), tuple(map(key.token, static))),
         *(jax.tree.structure(x), tuple(jax.tree.leaves(x)), jnp.result_type(float)),
         *(key.token(options.linear_solver), settings),
-        None if mesh.empty else (mesh, batched is None),
+        None if mesh.empty else (mesh, is_batch),
     )
     if changeable:  # only a new trace can tell what such an object stands for now
         trace()
@@ -146,7 +147,7 @@ def _concrete_indices(leaf: Any) -> Any:
     return leaf if known and jnp.issubdtype(leaf.dtype, jnp.integer) else None
 
 
-def _cast(leaf: Any, dtype: Any) -> Any:
+def _cast(leaf: Any, dtype: DTypeLike) -> Any:
     """So that a number, a list and an earlier solution all share one compilation."""
     if isinstance(leaf, jax.Array) and (is_traced(leaf) or not leaf.weak_type):
         return leaf

@@ -9,21 +9,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import ClosedJaxpr
+from jax.typing import ArrayLike, DTypeLike
 
-from jaxvi._arrays import i32, is_traced
+from jaxvi._arrays import i32, is_traced, where
 from jaxvi._backend.compiler import legacy_emitter_flags, no_tree_reduction_flags
+from jaxvi._backend.control_flow import is_vmapped
 from jaxvi._backend.single_kernel import can_fuse
 from jaxvi._call.traced import Parameters, TracedProblem
 from jaxvi._flat_problem import Problem
 from jaxvi._iteration.implicit_diff import attach_implicit_jvp
 from jaxvi._iteration.loop import FlatSolution, Loop
 from jaxvi._jaxpr.batching import vectorises
-from jaxvi._jaxpr.fusability import MAX_JACOBIAN_COST, compile_cost, max_fused_batch, try_fuse
+from jaxvi._jaxpr.fusability import MAX_JACOBIAN_COST, compile_cost, is_fusable, try_fuse
+from jaxvi._jaxpr.reductions import has_only_short_sums
 from jaxvi._jaxpr.rewriting import rewrite_fusable
-from jaxvi._solution import Solution, Status
+from jaxvi._solution import Reason, Solution, Status
+from jaxvi._solution.info import Info, Schedule
+from jaxvi.linear import thresholds
 from jaxvi.linear.base import LinearSolver
 from jaxvi.linear.dense import Dense, elimination
-from jaxvi.methods.base import NEEDS_FALLBACK, Method
+from jaxvi.methods.base import Method
 
 _SMALL_SIZE = 200  # below this, compiling takes longer than a thousand solves
 _DENSE_DATA = 200  # numbers for each unknown: so many mean products with matrices
@@ -34,8 +40,8 @@ class Inputs(NamedTuple):
 
     parameters: Parameters
     start: list[Any]  # the leaves of x0, then of its multipliers
-    tol: Any
-    max_steps: Any
+    tol: ArrayLike | None
+    max_steps: ArrayLike
     smoothing: Any  # of the derivative
 
     def without_derivatives(self) -> "Inputs":
@@ -61,7 +67,10 @@ class Program:
 
     @functools.cached_property
     def first_stage(self) -> "Program | None":
-        """A smaller program, whose instances may end with `NEEDS_FALLBACK`."""
+        """A smaller program, which gives the same result unless that `needs_fallback`.
+
+        There is none with `verbose=True`, which would print the first steps twice.
+        """
         if self.verbose or (method := self.method.first_stage()) is None:
             return None
         return Program(self.traced, self.linear, method, self.history_length, False)
@@ -87,11 +96,14 @@ class Program:
 
     @functools.cached_property
     def _compiler_options(self) -> dict[str, Any]:
-        """The older generator suits programs whose own kernels do little of the work."""
+        """The legacy emitter suits programs whose own kernels do little of the work."""
         traced = self.traced
-        in_products = sum(leaf.size for leaf in traced.parameters) >= _DENSE_DATA * self.size
-        light = self.size <= _SMALL_SIZE or in_products or self.linear.uses_external_library
-        return no_tree_reduction_flags(self._f) | (legacy_emitter_flags() if light else {})
+        has_dense_data = sum(leaf.size for leaf in traced.parameters) >= _DENSE_DATA * self.size
+        kernels_do_little = (
+            self.size <= _SMALL_SIZE or has_dense_data or self.linear.uses_external_library
+        )
+        flags = legacy_emitter_flags() if kernels_do_little else {}
+        return flags | (no_tree_reduction_flags() if has_only_short_sums(self._f) else {})
 
     @functools.cached_property
     def vectorises(self) -> bool:
@@ -99,7 +111,7 @@ class Program:
         return vectorises(self._f)
 
     @functools.cached_property
-    def _f(self) -> Any:
+    def _f(self) -> ClosedJaxpr:
         traced = self.traced
         return jax.make_jaxpr(lambda z, p: self.problem(p).f(z))(traced.vector, traced.parameters)
 
@@ -114,7 +126,8 @@ class Program:
         )
         if self.first_stage is not None and try_first_stage and not self.fallback_compiled:
             solution = self.first_stage.jit(fn, *static, eager=True)(inputs)
-            if not np.any(np.asarray(solution.status) == NEEDS_FALLBACK):
+            reason, steps = map(np.asarray, (solution.info.reason, solution.stats.newton_steps))
+            if not np.any(needs_fallback(reason, steps)):
                 return solution
             self.fallback_compiled = True
         return self.jit(fn, *static, eager=True)(inputs)
@@ -142,28 +155,31 @@ class Program:
         )
 
     def solve(self, inputs: Inputs) -> Solution:
-        return self.to_solution(self.run(inputs))
+        flat = self.run(inputs)
+        return self.to_solution(
+            flat, where(is_vmapped(flat.status), i32(Schedule.VMAP), i32(Schedule.SINGLE))
+        )
 
     def run(self, inputs: Inputs) -> FlatSolution:
         """The whole iteration, as one kernel if it is small enough and holds nothing unsafe."""
-        if self.max_fused_batch and (
-            kernel := try_fuse(lambda inputs: self.loop(inputs, True).run(), inputs)
-        ):
-            return kernel(inputs)
+        if self.fits_one_kernel:
+            kernel = try_fuse(lambda inputs: self.loop(inputs, fused=True).run(), inputs)
+            if kernel is not None:
+                return kernel(inputs)
         return self.loop(inputs).run()
 
     @functools.cached_property
-    def max_fused_batch(self) -> int:
-        """How many instances one kernel can hold, as far as f tells."""
-        small = isinstance(self.linear, Dense) and self.size <= elimination.MAX_SIZE
+    def fits_one_kernel(self) -> bool:
+        """As far as f tells."""
+        small = isinstance(self.linear, Dense) and self.size <= thresholds.MAX_SINGLE_KERNEL_SIZE
         if not small or self.verbose or not can_fuse():
-            return 0
+            return False
 
         def row_sums(z: Array, parameters: Parameters) -> Array:
             return jnp.sum(jax.jacfwd(self._fusable_f)(z, parameters), 1)
 
         program = jax.make_jaxpr(row_sums)(self.traced.vector, self.traced.parameters)
-        return max_fused_batch(program) if compile_cost(program) <= MAX_JACOBIAN_COST else 0
+        return is_fusable(program) and compile_cost(program) <= MAX_JACOBIAN_COST
 
     @functools.cached_property
     def _fusable_f(self) -> Callable[..., Array]:
@@ -179,19 +195,32 @@ class Program:
         x, multipliers = self.traced.unflatten(z)
         return dataclasses.replace(solution, x=x, multipliers=multipliers)
 
-    def to_solution(self, outcome: FlatSolution) -> Solution:
-        x, multipliers = self.traced.unflatten(outcome.x)
+    def to_solution(self, flat: FlatSolution, schedule: Array) -> Solution:
+        x, multipliers = self.traced.unflatten(flat.x)
         return Solution(
             x=x,
-            converged=outcome.status == i32(Status.CONVERGED),
-            status=outcome.status,
-            residual=outcome.residual,
-            stats=outcome.stats,
+            converged=flat.status == i32(Status.CONVERGED),
+            status=flat.status,
+            residual=flat.residual_norm,
+            stats=flat.stats,
             multipliers=multipliers,
-            history=outcome.history,
-            _residuals=outcome.residuals,
-            _failed=outcome.failed,
+            history=flat.history,
+            _residuals=flat.residuals,
+            info=Info(
+                reason=flat.reason,
+                attempts=flat.attempts,
+                _failed_criterion=flat.failed_criterion,
+                _linear_solver=i32(self.linear.kind),
+                _schedule=schedule,
+            ),
         )
+
+
+def needs_fallback(reason: Any, newton_steps: Any) -> Any:
+    """Whether the whole method might go on where its first stage has stopped. NumPy or JAX."""
+    is_final = (reason == int(Reason.CONVERGED)) | (reason == int(Reason.MAX_STEPS))
+    bad_start = (reason == int(Reason.INVALID_PROBLEM)) | (reason == int(Reason.NONFINITE))
+    return ~(is_final | (bad_start & (newton_steps == 0)))
 
 
 def _without_debug_modes(compiled: Callable[..., Any], *arrays: Any) -> Any:
@@ -204,6 +233,6 @@ def _without_debug_modes(compiled: Callable[..., Any], *arrays: Any) -> Any:
         return compiled(*arrays)
 
 
-def _round_down(tol: Any, dtype: Any) -> Array:
+def _round_down(tol: ArrayLike, dtype: DTypeLike) -> Array:
     """So that meeting the tolerance in float32 also meets the number that was given."""
     return jnp.asarray(tol, dtype) * (1 - float(jnp.finfo(dtype).eps))

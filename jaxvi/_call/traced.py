@@ -1,4 +1,4 @@
-"""From a statement, with its pytrees, terms and constraints, to a problem on flat vectors."""
+"""From a `ProblemSpec`, with its pytrees, terms and constraints, to a problem on flat vectors."""
 
 import functools
 from collections.abc import Callable
@@ -21,7 +21,7 @@ from jaxvi.terms.intervals import NonNegative, Zero
 from jaxvi.terms.prox import Prox
 from jaxvi.terms.separable_sum import Layout, SeparableSum
 
-Parameters = list[Any]  # the statement's arrays, then those that its functions close over
+Parameters = list[Any]  # the spec's arrays, then those that its functions close over
 
 
 class _Slot(int):
@@ -29,7 +29,7 @@ class _Slot(int):
 
 
 class TracedProblem:
-    """A statement without its arrays. It keeps nothing of the call that it came from.
+    """A `ProblemSpec` without its arrays. It keeps nothing of the call that it came from.
 
     The flat vector holds x, then λ, then μ.
     """
@@ -37,7 +37,7 @@ class TracedProblem:
     def __init__(
         self, combine: Callable[[Any], ProblemSpec], x: PyTree, converter: ClosureConverter
     ) -> None:
-        """`combine` makes the statement around any arrays, and x holds the unknowns' types."""
+        """`combine` makes the spec around any arrays, and x holds the unknowns' types."""
 
         def trace(name: str, call: Callable[..., PyTree], *examples: PyTree) -> tuple[Any, PyTree]:
             return converter.trace(
@@ -94,7 +94,7 @@ class TracedProblem:
             primal_size=self.primal_size,
             is_affine=self.affine_parts[0],
             has_affine_constraints=self.affine_parts[1],
-            constraint_force=functools.partial(self._constraint_force, parameters=parameters),
+            constraint_gradient=functools.partial(self._constraint_gradient, parameters=parameters),
             may_ignore_rows=self._has_masks or "inequalities" in self._constraints,
         )
 
@@ -152,7 +152,7 @@ class TracedProblem:
             value = [term(parameters).apply_mask(block) for term, block in blocks]
         return self.flatten(value, slacks)
 
-    def _constraint_force(self, z: Array, weights: Array, parameters: Parameters) -> Array:
+    def _constraint_gradient(self, z: Array, weights: Array, parameters: Parameters) -> Array:
         joined = jnp.concatenate([z[: self.primal_size], weights[self.primal_size :]])
         return self._flat_f(joined, parameters, with_f=False)
 
@@ -160,8 +160,8 @@ class TracedProblem:
         blocks = self.layout.split(z)
         images = list(map(jnp.zeros_like, blocks))
         for index, term in enumerate(self._terms):
-            if (image := term(parameters).jacobian_pattern_fn(blocks[index])) is not None:
-                images[index] = image
+            if (bound := term(parameters)).is_matrix_free:
+                images[index] = bound.jacobian_pattern_fn(blocks[index])
         return self.layout.join(images)
 
     def _flatten_operator(self, preconditioner: Callable[[PyTree], PyTree]) -> Operator:

@@ -1,4 +1,4 @@
-"""The one differentiation rule: the implicit function theorem, at the solution."""
+"""Implicit differentiation of a solution: the one rule for every method."""
 
 import functools
 from collections.abc import Callable
@@ -82,9 +82,8 @@ def _solution_jvp(bind: Bind, primals: PyTree, tangents: PyTree) -> tuple[Array,
     if frozen.may_ignore_rows and jacobian.matrix is None:
         jacobian = jacobian._replace(apply=_with_finite_coefficients(jacobian.apply, x))
     gamma, col_scale = equilibrate_rows_cols(jacobian, frozen.q)
-    gamma = where(
-        gamma > tiny(x) ** 0.39, gamma, 1
-    )  # a slope that only `perturb_inward` gave is none
+    # A derivative as small as the move in `perturb_inward`, tiny ** 0.4, comes from that alone.
+    gamma = where(gamma > tiny(x) ** 0.39, gamma, 1)
     smoothings = (
         None
         if smoothing is None
@@ -169,7 +168,7 @@ def _can_transpose(linear: Callable[[Array], Array], like: Array) -> bool:
 
 
 def _smoothing_parameters(problem: Problem, smoothing: Array, gamma: Array) -> Array:
-    """`smoothing` for x. A multiplier gets the width at which its barrier is as strong as x's."""
+    """`smoothing` for x. A multiplier gets the one at which its barrier is as strong as x's."""
     typical = jnp.exp(jnp.mean(jnp.log(gamma[: problem.primal_size])))
     is_primal = jnp.arange(gamma.size) < problem.primal_size
     return smoothing.astype(gamma.dtype) * where(is_primal, 1, jnp.sqrt(typical / gamma))

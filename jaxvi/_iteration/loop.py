@@ -1,7 +1,15 @@
-"""The iteration that drives every method: starting, stopping and status."""
+"""The iteration that drives every method.
+
+    start
+    until it has ended:
+        step, until a point may be a solution or the method cannot go on
+        check that point, and if it is no solution, let the method restart
+
+Only the termination test can end a solve as converged. No method can claim that by itself.
+"""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +20,7 @@ from jaxvi._arrays import (
     epsilon,
     finite_or_zero,
     i32,
-    is_float,
     norm_inf,
-    probe_vectors,
-    safe_divisor,
     safe_norm,
     tree_where,
     where,
@@ -23,58 +28,68 @@ from jaxvi._arrays import (
 from jaxvi._backend.control_flow import broadcast_carry, cond_any
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._iteration import history
+from jaxvi._iteration.diagnosis import diagnose
+from jaxvi._iteration.start import first_point, holds_nan, may_be_solution
 from jaxvi._iteration.termination.polish import (
     ZERO_SNAP_RATIO,
     polish_and_check_absolute,
     polish_and_check_relative,
 )
 from jaxvi._iteration.termination.scales import relative_tolerance
-from jaxvi._solution import Criterion, History, Stats, Status, StepKind
-from jaxvi.methods.base import RUNNING, LoopInfo, Method, StepResult, has_diverged
-from jaxvi.terms.separable_sum import BlockProxJacobian
+from jaxvi._solution import Criterion, History, Reason, Stats, StepKind
+from jaxvi.methods.base import (
+    RUNNING,
+    Details,
+    LoopInfo,
+    Method,
+    StepResult,
+    first_that_holds,
+    has_diverged,
+)
 
-_START_SHIFTS = (0.0, 1e-2, 1e-5, 1e-8)  # tried in turn while f is not finite at the start
-_LOOSEST = 1e-2  # the relative residual of an inexact Newton step, at most
+_MAX_FORCING_TERM = 1e-2
 
 
 class Candidate(NamedTuple):
-    """The latest iterate, with what the test for `tol=None` needs to settle it."""
+    """What the test for `tol=None` needs, to polish the latest iterate."""
 
-    point: Point
-    before: Array
-    gamma: Array
+    previous_x: Array  # (n,)
+    gamma: Array  # (n,)
     error: Array  # ‖u_γ‖ relative to ‖x‖
 
 
 class State(NamedTuple):
     point: Point
-    residual: Array
-    accuracy: Array
-    memory: Any  # the method's own
+    residual_norm: Array
+    forcing_term: Array
+    method_state: PyTree
     start: Point
-    reach: Array
+    x_scale: Array
     best: Point  # by the natural residual; once the solve has ended, the answer
-    best_residual: Array
+    best_residual_norm: Array
     improved: Array  # whether the last step set a new best
     candidate: Candidate | None
-    steps: Array
+    iterations: Array
     stats: Stats
-    status: Array
-    failed: Array  # the last `Criterion` that any point has reached, and failed
-    paused: Array  # a point is due to be judged
+    reason: Array  # `RUNNING`, or why the solve has stopped
+    may_restart: Array  # whether that reason is the method's, which may yet go on
+    failed_criterion: Array  # the last `Criterion` that any point has reached, and failed
+    needs_check: Array
     history: History | None
 
     @property
     def is_stepping(self) -> Array:
-        return (self.status == RUNNING) & ~self.paused
+        return (self.reason == RUNNING) & ~self.needs_check
 
 
 class FlatSolution(NamedTuple):
-    x: Array
+    x: Array  # (n,)
     status: Array
-    failed: Array
-    residuals: Array  # each entry's
-    residual: Array
+    reason: Array
+    attempts: Array
+    failed_criterion: Array
+    residuals: Array  # (n,)
+    residual_norm: Array
     stats: Stats
     history: History | None
 
@@ -92,204 +107,206 @@ class Loop(NamedTuple):
     verbose: bool
 
     def run(self) -> FlatSolution:
-        def step_and_judge(state: State) -> State:
-            return self.judge(lax.while_loop(lambda s: s.is_stepping, self.step, state))
+        def step_and_check(state: State) -> State:
+            return self.check(lax.while_loop(lambda s: s.is_stepping, self.step, state))
 
         first = broadcast_carry(self.start())
-        end = lax.while_loop(lambda s: s.paused | (s.status == RUNNING), step_and_judge, first)
-        return self.outcome(end)
+        end = lax.while_loop(lambda s: s.needs_check | (s.reason == RUNNING), step_and_check, first)
+        return self.finish(end)
 
     def start(self) -> State:
         problem = self.problem
-        point, evals = self._first_point()
-        residual = problem.residual_norm(point)
+        point, f_evals = first_point(problem, self.x0, self.method.stays_in_domain)
+        residual_norm = problem.residual_norm(point)
+        no, zero = jnp.array(False), jnp.zeros_like(residual_norm)
         invalid = ~problem.q.is_valid() | ~jnp.all(jnp.isfinite(self.x0))
-        invalid |= cond_any(~point.is_finite, lambda: _holds_nan(self.parameters), jnp.array(False))
-        if self.tol is not None:
-            invalid |= ~(self.tol >= 0)
-        status = _first_that_holds(
-            (invalid, Status.INVALID_PROBLEM),
-            (~point.is_finite, Status.NONFINITE),
-            (self.max_steps <= 0, Status.MAX_STEPS),
-        )
-        zero = jnp.zeros_like(residual)
-        candidate = Candidate(point, point.x, jnp.ones_like(point.x), zero + jnp.inf)
-        memory = self.method.init(problem, point)
+        invalid |= cond_any(~point.is_finite, lambda: holds_nan(self.parameters), no)
         if self.tol is None:
-            promising = self.method.may_begin_solved(problem, point, memory)
+            candidate = Candidate(point.x, jnp.ones_like(point.x), error=zero + jnp.inf)
+            is_promising = may_be_solution(problem, point)
         else:
-            promising = residual <= self.tol
+            invalid |= ~(self.tol >= 0)
+            candidate, is_promising = None, residual_norm <= self.tol
+        reason = first_that_holds(
+            (invalid, Reason.INVALID_PROBLEM),
+            (~point.is_finite, Reason.NONFINITE),
+            (self.max_steps <= 0, Reason.MAX_STEPS),
+        )
         state = State(
             point=point,
-            residual=residual,
-            accuracy=zero + _LOOSEST,
-            memory=memory,
+            residual_norm=residual_norm,
+            forcing_term=zero + _MAX_FORCING_TERM,
+            method_state=self.method.init(problem, point),
             start=point,
-            reach=zero + jnp.inf,
+            x_scale=zero + jnp.inf,
             best=point,
-            best_residual=residual,
-            improved=jnp.array(False),
-            candidate=candidate if self.tol is None else None,
-            steps=i32(0),
-            stats=Stats.of(f=evals),
-            status=status,
-            failed=i32(Criterion.NONE),
-            paused=~invalid & (promising | (status != RUNNING)),
-            history=history.empty_history(self.history_length, residual),
+            best_residual_norm=residual_norm,
+            improved=no,
+            candidate=candidate,
+            iterations=i32(0),
+            stats=Stats.of(f=f_evals),
+            reason=reason,
+            may_restart=no,
+            failed_criterion=i32(Criterion.NONE),
+            needs_check=~invalid & (is_promising | (reason != RUNNING)),
+            history=history.empty_history(self.history_length, residual_norm),
         )
-        return self._record(state, zero, i32(StepKind.START))
+        return self._record(state, History(residual_norm, zero, i32(StepKind.START)), ~no, None)
 
     def step(self, old: State) -> State:
-        accuracy = where(old.is_stepping, old.accuracy, jnp.inf)
-        progress = LoopInfo(
-            old.steps + 1, old.residual, accuracy, old.start, old.reach, old.is_stepping
-        )
-        step = self.method.step(self.problem, old.point, old.memory, progress)
-        residual = self.problem.residual_norm(step.point)
-        reach = where(old.steps == 0, _reach(old.point, step), old.reach)
-        endings: list[tuple[Array, Any]] = [(i32(step.status) != RUNNING, step.status)]
-        if not self.method.handles_failures:
-            endings += [
-                (has_diverged(step.point.x, reach), Status.DIVERGED),
-                (~step.point.is_finite | jnp.isnan(residual), Status.NONFINITE),
-                (jnp.all(step.point.x == old.point.x), Status.STALLED),
-            ]
-        status = _first_that_holds(*endings, (progress.step >= self.max_steps, Status.MAX_STEPS))
-        improved = residual < jnp.nan_to_num(old.best_residual, nan=jnp.inf, posinf=jnp.inf)
-        # The point that shows infeasibility also shows which constraints are to blame.
-        telling = improved | (status == i32(Status.INFEASIBLE))
+        info = _loop_info(old, old.is_stepping)
+        step = self.method.step(self.problem, old.point, old.method_state, info)
+        x_scale = where(old.iterations == 0, _x_scale(old.point, step), old.x_scale)
+        new = self._moved(old._replace(iterations=info.iteration, x_scale=x_scale), step)
         if self.tol is None:
-            candidate, paused, room = self._propose(old, step, improved)
+            candidate, is_promising, tol_ratio = self._candidate(old, new, step.gamma)
         else:
-            candidate, paused, room = None, residual <= self.tol, self.tol / residual
-        new = old._replace(
-            point=step.point,
-            residual=residual,
-            # Eisenstat and Walker's second choice
-            accuracy=jnp.fmin(jnp.maximum((residual / old.residual) ** 2, room / 10), _LOOSEST),
-            memory=step.memory,
-            reach=reach,
-            best=tree_where(telling, step.point, old.best),
-            best_residual=where(improved, residual, old.best_residual),
-            improved=improved,
+            candidate, is_promising = None, new.residual_norm <= self.tol
+            tol_ratio = self.tol / new.residual_norm
+        # Eisenstat and Walker's second choice, but no more accurate than the tolerance needs.
+        forcing_term = jnp.maximum((new.residual_norm / old.residual_norm) ** 2, tol_ratio / 10)
+        new = new._replace(
+            forcing_term=jnp.fmin(forcing_term, _MAX_FORCING_TERM),
             candidate=candidate,
-            steps=progress.step,
-            stats=old.stats.plus(step.work),
-            status=status,
-            paused=paused | (status != RUNNING),
+            may_restart=i32(step.reason) != RUNNING,
+            needs_check=is_promising | (new.reason != RUNNING),
         )
-        kind = where(progress.live, i32(step.kind), i32(StepKind.NONE))
-        return self._record(new, jnp.asarray(step.size, residual.dtype), kind)
+        alpha = jnp.asarray(step.alpha, x_scale.dtype)
+        entry = History(new.residual_norm, alpha, i32(step.kind))
+        return self._record(new, entry, info.active, step.details)
 
-    def judge(self, state: State) -> State:
-        """See if the point that is due is a solution. No method can claim that by itself."""
-        problem, due, residual = self.problem, state.paused, state.best_residual
-        if self.tol is not None:
-            verdict, new = polish_and_check_absolute(problem, state.best, residual, self.tol, due)
-            best, residual = tree_where(due, (verdict.point, new), (state.best, residual))
-        else:
+    def check(self, state: State) -> State:
+        """Apply the termination test where it is due, then let the method restart."""
+        problem, due, best_norm = self.problem, state.needs_check, state.best_residual_norm
+        if self.tol is None:
             assert state.candidate is not None
-            point, before, gamma, _ = state.candidate
-            verdict = polish_and_check_relative(problem, point, before, state.start.x, gamma, due)
-            best = tree_where(verdict.solved, verdict.point, state.best)
-        return state._replace(
+            previous_x, gamma, _ = state.candidate
+            result = polish_and_check_relative(
+                problem, state.point, previous_x, state.start.x, gamma, due
+            )
+            best = tree_where(result.solved, result.point, state.best)
+        else:
+            result, norm = polish_and_check_absolute(problem, state.best, best_norm, self.tol, due)
+            best, best_norm = tree_where(due, (result.point, norm), (state.best, best_norm))
+        failed_criterion = jnp.maximum(state.failed_criterion, result.failed_criterion)
+        restarts = state.may_restart & ~result.solved
+        checked = state._replace(
             best=best,
-            best_residual=residual,
-            stats=state.stats.plus(Stats.of(f=verdict.evals)),
-            status=where(verdict.solved, i32(Status.CONVERGED), state.status),
-            failed=where(verdict.solved, 0, jnp.maximum(state.failed, verdict.failed)),
-            paused=jnp.array(False),
+            best_residual_norm=best_norm,
+            stats=state.stats.plus(Stats.of(f=result.f_evals)),
+            reason=where(result.solved, i32(Reason.CONVERGED), state.reason),
+            may_restart=jnp.array(False),
+            failed_criterion=where(result.solved, i32(Criterion.NONE), failed_criterion),
+            needs_check=jnp.array(False),
         )
+        if not self.method.has_restarts(problem):
+            return checked
+        return cond_any(restarts, lambda: self._restart(checked, restarts), checked)
 
-    def outcome(self, state: State) -> FlatSolution:
-        best, stats = state.best, state.stats
-        valid = state.status != i32(Status.INVALID_PROBLEM)
+    def finish(self, state: State) -> FlatSolution:
+        problem, best, stats = self.problem, state.best, state.stats
+        valid = state.reason != i32(Reason.INVALID_PROBLEM)
         if self.tol is None and not self.method.stays_in_domain:
-            x = self.problem.q.project(best.x)
-            outside = valid & (state.status != i32(Status.CONVERGED)) & jnp.any(x != best.x)
-            best = cond_any(outside, lambda: self.problem.at(x), best)
+            x = problem.q.project(best.x)
+            outside = valid & (state.reason != i32(Reason.CONVERGED)) & jnp.any(x != best.x)
+            best = cond_any(outside, lambda: problem.at(x), best)
             stats = stats.plus(Stats.of(f=outside))
-        prox = self.problem.prox_step(best, 1.0)
+        prox = problem.prox_step(best, 1.0)
         residuals = where(valid, prox.residual, jnp.nan)
-        residual = safe_norm(residuals)
-        gave_up = (state.status == i32(Status.STALLED)) | (state.status == i32(Status.DIVERGED))
-        gave_up |= (state.status == i32(Status.MAX_STEPS)) & (state.steps > 0)
-        no_slope = cond_any(
-            gave_up, lambda: self._lacks_slopes_near(best.x, prox.jacobian), gave_up
+        status, reason = diagnose(
+            problem,
+            self.method,
+            best.x,
+            prox,
+            reason=state.reason,
+            failed_criterion=state.failed_criterion,
+            iterations=state.iterations,
         )
         return FlatSolution(
             x=best.x,
-            status=where(no_slope, i32(Status.NONFINITE), state.status),
-            failed=where(no_slope, i32(Criterion.FINITE_DERIVATIVE), state.failed),
+            status=status,
+            reason=reason,
+            attempts=self.method.attempts(state.method_state),
+            failed_criterion=state.failed_criterion,
             residuals=residuals,
-            residual=residual,
+            residual_norm=safe_norm(residuals),
             stats=stats,
             history=state.history,
         )
 
-    def _lacks_slopes_near(self, x: Array, slope: BlockProxJacobian) -> Array:
-        """A kink at x alone is not to blame for a failure, so this looks at a point close by."""
-        move = epsilon(x) ** 0.5 * where(x == 0, safe_divisor(norm_inf(x)), x)
-        return self.problem.has_nonfinite_derivative(
-            self.problem.q.project(x + move * probe_vectors(x.shape, x.dtype)), slope
-        )
-
-    def _propose(
-        self, old: State, step: StepResult, improved: Array
-    ) -> tuple[Candidate, Array, Array]:
-        """The new candidate, whether it is worth judging, and its goal relative to its error."""
-        assert old.candidate is not None
-        point = step.point if step.left is None else step.left
-        gamma = jnp.broadcast_to(step.gamma, point.x.shape)
-        error = self.problem.relative_residual(point, gamma)
-        goal = relative_tolerance(error) / 4
-        levelled = (error < epsilon(error) ** 0.5) & (error > old.candidate.error / 4)
-        near_zero = norm_inf(point.x) <= ZERO_SNAP_RATIO * norm_inf(old.start.x)
-        paused = (error <= goal) | levelled | near_zero | (old.improved & ~improved) | step.gave_up
-        return Candidate(point, old.point.x, gamma, error), paused, goal / error
-
-    def _first_point(self) -> tuple[Point, Array]:
-        problem = self.problem
-        nearest = problem.q.project(self.x0)
-        shifts = jnp.array(_START_SHIFTS, nearest.dtype)
-        first = nearest if self.method.stays_in_domain else self.x0
-        if problem.is_affine:
-            return problem.at(first), i32(1)
-        inward = safe_divisor(norm_inf(nearest)) * problem.q.interior_direction(nearest)
-
-        def attempt(carry: tuple[Point, Array]) -> tuple[Point, Array]:
-            shifted = problem.q.project(nearest + shifts[carry[1]] * inward)
-            return problem.at(where(carry[1] == 0, first, shifted)), carry[1] + 1
-
-        point, evals = lax.while_loop(
-            lambda carry: ~carry[0].is_finite & (carry[1] < len(shifts)),
-            attempt,
-            (Point(first, jnp.full_like(first, jnp.inf)), i32(0)),
-        )
-        return point._replace(x=where(point.is_finite, point.x, nearest)), evals
-
-    def _record(self, state: State, size: Array, kind: Array) -> State:
-        entry = History(state.residual, size, kind)
+    def _restart(self, old: State, active: Array) -> State:
+        info = _loop_info(old, active)
+        step = self.method.restart(self.problem, old.point, old.method_state, old.reason, info)
         if self.verbose:
-            print_row = functools.partial(history.print_row, self.problem.linear.describe())
-            jax.debug.callback(print_row, state.steps, entry, state.stats.f_evals)
-        return state._replace(history=history.with_entry(state.history, state.steps, entry))
+            jax.debug.callback(history.print_restart, active, step.details)
+        new = self._moved(old, step)
+        is_promising = False if self.tol is None else new.residual_norm <= self.tol
+        kind = i32(step.kind)
+        return new._replace(
+            # The point that proves infeasibility also shows which constraints are to blame.
+            best=tree_where(new.reason == i32(Reason.INFEASIBLE), new.point, new.best),
+            forcing_term=jnp.full_like(old.forcing_term, _MAX_FORCING_TERM),
+            needs_check=(new.reason == RUNNING) & is_promising,
+            history=history.with_restart(old.history, old.iterations, new.residual_norm, kind),
+        )
+
+    def _moved(self, old: State, step: StepResult) -> State:
+        """The state at the method's new point, with any reason to stop there."""
+        residual_norm = self.problem.residual_norm(step.point)
+        reasons: list[tuple[Array, Array | int]] = [(i32(step.reason) != RUNNING, step.reason)]
+        if not self.method.handles_failures:
+            reasons += [
+                (has_diverged(step.point.x, old.x_scale), Reason.DIVERGED),
+                (~step.point.is_finite | jnp.isnan(residual_norm), Reason.NONFINITE),
+                (jnp.all(step.point.x == old.point.x), Reason.NO_PROGRESS),
+            ]
+        to_beat = jnp.nan_to_num(old.best_residual_norm, nan=jnp.inf, posinf=jnp.inf)
+        improved = residual_norm < to_beat
+        return old._replace(
+            point=step.point,
+            residual_norm=residual_norm,
+            method_state=step.state,
+            best=tree_where(improved, step.point, old.best),
+            best_residual_norm=where(improved, residual_norm, old.best_residual_norm),
+            improved=improved,
+            stats=old.stats.plus(step.work),
+            reason=first_that_holds(*reasons, (old.iterations >= self.max_steps, Reason.MAX_STEPS)),
+        )
+
+    def _candidate(self, old: State, new: State, gamma: Array) -> tuple[Candidate, Array, Array]:
+        """The new candidate, whether it is worth testing, and the tolerance over its error."""
+        assert old.candidate is not None
+        gamma = jnp.broadcast_to(gamma, new.point.x.shape)
+        error = self.problem.relative_residual(new.point, gamma)
+        tolerance = relative_tolerance(error) / 4
+        stagnated = (error < epsilon(error) ** 0.5) & (error > old.candidate.error / 4)
+        near_zero = norm_inf(new.point.x) <= ZERO_SNAP_RATIO * norm_inf(old.start.x)
+        stopped_improving = old.improved & ~new.improved
+        is_promising = (error <= tolerance) | stagnated | near_zero | stopped_improving
+        return Candidate(old.point.x, gamma, error), is_promising, tolerance / error
+
+    def _record(
+        self, state: State, entry: History, active: Array, details: Details | None
+    ) -> State:
+        if self.verbose:
+            show = functools.partial(history.print_step, self.problem.linear.describe())
+            jax.debug.callback(show, active, state.iterations, entry, state.stats.f_evals, details)
+        return state._replace(history=history.with_entry(state.history, state.iterations, entry))
 
 
-def _reach(start: Point, first: StepResult) -> Array:
+def _loop_info(state: State, active: Array) -> LoopInfo:
+    return LoopInfo(
+        iteration=state.iterations + 1,
+        residual_norm=state.residual_norm,
+        forcing_term=where(active, state.forcing_term, jnp.inf),  # so that no solver iterates
+        start=state.start,
+        x_scale=state.x_scale,
+        active=active,
+    )
+
+
+def _x_scale(start: Point, first: StepResult) -> Array:
     """The size of x, as far as the start and the first step tell."""
-    sizes = jnp.abs(start.x) + jnp.abs(start.fx / first.gamma) + jnp.abs(first.point.x)
-    size = norm_inf(finite_or_zero(sizes))
-    return where(size > 0, size, jnp.inf)
-
-
-def _first_that_holds(*cases: tuple[Array, Any]) -> Array:
-    status = i32(RUNNING)
-    for condition, value in reversed(cases):
-        status = where(condition, i32(value), status)
-    return status
-
-
-def _holds_nan(parameters: PyTree) -> Array:
-    inexact = filter(is_float, jax.tree.leaves(parameters))
-    return jnp.any(jnp.array([False, *(jnp.any(jnp.isnan(leaf)) for leaf in inexact)]))
+    magnitudes = jnp.abs(start.x) + jnp.abs(start.fx / first.gamma) + jnp.abs(first.point.x)
+    largest = norm_inf(finite_or_zero(magnitudes))
+    return where(largest > 0, largest, jnp.inf)

@@ -1,7 +1,8 @@
 """Whether a function is affine in some of its inputs, so that its Jacobian is constant."""
 
 from collections.abc import Sequence
-from typing import Any
+
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from jaxvi._arrays import is_float
 from jaxvi._jaxpr import interpreter
@@ -15,20 +16,20 @@ _LINEAR = interpreter.DATA_MOVEMENT | frozenset(
 _BILINEAR = interpreter.PRODUCTS | {"mul"}
 
 
-def is_affine(program: Any, chosen: Sequence[bool]) -> bool:
+def is_affine(program: Jaxpr | ClosedJaxpr, chosen: Sequence[bool]) -> bool:
     """True only if every result is affine in the `chosen` inputs. False may also mean unknown."""
     degrees = interpreter.interpret(program, list(map(int, chosen)), lambda _: _CONSTANT, _rule)
     return _OTHER not in degrees
 
 
-def _rule(eqn: Any, degrees: list[int]) -> list[int]:
+def _rule(eqn: JaxprEqn, degrees: list[int]) -> list[int]:
     highest = max(degrees, default=_CONSTANT)
     if highest == _AFFINE and not _is_linear(eqn, degrees):
         highest = _OTHER
     return [highest] * len(eqn.outvars)
 
 
-def _is_linear(eqn: Any, degrees: list[int]) -> bool:
+def _is_linear(eqn: JaxprEqn, degrees: list[int]) -> bool:
     """An index or a predicate that moves is never affine, so here all of those are constant."""
     name = eqn.primitive.name
     if not all(hasattr(var.aval, "dtype") and is_float(var.aval) for var in eqn.outvars):

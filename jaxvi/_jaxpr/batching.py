@@ -1,6 +1,6 @@
 """Whether f may be vmapped over instances on a CPU."""
 
-from typing import Any
+from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from jaxvi._jaxpr import interpreter
 
@@ -13,6 +13,6 @@ _LAPACK = frozenset(
 _FOREIGN = frozenset(("buffer_callback", "ffi_call", "io_callback", "pure_callback"))
 
 
-def vectorises(program: Any) -> bool:
+def vectorises(program: Jaxpr | ClosedJaxpr) -> bool:
     names = {eqn.primitive.name for eqn in interpreter.equations(program)}
     return not names & (_LAPACK | _FOREIGN)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
+from jax.extend.core import JaxprEqn, Literal
 
 from jaxvi._arrays import PyTree, is_float
 from jaxvi._backend.jvp_from_vjp import forward_differentiable
@@ -111,7 +111,7 @@ class ClosureConverter:
 def _evaluate_without_pvary(jaxpr: Any, constants: list[Any], *inputs: Any) -> list[Any]:
     """Inside `shard_map` a solve drops its arrays' varying axes, so the casts to them must go."""
 
-    def rule(eqn: Any, operands: list[Any]) -> list[Any]:
+    def rule(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
         return operands if eqn.primitive.name == "pvary" else interpreter.evaluate(eqn, operands)
 
     return interpreter.interpret(jaxpr, [*constants, *inputs], lambda value: value, rule)

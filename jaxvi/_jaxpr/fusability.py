@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 
 from jaxvi._backend.single_kernel import fuse_sequential
 from jaxvi._jaxpr import interpreter
@@ -26,26 +26,26 @@ _OTHERS = frozenset(
 _SAFE = interpreter.DATA_MOVEMENT | _REDUCTIONS | _OTHERS
 
 
-def max_fused_batch(program: Any) -> int:
-    """How many instances of `program` one kernel can hold side by side; perhaps none."""
+def is_fusable(program: ClosedJaxpr) -> bool:
+    """Whether it holds only what XLA can emit in a single kernel."""
 
     def is_plain(aval: Any) -> bool:
         return getattr(getattr(aval, "dtype", None), "kind", None) in ("b", "i", "u", "f")
 
     # An empty or opaque operand cannot be read, which `fuse_sequential` needs.
     if not all(is_plain(var.aval) and var.aval.size for var in program.jaxpr.invars):
-        return 0
+        return False
     longest = 1
     for eqn in interpreter.equations(program):
         types = [var.aval for var in (*eqn.invars, *eqn.outvars)]
         if eqn.primitive.name not in _SAFE or not all(map(is_plain, types)):
-            return 0
+            return False
         if eqn.primitive.name in _REDUCTIONS:
             longest = max(longest, types[0].size)
-    return MAX_REDUCTION_SIZE // longest
+    return longest <= MAX_REDUCTION_SIZE
 
 
-def compile_cost(program: Any) -> int:
+def compile_cost(program: Jaxpr | ClosedJaxpr) -> int:
     """A measure of the time to compile it: its operations, of which a reduction counts as five."""
     names = (eqn.primitive.name for eqn in interpreter.equations(program))
     return sum(5 if name in _REDUCTIONS else 1 for name in names)
@@ -54,7 +54,7 @@ def compile_cost(program: Any) -> int:
 def try_fuse(fn: Callable[[Any], Any], like: Any) -> Callable[[Any], Any] | None:
     """`fn` for a pytree of the same types as `like`, or None if it is unsafe or too large."""
     program, shapes = jax.make_jaxpr(fn, return_shape=True)(like)
-    if not max_fused_batch(program) or compile_cost(program) > _MAX_KERNEL_COST:
+    if not is_fusable(program) or compile_cost(program) > _MAX_KERNEL_COST:
         return None
     kernel, structure = fuse_sequential(jaxpr_as_fun(program)), jax.tree.structure(shapes)
     return lambda tree: jax.tree.unflatten(structure, kernel(*jax.tree.leaves(tree)))

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
 T = TypeVar("T")
 
@@ -20,13 +20,13 @@ PRODUCTS = frozenset(
 )
 
 
-def parts(program: Any) -> tuple[Any, Sequence[Any]]:
+def parts(program: Jaxpr | ClosedJaxpr) -> tuple[Any, Sequence[Any]]:
     """The jaxpr and its constants, whether or not it is closed."""
     return getattr(program, "jaxpr", program), getattr(program, "consts", ())
 
 
 def interpret(
-    program: Any,
+    program: Jaxpr | ClosedJaxpr,
     inputs: Sequence[T],
     constant: Callable[[Any], T],
     rule: Callable[[Any, list[T]], Sequence[T]],
@@ -60,7 +60,7 @@ def evaluate(eqn: Any, operands: Sequence[Any], **changes: Any) -> list[Any]:
     return list(results) if eqn.primitive.multiple_results else [results]
 
 
-def equations(program: Any) -> Iterator[Any]:
+def equations(program: Jaxpr | ClosedJaxpr) -> Iterator[Any]:
     """Every equation, at any depth."""
     for eqn in parts(program)[0].eqns:
         yield eqn

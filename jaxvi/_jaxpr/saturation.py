@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 from jaxvi._arrays import is_float, where
 from jaxvi._jaxpr import interpreter
@@ -49,7 +49,7 @@ def may_have_saturated(f: Callable[[Array], Array], x: Array, fx: Array) -> Arra
     return result.array != fx
 
 
-def _perturbed(amounts: Iterator[float], eqn: Any, operands: list[_Value]) -> list[_Value]:
+def _perturbed(amounts: Iterator[float], eqn: JaxprEqn, operands: list[_Value]) -> list[_Value]:
     results = interpreter.evaluate(eqn, [operand.array for operand in operands])
     depends_on_x = any(operand.depends_on_x for operand in operands)
     for k, result in enumerate(results):
@@ -59,7 +59,7 @@ def _perturbed(amounts: Iterator[float], eqn: Any, operands: list[_Value]) -> li
     return [_Value(result, depends_on_x) for result in results]
 
 
-def _where_in_doubt(eqn: Any, operands: list[_Value], result: Array) -> Any:
+def _where_in_doubt(eqn: JaxprEqn, operands: list[_Value], result: Array) -> Any:
     name = eqn.primitive.name
     if not is_float(result):
         return False
@@ -70,7 +70,7 @@ def _where_in_doubt(eqn: Any, operands: list[_Value], result: Array) -> Any:
     return False
 
 
-def _can_saturate(eqn: Any) -> bool:
+def _can_saturate(eqn: JaxprEqn) -> bool:
     name = eqn.primitive.name
     if name == "integer_pow":
         return eqn.params["y"] < 0

@@ -14,9 +14,10 @@ import jax
 import numpy as np
 import scipy.sparse
 from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from scipy.sparse import csr_array
 
-from jaxvi._arrays import is_float
+from jaxvi._arrays import PyTree, is_float
 from jaxvi._jaxpr import interpreter
 
 _ENTRYWISE = frozenset(
@@ -42,7 +43,7 @@ class _Node(NamedTuple):
 
 
 def detect_pattern(
-    fn: Callable[[Array, Any], Array],
+    fn: Callable[[Array, PyTree], Array],
     vector: jax.ShapeDtypeStruct,
     parameters: Sequence[jax.ShapeDtypeStruct],
     indices: Callable[[int], np.ndarray | None],
@@ -76,10 +77,10 @@ class _SparsityInterpreter:
     def __init__(self, unknowns: int, max_entries: int) -> None:
         self.unknowns, self.max_entries, self.failure_reason = unknowns, max_entries, ""
 
-    def read(self, program: Any, inputs: Sequence[_Node]) -> list[_Node]:
+    def read(self, program: Jaxpr | ClosedJaxpr, inputs: Sequence[_Node]) -> list[_Node]:
         return interpreter.interpret(program, inputs, _constant, self._rule)
 
-    def _rule(self, eqn: Any, operands: list[_Node]) -> list[_Node]:
+    def _rule(self, eqn: JaxprEqn, operands: list[_Node]) -> list[_Node]:
         if all(node.dependencies is None for node in operands):
             return _lazily(eqn, operands)
         name, patterns = eqn.primitive.name, None
@@ -124,7 +125,7 @@ class _SparsityInterpreter:
         rows = _numbered([1 if axis in axes else length for axis, length in enumerate(shape)])
         return self._merge(dependencies, np.broadcast_to(rows, shape), rows.size), rows
 
-    def _entrywise(self, eqn: Any, operands: list[_Node]) -> csr_array:
+    def _entrywise(self, eqn: JaxprEqn, operands: list[_Node]) -> csr_array:
         shape = _shape(eqn.outvars[0])
         return self._union([
             self._take(node.dependencies, np.broadcast_to(_numbered(_shape(var)), shape))
@@ -132,7 +133,7 @@ class _SparsityInterpreter:
             if node.dependencies is not None
         ])  # fmt: skip
 
-    def _move(self, eqn: Any, operands: list[_Node]) -> list[csr_array] | None:
+    def _move(self, eqn: JaxprEqn, operands: list[_Node]) -> list[csr_array] | None:
         """Run the operation on the entries' numbers, counted from 1."""
         arguments, stack, count = [], [], 0
         for node, var in zip(operands, eqn.invars, strict=True):
@@ -157,15 +158,15 @@ class _SparsityInterpreter:
             )
         return value
 
-    def _reduce_sum(self, eqn: Any, operands: list[_Node]) -> list[csr_array]:
+    def _reduce_sum(self, eqn: JaxprEqn, operands: list[_Node]) -> list[csr_array]:
         return [self._along(operands[0].dependencies, _shape(eqn.invars[0]), eqn.params["axes"])[0]]
 
-    def _cumsum(self, eqn: Any, operands: list[_Node]) -> list[csr_array]:
+    def _cumsum(self, eqn: JaxprEqn, operands: list[_Node]) -> list[csr_array]:
         shape = _shape(eqn.invars[0])
         dependencies, rows = self._along(operands[0].dependencies, shape, [eqn.params["axis"]])
         return [self._take(dependencies, np.broadcast_to(rows, shape))]
 
-    def _dot_general(self, eqn: Any, operands: list[_Node]) -> list[csr_array]:
+    def _dot_general(self, eqn: JaxprEqn, operands: list[_Node]) -> list[csr_array]:
         summed, batch = eqn.params["dimension_numbers"]
         side = int(operands[0].dependencies is None)
         shape, result = _shape(eqn.invars[side]), _shape(eqn.outvars[0])
@@ -177,7 +178,7 @@ class _SparsityInterpreter:
         lengths[place:place] = [1] * (len(result) - len(lengths))
         return [self._take(dependencies, np.broadcast_to(rows.reshape(lengths), result))]
 
-    def _scatter_add(self, eqn: Any, operands: list[_Node]) -> list[csr_array] | None:
+    def _scatter_add(self, eqn: JaxprEqn, operands: list[_Node]) -> list[csr_array] | None:
         operand, indices, updates = operands
         if updates.dependencies is None:
             return [operand.dependencies]
@@ -193,7 +194,7 @@ class _SparsityInterpreter:
 
     _scatter = _scatter_sub = _scatter_add
 
-    def _bcoo_dot_general(self, eqn: Any, operands: list[_Node]) -> list[csr_array] | None:
+    def _bcoo_dot_general(self, eqn: JaxprEqn, operands: list[_Node]) -> list[csr_array] | None:
         data, *indices, dense = operands
         (summed, other), batch = eqn.params["dimension_numbers"]
         shape = eqn.params["lhs_spinfo"].shape
@@ -221,7 +222,7 @@ class _SparsityInterpreter:
 
     _bcsr_dot_general = _bcoo_dot_general
 
-    def _conv_general_dilated(self, eqn: Any, operands: list[_Node]) -> list[csr_array] | None:
+    def _conv_general_dilated(self, eqn: JaxprEqn, operands: list[_Node]) -> list[csr_array] | None:
         """Convolve the entries' numbers with one tap of the kernel at a time."""
         signal, kernel = map(_shape, eqn.invars)
         outputs = eqn.params["dimension_numbers"].rhs_spec[0]
@@ -236,14 +237,14 @@ class _SparsityInterpreter:
             patterns.append(self._take(operands[0].dependencies, np.rint(moved).astype(int) - 1))
         return [self._union(patterns)]
 
-    def _cond(self, eqn: Any, operands: list[_Node]) -> list[csr_array]:
+    def _cond(self, eqn: JaxprEqn, operands: list[_Node]) -> list[csr_array]:
         branches = [self.read(branch, operands[1:]) for branch in eqn.params["branches"]]
         return [
             self._union([node.dependencies for node in nodes])
             for nodes in zip(*branches, strict=True)
         ]
 
-    def _while(self, eqn: Any, operands: list[_Node]) -> list[csr_array] | None:
+    def _while(self, eqn: JaxprEqn, operands: list[_Node]) -> list[csr_array] | None:
         first, count = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
         constants = operands[first : first + count]
         carry = [node.dependencies for node in operands[first + count :]]
@@ -267,7 +268,7 @@ def _constant(value: Any) -> _Node:
     return _Node(value=lambda: None if isinstance(value, jax.core.Tracer) else value)
 
 
-def _lazily(eqn: Any, operands: list[_Node]) -> list[_Node]:
+def _lazily(eqn: JaxprEqn, operands: list[_Node]) -> list[_Node]:
     """Only what an index is made of ever gets evaluated."""
 
     @functools.cache
@@ -282,7 +283,7 @@ def _lazily(eqn: Any, operands: list[_Node]) -> list[_Node]:
     return [_Node(value=lambda k=k: results()[k]) for k in range(len(eqn.outvars))]  # type: ignore[misc]
 
 
-def _moved(eqn: Any, arguments: list[Any]) -> list[Any]:
+def _moved(eqn: JaxprEqn, arguments: list[Any]) -> list[Any]:
     changes = {"fill_value": 0} if eqn.primitive.name == "gather" else {}
     return interpreter.evaluate_on_host(eqn, arguments, **changes)
 

@@ -86,10 +86,8 @@ def fit(
         axes, given = in_axes, options
         if last is not None:
             x0, multipliers = _warm_start(parse_x0(x0, read)[0], last, in_axes)
-            axes, given = (
-                in_axes and (in_axes[0], 0, in_axes[2]),
-                options | {"multipliers": multipliers},
-            )
+            axes = None if in_axes is None else (in_axes[0], 0, in_axes[2])
+            given = options | {"multipliers": multipliers}
         if axes is None:
             return solve(f, q, x0, args, **given)
         return solve_batch(f, q, x0, args, in_axes=axes, **given)

@@ -13,6 +13,7 @@ from jaxvi._arrays import PyTree, is_staging
 from jaxvi._call.checks import Options, check_options, parse_x0
 from jaxvi._solution import Solution
 from jaxvi._solve import solve, solve_batch
+from jaxvi.methods.auto import Auto
 
 _MAX_ROUNDS = 10
 _MAX_IDLE_ROUNDS = 2  # that find nothing new
@@ -64,7 +65,7 @@ def solve_all(
     local = {
         **options,
         "multipliers": None,
-        "method": options.get("method", read.method.first_stage()),
+        "method": options.get("method", Auto(fallback=False)),
     }
 
     found = jax.tree.map(
@@ -85,7 +86,7 @@ def solve_all(
         both = jax.tree.map(
             lambda *parts: np.concatenate(parts), found, sols[np.argsort(sols.residual)]
         )
-        found = both[_distinct(_rows(both), read.tol or 0)]
+        found = both[_distinct(_rows(both), 0 if read.tol is None else read.tol)]
         idle_rounds = idle_rounds + 1 if len(found.status) == known else 0
         if idle_rounds == _MAX_IDLE_ROUNDS or len(found.status) > starts // 2:
             break

@@ -14,10 +14,10 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from jaxvi._arrays import where
 from jaxvi._backend.single_kernel import fuse_sequential
+from jaxvi._solution.info import SolverKind
+from jaxvi.linear import thresholds
 from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Solve
 from jaxvi.linear.coloring import Coloring
-
-_NARROW = 8  # a reordering could gain too little
 
 
 class Band(NamedTuple):
@@ -40,7 +40,7 @@ class Band(NamedTuple):
             return cls(-int(offsets.min(initial=-1)), int(offsets.max(initial=1)), order)
 
         given = measure(columns - rows, None)
-        if given.bandwidth <= _NARROW:
+        if given.bandwidth <= thresholds.NARROW_BANDWIDTH:
             return given
         order = reverse_cuthill_mckee((pattern + pattern.T).tocsr(), symmetric_mode=True)
         place = np.argsort(order)
@@ -54,6 +54,8 @@ class Banded(LinearSolver):
 
     coloring: Coloring
     band: Band
+
+    kind = SolverKind.BANDED
 
     def describe(self) -> str:
         reordered = "" if self.band.order is None else " after reordering"
@@ -72,7 +74,9 @@ class Banded(LinearSolver):
         def ordered(v: Array, order: np.ndarray | None = order) -> Array:
             return v if order is None else v.at[order].get(mode="promise_in_bounds")
 
-        products = (original or system.jacobian).entries.products.ravel()
+        entries = (system.jacobian if original is None else original).entries
+        assert entries is not None
+        products = entries.products.ravel()
         places = self._places(below, transposed=original is not None)
         rows = products.at[places].get(mode="fill", fill_value=0)
         diagonal, row_factor = (ordered(v)[:, None] for v in system.diagonal_form())

@@ -1,7 +1,7 @@
 """The Newton system, and what a solver of it provides."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -9,33 +9,43 @@ import numpy as np
 from jax import Array
 from scipy.sparse import csr_array
 
-from jaxvi._arrays import epsilon, finite_or_zero, probe_vectors, reduce_unrolled
+from jaxvi._arrays import PyTree, epsilon, finite_or_zero, norm, probe_vectors, reduce_unrolled
 from jaxvi._jaxpr.columns import columns_of
 from jaxvi._jaxpr.sparsity import detect_pattern
+from jaxvi._solution.info import SolverKind
+from jaxvi.linear import thresholds
 from jaxvi.terms.separable_sum import BlockProxJacobian
 
 Operator = Callable[[Array], Array]
-# Of the right-hand side and a relative accuracy, at which only an iterative solver stops.
+# Of the right-hand side and a relative residual, at which only an iterative solver stops.
 Solve = Callable[[Array, Array | float], Array]
 
-_PROBE_COUNT = 8
-_COLUMN_COUNT = 32
-_FEW = 32
+_PROBE_COUNT = 8  # products from which the rows of a matrix-free Jacobian are estimated
+_COLUMN_COUNT = 32  # columns from which its 1-norm is
+
+
+class SparseEntries(Protocol):
+    """A sparse Jacobian, as the products with coloured vectors that hold its entries."""
+
+    @property
+    def products(self) -> Array: ...
+
+    def row_sums(self, column_weights: Array, measure: Operator) -> Array: ...
 
 
 class Jacobian(NamedTuple):
     """∇f at a point, as a product with vectors; also by its entries, if a solver found those."""
 
     apply: Operator
-    point: Array
-    matrix: Array | None = None
-    entries: Any = None  # of a sparse matrix: `coloring.Entries`
+    point: Array  # (n,)
+    matrix: Array | None = None  # (n, n)
+    entries: SparseEntries | None = None
     transpose_of: "Jacobian | None" = None
 
     @classmethod
     def dense(cls, f: Operator, x: Array) -> "Jacobian":
         # By columns, as JVPs give it and LAPACK takes it, or each branch would transpose it.
-        if x.size <= _FEW:
+        if x.size <= thresholds.MAX_JACFWD_SIZE:
             columns = finite_or_zero(jax.jacfwd(f)(x).T)
         else:
             columns = finite_or_zero(columns_of(lambda v: jax.jvp(f, (x,), (v,))[1], x))
@@ -67,6 +77,12 @@ class Jacobian(NamedTuple):
         images = finite_or_zero(jax.vmap(self.apply)(directions * column_weights[None]))
         return jnp.mean(measure(images), 0)
 
+    def is_symmetric(self, directions: Array) -> Array:
+        """As far as two directions can tell; shape (2, n)."""
+        a, b = directions
+        forth, back = a * self.apply(b), b * self.apply(a)
+        return jnp.abs(jnp.sum(forth - back)) <= epsilon(a) ** 0.6 * (norm(forth) + norm(back))
+
     def one_norm(self) -> Array:
         """‖∇f‖₁. Without a matrix, only the columns that mirror the largest rows are summed."""
         if self.matrix is not None:
@@ -81,14 +97,14 @@ class Jacobian(NamedTuple):
 class NewtonSystem(NamedTuple):
     """The matrix I − P + P (∇f + diag(shift)) / γ: the paper's (4.32) with its rows scaled.
 
-    P is the slope of the prox with step sizes 1/γ, so P/γ is symmetric.
+    P is the Jacobian of the prox with step sizes 1/γ, so P/γ is symmetric.
     """
 
     jacobian: Jacobian
     prox_jacobian: BlockProxJacobian
-    gamma: Array
-    shift: Array
-    col_scale: Array | None = None  # of x, if known: a dense LU then chooses its pivots in them
+    gamma: Array  # (n,)
+    shift: Array  # (n,): regularisation, and the Hessian of a barrier or a proximal term
+    col_scale: Array | None = None  # (n,): x's units, in which a dense LU then chooses its pivots
 
     def apply(self, v: Array) -> Array:
         return self.combine(v, finite_or_zero(self.jacobian.apply(v)))
@@ -126,13 +142,13 @@ class SymbolicProblem(NamedTuple):
     primal_size: int
     parameters: list[jax.ShapeDtypeStruct]
     indices: Callable[[int], np.ndarray | None]  # an integer parameter's value, unless traced
-    f: Callable[[Array, Any], Array]
-    constraint_part: Callable[[Array, Any], Array]  # what the constraints add to f
-    prox_pattern_fn: Callable[[Array, Any], Array] | None  # the blocks whose slope is an operator
+    f: Callable[[Array, PyTree], Array]
+    constraint_part: Callable[[Array, PyTree], Array]  # what the constraints add to f
+    prox_pattern_fn: Callable[[Array, PyTree], Array] | None  # the blocks whose P is matrix-free
     is_separable: bool
     flatten_operator: Callable[[Callable[[Any], Any]], Operator]  # lifts a map of x's structure
 
-    def pattern(self, fn: Callable[[Array, Any], Array], max_entries: int) -> csr_array:
+    def pattern(self, fn: Callable[[Array, PyTree], Array], max_entries: int) -> csr_array:
         """Where the Jacobian of one of these functions can be nonzero."""
         return detect_pattern(fn, self.vector, self.parameters, self.indices, max_entries)
 
@@ -140,7 +156,8 @@ class SymbolicProblem(NamedTuple):
 class LinearSolver:
     """Immutable settings for solving the Newton system."""
 
-    is_direct = True  # False: it stops at the accuracy that it is asked for
+    kind = SolverKind.UNKNOWN
+    is_direct = True  # False: it stops at the `rtol` that it is given
     uses_external_library = False  # True: XLA's own kernels do little of its work
 
     def prepare(self, symbolic: SymbolicProblem) -> "LinearSolver":
@@ -148,7 +165,8 @@ class LinearSolver:
         return self
 
     def describe(self) -> str:
-        return type(self).__name__
+        """For `verbose=True`."""
+        return str(self.kind)
 
     def workspace_size(self, size: int) -> int:
         """Roughly how many numbers one instance holds during a step."""
@@ -156,9 +174,6 @@ class LinearSolver:
 
     def linearize(self, f: Operator, x: Array) -> Jacobian:
         return Jacobian(jax.linearize(f, x)[1], x)
-
-    def times(self, matrix: Array, v: Array) -> Array:
-        return matrix @ v
 
     def linearize_constant(self, f: Operator, x: Array) -> Jacobian:
         """For an affine f, whose Jacobian will serve every step."""
@@ -176,13 +191,16 @@ class LinearSolver:
         """As `solve`, for a system that is probably well conditioned."""
         return self.solve(system, rhs, rtol)
 
-    def memory(self, like: Array) -> Any:
-        """What `factorise_next` starts from."""
+    def init_lagged(self, like: Array) -> PyTree:
+        """The cache that `solve_lagged` starts from."""
         return None
 
-    def factorise_next(
-        self, system: NewtonSystem, rhs: Array, rtol: Array, memory: Any
-    ) -> tuple[Array, Solve, Any]:
-        """The next of a sequence of systems: its solution, and a solver for others like `rhs`."""
+    def solve_lagged(
+        self, system: NewtonSystem, rhs: Array, rtol: Array, cache: PyTree, may_lag: Array
+    ) -> tuple[Array, Solve, PyTree]:
+        """For one of a sequence of systems: its solution, a solver for others, and the new cache.
+
+        If it `may_lag`, a solver may work inexactly from an earlier Jacobian.
+        """
         solve = self.factorise(system)
-        return solve(rhs, rtol), solve, memory
+        return solve(rhs, rtol), solve, cache

@@ -77,7 +77,8 @@ class Coloring:
         """False if a long row needs the VJP of an f that has none, as with a `while_loop`."""
 
         def products(x: Array, parameters: Any) -> Array:
-            return self.linearize(lambda x: symbolic.f(x, parameters), x).entries.products
+            _, apply = jax.linearize(lambda x: symbolic.f(x, parameters), x)
+            return self.entries(Jacobian(apply, x)).products
 
         try:
             if len(self.long_rows):

@@ -72,10 +72,22 @@ def _refine(
         )
         x, residual = tree_where(helps, (x, residual), (old.x, old.residual))
         not_done = helps & ~is_small & (old.passes < _MAX_PASSES)
-        return _Refinement(x, residual, correction, ratio, not_done, old.passes + 1)
+        return _Refinement(
+            x=x,
+            residual=residual,
+            correction=correction,
+            ratio=ratio,
+            not_done=not_done,
+            passes=old.passes + 1,
+        )
 
     first = _Refinement(
-        jnp.zeros_like(rhs), rhs, rhs, scaled_norm(rhs), scaled_norm(rhs) != 0, i32(0)
+        x=jnp.zeros_like(rhs),
+        residual=rhs,
+        correction=rhs,
+        ratio=scaled_norm(rhs),
+        not_done=scaled_norm(rhs) != 0,
+        passes=i32(0),
     )
     end = lax.while_loop(lambda state: state.not_done, refine, first)
     error, scale = scaled_norm(end.residual), scaled_norm(end.x)

@@ -1,4 +1,8 @@
-"""A scale for each coordinate, so that units do not matter."""
+"""Choosing γ, the metric of the prox, so that units do not matter.
+
+`equilibrate` is for steps, where it must be cheap. `equilibrate_rows_cols` is for derivatives and
+continuation, where no later step corrects a poor choice.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,9 +17,9 @@ _EVEN_SPREAD = 2.0  # further sweeps would change little
 
 
 def equilibrate(jacobian: Jacobian, q: SeparableSum, sweeps: int, col_scale: Array) -> Array:
-    """Positive d for which the rows of ∇f / √(dᵢdⱼ) have norms near 1.
+    """Positive γ for which the rows of ∇f / √(γᵢγⱼ) have norms near 1.
 
-    The first sweep measures x in `col_scale`; with units of 1 it gives the row norms of ∇f.
+    The first sweep measures x in `col_scale`; with ones it gives the row norms of ∇f.
     Each further sweep also evens out the columns.
     """
 

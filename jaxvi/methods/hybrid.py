@@ -10,7 +10,8 @@ from jaxvi._arrays import i32, where
 from jaxvi._backend.control_flow import cond_any
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._solution import Stats, StepKind
-from jaxvi.methods.base import LoopInfo, Method, StepResult, newton_direction, search_line
+from jaxvi.methods.base import LoopInfo, Method, StepResult
+from jaxvi.methods.newton_step import newton_direction, search_line
 from jaxvi.methods.splitting import DouglasRachford, ForwardBackward, Splitting
 
 
@@ -44,13 +45,13 @@ class HybridNewton(Method):
         """r_N, which the first step sets since it chooses γ."""
         return jnp.zeros((), start.x.dtype)
 
-    def step(self, problem: Problem, point: Point, memory: Array, progress: LoopInfo) -> StepResult:
-        direction, merit, gamma, jacobian = newton_direction(self, problem, point, progress)
+    def step(self, problem: Problem, point: Point, state: Array, loop: LoopInfo) -> StepResult:
+        direction, merit, gamma, jacobian = newton_direction(self, problem, point, loop)
         weight = jnp.hypot(1, gamma)  # r_γ = weight·‖u_γ‖, (5.35)
-        record = where(progress.step == 1, weight * merit, memory)
+        reference_merit = where(loop.iteration == 1, weight * merit, state)
 
-        def bound(size: Array) -> Array:
-            return (1 - self.decrease * size) * record / weight
+        def bound(alpha: Array) -> Array:
+            return (1 - self.decrease * alpha) * reference_merit / weight
 
         search = search_line(problem, point, direction, gamma, bound, self.min_step)
         own_gamma = gamma
@@ -58,18 +59,18 @@ class HybridNewton(Method):
             own_gamma = self.fallback.choose_gamma(jacobian)
         elif self.gamma is None and isinstance(self.fallback, ForwardBackward):
             own_gamma = gamma * math.sqrt(point.x.size)  # ‖∇f‖₁: a longer step undoes all progress
-        new, evals = cond_any(
+        new, f_evals = cond_any(
             ~search.found,
             lambda: self.fallback.advance(problem, point, own_gamma),
             (search.point, i32(0)),
         )
         return StepResult(
             new,
-            Stats.of(newton=1, splitting=~search.found, f=search.trials + evals),
+            Stats.of(newton=1, splitting=~search.found, f=search.trials + f_evals),
             gamma,
-            size=where(search.found, search.size, 1),
+            alpha=where(search.found, search.alpha, 1),
             kind=where(search.found, i32(StepKind.NEWTON), i32(StepKind.SPLITTING)),
-            memory=where(search.found, weight * search.merit, record),
+            state=where(search.found, weight * search.merit, reference_merit),
         )
 
 
@@ -93,13 +94,13 @@ class NewtonDouglasRachford(Method):
         self.require("decrease", below=1)
         self.require("give_back", below=1)
 
-    def step(self, problem: Problem, point: Point, memory: None, progress: LoopInfo) -> StepResult:
+    def step(self, problem: Problem, point: Point, state: None, loop: LoopInfo) -> StepResult:
         gamma = self.choose_gamma(problem.jacobian(point.x))
-        middle, evals = DouglasRachford().advance(problem, point, gamma)
-        direction, merit, _, _ = newton_direction(self, problem, middle, progress, gamma)
+        middle, f_evals = DouglasRachford().advance(problem, point, gamma)
+        direction, merit, _, _ = newton_direction(self, problem, middle, loop, gamma)
         mixed = self.give_back * problem.residual_norm(point, gamma) + (1 - self.give_back) * merit
         search = search_line(
-            problem, middle, direction, gamma, lambda size: (1 - self.decrease * size) * mixed
+            problem, middle, direction, gamma, lambda alpha: (1 - self.decrease * alpha) * mixed
         )
-        work = Stats.of(newton=1, splitting=1, f=evals + search.trials)
-        return StepResult(search.point, work, gamma, search.size)
+        work = Stats.of(newton=1, splitting=1, f=f_evals + search.trials)
+        return StepResult(search.point, work, gamma, search.alpha)

@@ -5,7 +5,13 @@ import math
 
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._solution import Stats
-from jaxvi.methods.base import LoopInfo, Method, StepResult, newton_direction, search_line
+from jaxvi.methods.base import LoopInfo, Method, StepResult
+from jaxvi.methods.newton_step import (
+    linear_solve_failure,
+    newton_direction,
+    search_failure,
+    search_line,
+)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -18,9 +24,10 @@ class Newton(Method):
 
     default_max_steps = 100
 
-    def step(self, problem: Problem, point: Point, memory: None, progress: LoopInfo) -> StepResult:
-        direction, _, gamma, _ = newton_direction(self, problem, point, progress)
-        return StepResult(problem.at(point.x + direction), Stats.of(newton=1, f=1), gamma)
+    def step(self, problem: Problem, point: Point, state: None, loop: LoopInfo) -> StepResult:
+        direction, _, gamma, _ = newton_direction(self, problem, point, loop)
+        new, work = problem.at(point.x + direction), Stats.of(newton=1, f=1)
+        return StepResult(new, work, gamma, reason=linear_solve_failure(direction))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -41,11 +48,17 @@ class LineSearchNewton(Method):
         self.require("decrease", below=1)
         self.require("slack", below=math.inf)
 
-    def step(self, problem: Problem, point: Point, memory: None, progress: LoopInfo) -> StepResult:
-        direction, merit, gamma, _ = newton_direction(self, problem, point, progress)
-        ceiling = 1 + self.slack / progress.step.astype(merit.dtype)
+    def step(self, problem: Problem, point: Point, state: None, loop: LoopInfo) -> StepResult:
+        direction, merit, gamma, _ = newton_direction(self, problem, point, loop)
+        ceiling = 1 + self.slack / loop.iteration.astype(merit.dtype)
         search = search_line(
-            problem, point, direction, gamma, lambda size: (ceiling - self.decrease * size) * merit
+            problem,
+            point,
+            direction,
+            gamma,
+            lambda alpha: (ceiling - self.decrease * alpha) * merit,
         )
         work = Stats.of(newton=1, f=search.trials)
-        return StepResult(search.point, work, gamma, search.size, status=search.failure())
+        return StepResult(
+            search.point, work, gamma, search.alpha, reason=search_failure(search, direction)
+        )

@@ -9,7 +9,8 @@ from jaxvi._arrays import epsilon, i32, norm, where
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._solution import Stats, StepKind
 from jaxvi.linear.base import NewtonSystem
-from jaxvi.methods.base import LoopInfo, Method, StepResult, backtrack
+from jaxvi.methods.backtracking import backtrack
+from jaxvi.methods.base import LoopInfo, Method, StepResult
 from jaxvi.terms.separable_sum import BlockProxJacobian
 
 _MAX_RESOLVENT_STEPS = 30
@@ -29,10 +30,10 @@ class Splitting(Method):
         """𝒯(x), and the evaluations of f that it took."""
         raise NotImplementedError
 
-    def step(self, problem: Problem, point: Point, memory: None, progress: LoopInfo) -> StepResult:
+    def step(self, problem: Problem, point: Point, state: None, loop: LoopInfo) -> StepResult:
         gamma = self.choose_gamma(problem.jacobian(point.x))
-        new, evals = self.advance(problem, point, gamma)
-        return StepResult(new, Stats.of(splitting=1, f=evals), gamma, kind=StepKind.SPLITTING)
+        new, f_evals = self.advance(problem, point, gamma)
+        return StepResult(new, Stats.of(splitting=1, f=f_evals), gamma, kind=StepKind.SPLITTING)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -59,13 +60,13 @@ class DouglasRachford(Splitting):
         u = problem.prox_step(point, gamma).residual
         gammas = jnp.broadcast_to(gamma, u.shape)
         rounding = 4 * epsilon(u) * (norm(point.x) + norm(point.fx) / gamma)
-        goal = jnp.maximum(_RESOLVENT_ACCURACY * norm(u), rounding)
+        atol = jnp.maximum(_RESOLVENT_ACCURACY * norm(u), rounding)
 
         def defect(at: Point) -> Array:
             return u - (at.x - point.x) - (at.fx - point.fx) / gamma
 
         def newton_step(carry: tuple[Point, Array, Array, int]) -> tuple[Point, Array, Array, int]:
-            current, _, evals, steps = carry
+            current, _, f_evals, steps = carry
             system = NewtonSystem(
                 problem.jacobian(current.x), BlockProxJacobian.identity(u), gammas, gammas
             )
@@ -73,21 +74,21 @@ class DouglasRachford(Splitting):
                 system, defect(current), _RESOLVENT_ACCURACY
             )
 
-            def trial(size: Array) -> tuple[Point, Array]:
-                new = problem.at(current.x + size * direction)
+            def trial(alpha: Array) -> tuple[Point, Array]:
+                new = problem.at(current.x + alpha * direction)
                 return new, norm(defect(new))
 
             error = norm(defect(current))
-            search = backtrack(current, trial, lambda size: (1 - 1e-4 * size) * error, 1e-3)
-            unfinished = search.found & (search.merit > goal)
-            return search.point, unfinished, evals + search.trials, steps + 1
+            search = backtrack(current, trial, lambda alpha: (1 - 1e-4 * alpha) * error, 1e-3)
+            unfinished = search.found & (search.merit > atol)
+            return search.point, unfinished, f_evals + search.trials, steps + 1
 
-        new, _, evals, _ = lax.while_loop(
+        new, _, f_evals, _ = lax.while_loop(
             lambda carry: carry[1] & (carry[3] < _MAX_RESOLVENT_STEPS),
             newton_step,
             (point, jnp.array(True), i32(0), 0),
         )
-        return new, evals
+        return new, f_evals
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -109,14 +110,14 @@ class ProjectionProximal(Splitting):
 
     def advance(self, problem: Problem, point: Point, gamma: Array) -> tuple[Point, Array]:
         def attempt(carry: _Trial) -> _Trial:
-            gamma, _, _, _, evals = carry
+            gamma, _, _, _, f_evals = carry
             prox = problem.prox_step(point, gamma)
             change = problem.f(prox.point) - point.fx
             normal = change - gamma * prox.residual
             allowed = self.tolerance * jnp.maximum(norm(normal), gamma * norm(prox.residual))
-            return 2 * gamma, prox.residual, normal, norm(change) <= allowed, evals + 1
+            return 2 * gamma, prox.residual, normal, norm(change) <= allowed, f_evals + 1
 
-        _, u, normal, _, evals = lax.while_loop(
+        _, u, normal, _, f_evals = lax.while_loop(
             lambda carry: ~carry[3] & (carry[4] < _MAX_GAMMA_DOUBLINGS),
             attempt,
             (gamma, point.x, point.x, jnp.array(False), i32(0)),
@@ -124,4 +125,4 @@ class ProjectionProximal(Splitting):
         square = jnp.sum(normal * normal)
         # The sign is the opposite of the printed (5.40), which diverges.
         move = where(square == 0, u, jnp.sum(normal * u) / square * normal)
-        return problem.at(point.x + move), evals + 1
+        return problem.at(point.x + move), f_evals + 1

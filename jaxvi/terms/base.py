@@ -1,26 +1,45 @@
-"""What the solver needs of a term."""
+"""What the solver needs of a term.
 
+A new term is a subclass of `Term` under `@term_class`, in a file of its own, with a line in
+`jaxvi/__init__.py`. It must define `prox_with_jacobian`. It may also need:
+
+    if                                          then
+    dom q is not the whole space                `project`, and perhaps `interior_direction`
+    dom q has a curved boundary                 `curved = True`
+    it couples the entries of the last axis     `separable = False`
+    it has parameters that can be invalid       `parameter_checks`
+    each ∂qᵢ is a polyline                      subclass `PiecewiseQuadratic`
+    q has other kinks inside its domain         `has_smoothed_kinks = True`
+    P is not a diagonal plus rank-one parts     `is_matrix_free = True`, and `jacobian_pattern_fn`
+
+`cone.py` is a short example. Add the term to `CASES` in `tests/test_terms.py` and to `TERMS` in
+`tests/planted.py`, which check all of this. Any JAX operation may be used, but one that
+`_jaxpr/fusability.py` does not list costs small solves their single kernel.
+"""
+
+import abc
 import dataclasses
 import functools
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from jaxvi._arrays import is_traced, reduce_unrolled
 
-_MANY = 4096
+_MIN_UNROLLED_SIZE = 4096
 
 Shape = tuple[int, ...]
 Parameter = Any  # an array or a number; an axis or None when the term is used as `in_axes`
 
 
 class ProxJacobian(NamedTuple):
-    """P, an element of the B-derivative of a prox, held by its structure. P·diag(t) is symmetric.
+    """P, an element of the B-subdifferential of a prox, in structured form. P·diag(t) is symmetric.
 
     P v = diagonal * v + Σ left * ⟨right, v⟩, with the inner product on the last axis. A term
     that knows no such structure gives `operator` instead, and a `diagonal` that is zero
@@ -51,7 +70,7 @@ def _inner(a: Array, b: Array) -> Array:
     """On a few blocks, writing the sum out only has XLA repeat it for each of its uses."""
     return (
         reduce_unrolled(-1, jnp.add, a * b)
-        if a.size >= _MANY
+        if a.size >= _MIN_UNROLLED_SIZE
         else jnp.sum(a * b, -1, keepdims=True)
     )
 
@@ -60,35 +79,45 @@ class ProxResult(NamedTuple):
     """Where the prox takes x + v."""
 
     point: Array  # exactly on any bound or kink that it reaches
-    residual: Array  # point - x, without cancellation: the paper's u
+    residual: Array  # point − x, without cancellation. For v = −t·f(x), the natural residual u
     jacobian: ProxJacobian
 
 
 class Polyline(NamedTuple):
-    """The graph of each ∂qᵢ: up to `base` at `lower`, along its segments, and up at `upper`.
+    """The graph of each ∂qᵢ: up to `y0` at `lower`, along its segments, and up at `upper`.
 
-    The segments lie on one more axis. Each begins at x = `start`, and gains `rise` over `run`.
+    Each segment begins at x = `start`, and gains `dy` over `dx`.
     """
 
-    lower: Array
+    lower: Array  # these three have x's shape
     upper: Array
-    base: Array
-    start: Array
-    run: Array
-    rise: Array
+    y0: Array
+    start: Array  # these three have shape (*x.shape, segments)
+    dx: Array
+    dy: Array
 
     @classmethod
     def flat(cls, like: Array, lower: Parameter, upper: Parameter) -> "Polyline":
         none = jnp.zeros((*like.shape, 0), like.dtype)
-        lower, upper, base = (jnp.full_like(like, value) for value in (lower, upper, 0))
-        return cls(lower, upper, base, none, none, none)
+        lower, upper, y0 = (jnp.full_like(like, value) for value in (lower, upper, 0))
+        return cls(lower, upper, y0, none, none, none)
 
 
-class Term:
+class Term(abc.ABC):
     """A proper, convex, lower semicontinuous function q, known by its prox."""
 
-    separable: ClassVar[bool] = True  # False: couples the last axis
-    curved: ClassVar[bool] = False  # whether the edge of dom q is
+    #: False if it couples the last axis. Each such block then has one step size, and ∇f is not
+    #: solved as a band or by multigrid.
+    separable: ClassVar[bool] = True
+    #: Whether the boundary of dom q is. Newton steps are then regularised in proportion to the
+    #: residual, the fallback phases let x leave dom q and extrapolate f, and no single entry of
+    #: the block is taken as a sign of a plateau during a line search.
+    curved: ClassVar[bool] = False
+    #: Whether q may have kinks inside its domain that no polyline describes, as a norm has at 0.
+    #: The interior-point phase then reduces μ more slowly, for the whole problem.
+    has_smoothed_kinks: ClassVar[bool] = False
+    #: Whether P is given as a `ProxJacobian.operator`.
+    is_matrix_free: ClassVar[bool] = False
 
     def prox(self, z: ArrayLike, t: ArrayLike = 1.0) -> Array:
         """The prox of t·q at z: the minimiser of t·q(x) + ‖x − z‖²/2."""
@@ -101,34 +130,37 @@ class Term:
             self.canonicalise(z), "prox_with_jacobian", jnp.zeros_like(z), z, steps
         ).point
 
+    @abc.abstractmethod
     def prox_with_jacobian(
         self, x: Array, v: Array, t: Array, smoothing: Array | None = None
     ) -> ProxResult:
-        """The prox of t·q at x + v, with its kinks rounded over a width `smoothing`.
+        """The prox of t·q at x + v, and its Jacobian P there.
 
         All arguments have x's shape, and `t` and `smoothing` have been through `block_average`.
-        JAX's own derivative of `step` must agree with `jacobian`, at kinks too.
+
+        With `smoothing` = √(μt), `residual` and P are those of the prox of t·(q + μB), where B is
+        a logarithmic barrier for q's bounds and kinks. The interior-point phase follows that path
+        as μ falls to 0, so they must be smooth in it, and a `smoothing` of 0 must equal None. A
+        prox that is already smooth may ignore it. `smoothing.py` has the scalar cases.
+
+        JAX's own derivative of `residual` must agree with P, at kinks too: so select with `where`,
+        and not with `clip`. An entry whose row of P is exactly 0 counts as active, and a solution
+        is put exactly on `point` there.
         """
-        raise NotImplementedError
 
     def project(self, x: Array) -> Array:
-        """The nearest point of dom q."""
+        """The nearest point of the closure of dom q."""
         return x
-
-    def polyline(self, x: Array) -> Polyline | None:
-        """The graph of ∂q within the affine hull of dom q, if it is a polyline in each entry."""
-        return None
-
-    def project_affine_hull(self, x: Array, v: Array, t: Array) -> ProxResult:
-        """`prox_with_jacobian` for what a `polyline` leaves of q: the indicator of that hull."""
-        raise NotImplementedError
 
     def apply_mask(self, values: Array) -> Array:
         """f's values, with 0 for entries that the term leaves out of the problem."""
         return values
 
     def interior_direction(self, x: Array) -> Array:
-        """A direction off the edge of dom q, and off 0, where f is often not smooth."""
+        """Where f is often not smooth, on a bound or at 0: a direction into dom q. Elsewhere 0.
+
+        f is differentiated a rounding error along it.
+        """
         return (x == 0).astype(x.dtype)
 
     def block_average(self, values: Array) -> Array:
@@ -137,15 +169,11 @@ class Term:
             return values
         return jnp.broadcast_to(jnp.mean(values, -1, keepdims=True), values.shape)
 
-    def jacobian_pattern_fn(self, x: Array) -> Array | None:
-        """If the slope is an operator: any function whose Jacobian has that operator's pattern."""
-        return None
+    def jacobian_pattern_fn(self, x: Array) -> Array:
+        """If it `is_matrix_free`: any function whose Jacobian has P's sparsity pattern."""
+        raise NotImplementedError
 
-    @property
-    def is_matrix_free(self) -> bool:
-        return type(self).jacobian_pattern_fn is not Term.jacobian_pattern_fn
-
-    def parameter_checks(self, xp: Any) -> dict[str, Any]:
+    def parameter_checks(self, xp: ModuleType) -> dict[str, Any]:
         """Each rule for the parameters, with where it holds; `xp` is `numpy` or `jax.numpy`."""
         return {}
 
@@ -184,7 +212,7 @@ class Term:
                 where = f" (at index {np.argwhere(~holds)[0].tolist()})" if np.ndim(holds) else ""
                 raise ValueError(f"q: {type(self).__name__}'s {rule}{where}.")
 
-    def astype(self, dtype: Any) -> Self:
+    def astype(self, dtype: DTypeLike) -> Self:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), self)
 
     def canonicalise(self, x: Any) -> Self:
@@ -200,6 +228,22 @@ class Term:
             if isinstance(value, list | tuple):
                 xp = jnp if is_traced(value) else np
                 object.__setattr__(self, field, xp.asarray(value, float))
+
+
+class PiecewiseQuadratic(Term):
+    """A term whose ∂q is a polyline in each entry, within the affine hull of its domain.
+
+    The interior-point phase gives it primal-dual barriers, which is faster than smoothing its prox.
+    Only if every term is of this kind does that phase repeat its corrector.
+    """
+
+    @abc.abstractmethod
+    def polyline(self, x: Array) -> Polyline:
+        """The graph of ∂q, for a block shaped like x."""
+
+    def project_affine_hull(self, x: Array, v: Array, t: Array) -> ProxResult:
+        """`prox_with_jacobian` for the indicator of that hull; by default, of the whole space."""
+        return ProxResult(x + v, v, ProxJacobian(jnp.ones_like(v)))
 
 
 def call_jitted(term: Term, method: str, *arrays: Array) -> Any:
@@ -246,9 +290,9 @@ def term_class(cls: TermType) -> TermType:
 
 
 def compensated_prox_result(x: Array, v: Array, point: Array, jacobian: ProxJacobian) -> ProxResult:
-    """The landing of a prox that was evaluated at the rounded sum x + v.
+    """The result of a prox that was evaluated at the rounded sum x + v.
 
-    What rounding dropped from v is passed through the slope and added back. Otherwise an
+    What rounding dropped from v is passed through P and added back. Otherwise an
     iterate that has run off far enough would seem to have no residual.
     """
     lost = v - ((x + v) - x)

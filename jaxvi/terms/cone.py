@@ -1,10 +1,11 @@
 """The second-order (friction) cone."""
 
 from math import inf
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxvi._arrays import where
 from jaxvi.terms.base import (
@@ -41,6 +42,11 @@ class SecondOrderCone(Term):
 
     def project(self, x: Array) -> Array:
         return self._projection(x, None)[0]
+
+    def interior_direction(self, x: Array) -> Array:
+        is_head = lax.broadcasted_iota(jnp.int32, x.shape, x.ndim - 1) == 0
+        tail = jnp.minimum(self.mu[..., None] / x.shape[-1], 1)
+        return where(x == 0, where(is_head, 1, tail), 0)
 
     def _projection(self, z: Array, smoothing: Array | None) -> tuple[Array, ProxJacobian]:
         """In the plane of z and the axis, clip along the cone's edge and along its normal."""
@@ -79,5 +85,5 @@ class SecondOrderCone(Term):
                 f"{shape}. The cone in one dimension is NonNegative()."
             )
 
-    def parameter_checks(self, xp: Any) -> dict[str, Any]:
+    def parameter_checks(self, xp: ModuleType) -> dict[str, Any]:
         return {"mu must be finite and not negative": (self.mu >= 0) & (self.mu < inf)}

@@ -1,18 +1,27 @@
 """Terms with at most one kink inside an interval: no term, bounds, and weighted |x|."""
 
+import abc
 from math import inf
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._arrays import where
-from jaxvi.terms.base import Parameter, Polyline, ProxJacobian, ProxResult, Term, term_class
+from jaxvi.terms.base import (
+    Parameter,
+    PiecewiseQuadratic,
+    Polyline,
+    ProxJacobian,
+    ProxResult,
+    term_class,
+)
 from jaxvi.terms.smoothing import smooth_clip, smooth_plus
 
 
 @term_class
-class Zero(Term):
+class Zero(PiecewiseQuadratic):
     """q = 0: solve the equation f(x) = 0.
 
     >>> print(jaxvi.solve(lambda x: x**2 - 4, jaxvi.Zero(), 1.0).x.round(3))
@@ -27,12 +36,9 @@ class Zero(Term):
     def polyline(self, x: Array) -> Polyline:
         return Polyline.flat(x, -inf, inf)
 
-    def project_affine_hull(self, x: Array, v: Array, t: Array) -> ProxResult:
-        return self.prox_with_jacobian(x, v, t)
-
 
 @term_class
-class NonNegative(Term):
+class NonNegative(PiecewiseQuadratic):
     """The indicator of x ≥ 0: the complementarity problem 0 ≤ x ⊥ f(x) ≥ 0.
 
     >>> print(jaxvi.NonNegative().prox([-1.0, 2.0], 1.0))
@@ -54,15 +60,13 @@ class NonNegative(Term):
     def polyline(self, x: Array) -> Polyline:
         return Polyline.flat(x, 0, inf)
 
-    def project_affine_hull(self, x: Array, v: Array, t: Array) -> ProxResult:
-        return Zero().prox_with_jacobian(x, v, t)
 
-
-class Bounded(Term):
+class Bounded(PiecewiseQuadratic):
     """A separable term whose domain is an interval."""
 
+    @abc.abstractmethod
     def bounds(self) -> tuple[Array, Array]:
-        raise NotImplementedError
+        """The lower and the upper one."""
 
     def project(self, x: Array) -> Array:
         return jnp.clip(x, *self.bounds())
@@ -83,7 +87,7 @@ class Bounded(Term):
     def clip_to_bounds(
         self, x: Array, unbounded: ProxResult, smoothing: Array | None
     ) -> ProxResult:
-        """Clip to the interval the landing of the same term without its bounds."""
+        """Clip to the interval the prox of the same term without its bounds."""
         lower, upper = self.bounds()
         residual, slope = smooth_clip(unbounded.residual, lower - x, upper - x, smoothing)
         point = where(unbounded.residual >= upper - x, upper, unbounded.point)
@@ -91,7 +95,7 @@ class Bounded(Term):
         return ProxResult(point, residual, ProxJacobian(slope * unbounded.jacobian.diagonal))
 
 
-def _bound_requirements(lower: Any, upper: Any, xp: Any) -> dict[str, Any]:
+def _bound_checks(lower: Any, upper: Any, xp: ModuleType) -> dict[str, Any]:
     return {
         "lower must not be NaN or +inf": lower < inf,
         "upper must not be NaN or -inf": upper > -inf,
@@ -120,8 +124,8 @@ class Box(Bounded):
     ) -> ProxResult:
         return self.clip_to_bounds(x, Zero().prox_with_jacobian(x, v, t), smoothing)
 
-    def parameter_checks(self, xp: Any) -> dict[str, Any]:
-        return _bound_requirements(self.lower, self.upper, xp)
+    def parameter_checks(self, xp: ModuleType) -> dict[str, Any]:
+        return _bound_checks(self.lower, self.upper, xp)
 
 
 @term_class
@@ -157,12 +161,12 @@ class L1(Bounded):
 
     def polyline(self, x: Array) -> Polyline:
         weight, center = jnp.full_like(x, self.weight), jnp.full_like(x, self.center)[..., None]
-        kink = {"start": center, "run": jnp.zeros_like(center), "rise": 2 * weight[..., None]}
-        return super().polyline(x)._replace(base=-weight, **kink)
+        kink = {"start": center, "dx": jnp.zeros_like(center), "dy": 2 * weight[..., None]}
+        return super().polyline(x)._replace(y0=-weight, **kink)
 
-    def parameter_checks(self, xp: Any) -> dict[str, Any]:
+    def parameter_checks(self, xp: ModuleType) -> dict[str, Any]:
         return {
             "weight must be finite and not negative": (self.weight >= 0) & (self.weight < inf),
             "center must be finite": xp.isfinite(self.center),
-            **_bound_requirements(self.lower, self.upper, xp),
+            **_bound_checks(self.lower, self.upper, xp),
         }

@@ -1,6 +1,7 @@
 """Terms of the Euclidean norm on the last axis, whose proxes only rescale."""
 
 from math import inf
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -53,7 +54,7 @@ class Ball(Term):
     def project(self, x: Array) -> Array:
         return _ball_projection(x, self.radius[..., None], None)[0]
 
-    def parameter_checks(self, xp: Any) -> dict[str, Any]:
+    def parameter_checks(self, xp: ModuleType) -> dict[str, Any]:
         return {"radius must not be negative or NaN": self.radius >= 0}
 
 
@@ -68,6 +69,7 @@ class GroupL2(Term):
 
     weight: Parameter
     separable = False
+    has_smoothed_kinks = True
 
     def prox_with_jacobian(
         self, x: Array, v: Array, t: Array, smoothing: Array | None = None
@@ -83,5 +85,5 @@ class GroupL2(Term):
             jacobian,
         )
 
-    def parameter_checks(self, xp: Any) -> dict[str, Any]:
+    def parameter_checks(self, xp: ModuleType) -> dict[str, Any]:
         return {"weight must be finite and not negative": (self.weight >= 0) & (self.weight < inf)}

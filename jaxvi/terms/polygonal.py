@@ -1,5 +1,6 @@
 """The paper's term (6.48): the graph of each ∂qᵢ is a monotone polyline."""
 
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -54,7 +55,7 @@ class Polygonal(Bounded):
         xi, eta = jnp.broadcast_to(self.xi, shape), jnp.broadcast_to(self.eta, shape)
 
         def beyond(xi_j: Array, eta_j: Array) -> Array:
-            """How far v overshoots the value that would land on breakpoint j."""
+            """How far v overshoots the value that the prox would take to breakpoint j."""
             return v - (xi_j - x) - t * eta_j
 
         overshoot = jax.vmap(beyond, in_axes=-1, out_axes=-1)(xi, eta)
@@ -76,8 +77,10 @@ class Polygonal(Bounded):
         shape = self.parameter_shape(x.shape)
         xi, eta = jnp.broadcast_to(self.xi, shape), jnp.broadcast_to(self.eta, shape)
         # A fused multiply-add can make the difference of equal products slightly negative.
-        run, rise = jnp.maximum(jnp.diff(xi), 0), jnp.maximum(jnp.diff(eta), 0)
-        return Polyline(xi[..., 0], xi[..., -1], eta[..., 0], xi[..., :-1], run, rise)
+        dx, dy = jnp.maximum(jnp.diff(xi), 0), jnp.maximum(jnp.diff(eta), 0)
+        return Polyline(
+            lower=xi[..., 0], upper=xi[..., -1], y0=eta[..., 0], start=xi[..., :-1], dx=dx, dy=dy
+        )
 
     def parameter_shape(self, shape: Shape) -> Shape:
         return (*shape, np.shape(self.xi)[-1])
@@ -91,7 +94,7 @@ class Polygonal(Bounded):
             )
         super().check_shape(shape, against)
 
-    def parameter_checks(self, xp: Any) -> dict[str, Any]:
+    def parameter_checks(self, xp: ModuleType) -> dict[str, Any]:
         # Compare, never subtract: a fused multiply-add can make equal products differ.
         return {
             "xi must be finite": xp.isfinite(self.xi),
@@ -111,7 +114,7 @@ class Polygonal(Bounded):
 
 @term_class
 class _PreparedPolygonal(Polygonal):
-    """With what every landing needs worked out once."""
+    """With what every prox needs worked out once."""
 
     intercept: Parameter
 
@@ -130,10 +133,10 @@ def _segment(xi: Array, eta: Array, passed: Array) -> list[Array]:
     return [end for pair in pairs for end in jnp.unstack(pair, axis=-1)]
 
 
-def _segment_slope(left: Array, right: Array, rise: Array) -> Array:
-    """P on a segment. It is read off the segment landed on, never from x as in (6.49)."""
-    sloped, run = right > left, right - left
-    return where(sloped, run / where(sloped, run + rise, 1), 0)
+def _segment_slope(left: Array, right: Array, dy: Array) -> Array:
+    """P on a segment. The prox says which segment; x does not, as it does in (6.49)."""
+    sloped, dx = right > left, right - left
+    return where(sloped, dx / where(sloped, dx + dy, 1), 0)
 
 
 def _reference_point(
@@ -153,10 +156,10 @@ def _reference_point(
 def _intercept(xi: Array, eta: Array) -> Array:
     """η where a sloped segment crosses ξ = 0, if one does."""
     xi_a, xi_b, eta_a, eta_b = _segment(xi, eta, xi < 0)
-    run, info = safe_divisor(xi_b - xi_a), jnp.finfo(xi.dtype)
-    power_of_two = lax.stop_gradient(lax.reduce_precision(run, info.nexp, 0))
+    dx, info = safe_divisor(xi_b - xi_a), jnp.finfo(xi.dtype)
+    power_of_two = lax.stop_gradient(lax.reduce_precision(dx, info.nexp, 0))
     cross = _difference_of_products(eta_a, xi_b / power_of_two, eta_b, xi_a / power_of_two)
-    return cross / (run / power_of_two)
+    return cross / (dx / power_of_two)
 
 
 def _difference_of_products(a: Array, b: Array, c: Array, d: Array) -> Array:

@@ -1,11 +1,12 @@
 """A term given by the user's own prox."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxvi._arrays import finite_or_zero, probe_vectors, tiny, where
 from jaxvi.terms.base import (
@@ -31,6 +32,8 @@ class Prox(Term):
 
     fn: Callable[[Array, Array], Array]
     separable = False
+    has_smoothed_kinks = True
+    is_matrix_free = True
 
     def __post_init__(self) -> None:
         if not callable(self.fn):
@@ -44,7 +47,7 @@ class Prox(Term):
         def fn(z: Array) -> Array:
             return self.fn(z, t.ravel()[0])
 
-        # JAX's derivative of a norm is NaN at 0, so derivatives are taken just beside it.
+        # JAX's derivative of a norm is NaN at 0, so derivatives are taken just off it.
         offset = tiny(x) ** 0.25 * (x + v == 0).astype(x.dtype)
         nearby, linear = jax.linearize(fn, x + v + offset)
         point = lax.stop_gradient(fn(x + v)) + (nearby - lax.stop_gradient(nearby))
@@ -77,5 +80,5 @@ class Prox(Term):
     def check_values(self) -> None:
         """Nothing is known of what `fn` accepts."""
 
-    def astype(self, dtype: Any) -> Self:
+    def astype(self, dtype: DTypeLike) -> Self:
         return self

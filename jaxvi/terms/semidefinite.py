@@ -30,6 +30,7 @@ class PositiveSemidefinite(Term):
 
     separable = False
     curved = True
+    is_matrix_free = True
 
     def prox_with_jacobian(
         self, x: Array, v: Array, t: Array, smoothing: Array | None = None

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxvi.terms.base import ProxJacobian, ProxResult, Shape, Term, call_jitted
 from jaxvi.terms.intervals import L1, Box, NonNegative, Zero
@@ -51,7 +52,9 @@ class BlockProxJacobian(NamedTuple):
 
     @property
     def is_diagonal(self) -> bool:
-        return not any(block.rank_one or block.operator for block in self.blocks)
+        return not any(
+            len(block.rank_one) > 0 or block.operator is not None for block in self.blocks
+        )
 
     def diagonal(self) -> Array:
         return self.layout.join([block.diagonal for block in self.blocks])
@@ -83,7 +86,7 @@ class SeparableSum(NamedTuple):
     terms: Sequence[Term]
 
     @classmethod
-    def of(cls, layout: Layout, terms: Sequence[Term], dtype: Any) -> "SeparableSum":
+    def of(cls, layout: Layout, terms: Sequence[Term], dtype: DTypeLike) -> "SeparableSum":
         """Neighbouring blocks become one where they can, which compiles faster."""
         blocks: list[tuple[Shape, Term]] = []
         pairs = zip(layout.shapes, terms, strict=True)
@@ -157,7 +160,7 @@ def _stack(blocks: Sequence[tuple[Shape, Term]]) -> tuple[Shape, Term]:
     return (len(blocks), *shape), stacked
 
 
-def _merge(blocks: Sequence[tuple[Shape, Term]], dtype: Any) -> tuple[Shape, Term]:
+def _merge(blocks: Sequence[tuple[Shape, Term]], dtype: DTypeLike) -> tuple[Shape, Term]:
     kinds = {type(term) for _, term in blocks}
     shape = (sum(math.prod(shape) for shape, _ in blocks),)
     if kinds in ({Zero}, {NonNegative}):

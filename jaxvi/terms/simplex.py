@@ -1,20 +1,29 @@
 """The simplex."""
 
 from math import inf
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import epsilon, safe_divisor, where
-from jaxvi.terms.base import Parameter, Polyline, ProxJacobian, ProxResult, Shape, Term, term_class
+from jaxvi.terms.base import (
+    Parameter,
+    PiecewiseQuadratic,
+    Polyline,
+    ProxJacobian,
+    ProxResult,
+    Shape,
+    term_class,
+)
 from jaxvi.terms.smoothing import smooth_plus
 
 _MAX_THRESHOLD_STEPS = 100
 
 
 @term_class
-class Simplex(Term):
+class Simplex(PiecewiseQuadratic):
     """The indicator of x ≥ 0, Σx = total, on the last axis: mixed strategies, or path flows.
 
     At a solution f is equal on the entries in use, and no smaller on the others. Entries
@@ -33,9 +42,9 @@ class Simplex(Term):
     def prox_with_jacobian(
         self, x: Array, v: Array, t: Array, smoothing: Array | None = None
     ) -> ProxResult:
-        """max(x + v − t·level, 0), at the level where that sums to the total."""
+        """max(x + v − t·threshold, 0), at the threshold where that sums to the total."""
         allowed, total = self._allowed(x), self.total[..., None]
-        # The projection ignores a common force, and a large one would swamp x.
+        # The projection ignores a constant added to f, and a large one would swamp x.
         scaled = self.apply_mask(v) / t
         v = t * (scaled - lax.stop_gradient(_greatest(scaled, allowed)))
 
@@ -52,7 +61,7 @@ class Simplex(Term):
         threshold = _solve_threshold(
             at_threshold, *lax.stop_gradient((lowest, sum_defect, (x, v, t, smoothing)))
         )
-        # One more Newton step, in the open, carries the level's derivatives.
+        # One more Newton step, outside the loop, carries the threshold's derivatives.
         residual, slope = _enforce_sum(*at_threshold(threshold, x, v, t, smoothing), t, sum_defect)
         return ProxResult(where(x + residual < 0, 0, x + residual), residual, slope)
 
@@ -86,7 +95,7 @@ class Simplex(Term):
     def field_shapes(self, shape: Shape) -> dict[str, Shape]:
         return {"total": shape[:-1]} | ({} if self.mask is None else {"mask": shape})
 
-    def parameter_checks(self, xp: Any) -> dict[str, Any]:
+    def parameter_checks(self, xp: ModuleType) -> dict[str, Any]:
         rules = {"total must be finite and not negative": (self.total >= 0) & (self.total < inf)}
         if self.mask is not None:
             some = xp.any(xp.atleast_1d(self.mask) != 0, -1)
@@ -112,7 +121,7 @@ def _greatest(values: Array, allowed: Array) -> Array:
 def _enforce_sum(
     residual: Array, slopes: Array, t: Array, sum_defect: Array
 ) -> tuple[Array, ProxJacobian]:
-    """Move the level, to first order, so that the step sums to `sum_defect`."""
+    """Move the threshold, to first order, so that the step sums to `sum_defect`."""
     shares = slopes * t / safe_divisor(_sum(slopes * t))
     return residual - shares * (_sum(residual) - sum_defect), ProxJacobian(
         slopes, ((-shares, slopes),)
@@ -120,7 +129,7 @@ def _enforce_sum(
 
 
 def _solve_threshold(at_threshold: Any, lowest: Array, sum_defect: Array, arrays: Any) -> Array:
-    """Newton's method from below. The sum is convex in the level, so it never overshoots."""
+    """Newton's method from below. The sum is convex in the threshold, so it never overshoots."""
     t = arrays[2]
 
     def refine(carry: tuple[Array, Array, int]) -> tuple[Array, Array, int]:

@@ -13,8 +13,8 @@ from jaxvi._arrays import reduce_unrolled, where
 def chks_correction(distance: Array, past: Array, smoothing: Array) -> tuple[Array, Array]:
     """What smoothing adds to max(distance, 0), and to its slope.
 
-    The smooth version is (d + √(d² + 4ε²))/2, the prox of a logarithmic barrier. `past`
-    says which side of the kink the exact slope was read from.
+    The smooth version is (d + √(d² + 4ε²))/2, the prox of a logarithmic barrier, after Chen,
+    Harker, Kanzow and Smale. `past` says which side of the kink the exact slope was read from.
     """
     info = jnp.finfo(distance.dtype)
     magnitude = jnp.minimum(

@@ -62,13 +62,12 @@ def first_failed_criterion(problem: Problem, point: Point) -> Array:
     """A `Criterion`, which is `NONE` for a solution. x must be exactly on its bounds and kinks."""
     candidate = _examine(problem, point)
     backward = _has_small_backward_error(problem, candidate)
-    forward = cond_any(backward, lambda: _has_small_newton_correction(problem, candidate), backward)
-    solved = (
-        forward if problem.is_affine else forward & _is_off_plateaus(problem, candidate, forward)
-    )
-    failed = where(forward, i32(Criterion.PLATEAU), i32(Criterion.NEWTON_CORRECTION))
-    failed = where(backward, failed, i32(Criterion.BACKWARD_ERROR))
-    return where(solved, i32(Criterion.NONE), failed)
+    no = jnp.array(False)
+    forward = cond_any(backward, lambda: _has_small_newton_correction(problem, candidate), no)
+    off_plateaus = True if problem.is_affine else _is_off_plateaus(problem, candidate, forward)
+    failed = where(off_plateaus, i32(Criterion.NONE), i32(Criterion.PLATEAU))
+    failed = where(forward, failed, i32(Criterion.NEWTON_CORRECTION))
+    return where(backward, failed, i32(Criterion.BACKWARD_ERROR))
 
 
 def _examine(problem: Problem, point: Point) -> _Candidate:
@@ -216,7 +215,7 @@ def _is_off_plateaus(problem: Problem, candidate: _Candidate, wanted: Array) -> 
 
         |f(x ± h) − f(x)| > 2 (|r| + ε·f_scale)
 
-    The rows of constraints are exempt, since an active one may have no slope.
+    The rows of constraints are exempt, since an active one may have a zero gradient.
     """
     (x, fx), scales, system = candidate.point, candidate.scales, candidate.system
     outwards = where(x == 0, scales.x, x)

@@ -96,7 +96,7 @@ def _measure(
     Where f moves in coarse steps, a short segment lies within one of them, and f departs from its
     slope. The segments are then lengthened, until they change f by far more than `excess`. But a
     wrong derivative causes that too, and over a long segment any f looks rough. So unless a row's
-    excess `is_small`, it goes on only while it is stuck.
+    excess `is_small`, it goes on only while f is constant.
     """
     x = point.x
 
@@ -111,14 +111,20 @@ def _measure(
         departs = jnp.max(sides.departure, 0) > jnp.minimum(jnp.max(sides.rise, 0), excess) / 1000
         unfinished = old.unfinished & (2 * noise < excess) & departs
         unfinished &= is_small | jnp.any(sides.is_constant, 0)
-        # One row that is past excusing settles the test.
+        # One row that noise cannot explain decides the test.
         unfinished &= ~jnp.any(
             ~is_small & ~unfinished & (_MARGIN * problem.q.block_average(noise) < excess)
         )
         enough = _GROWTH * norm_inf(where(unfinished, finite_or_zero(excess / scales.f), 0))
         is_long = old.length >= enough
         length = where(is_long, old.length, jnp.minimum(_GROWTH * old.length, 2 * enough))
-        return _Search(length, noise, unfinished, old.seed + 1, old.long_tries + is_long)
+        return _Search(
+            length=length,
+            noise=noise,
+            unfinished=unfinished,
+            seed=old.seed + 1,
+            long_tries=old.long_tries + is_long,
+        )
 
     shortest, zero = jnp.asarray(_shortest(x), x.dtype), i32(0)
     return lax.while_loop(

@@ -57,7 +57,7 @@ def rows_on_a_plateau(
 
         predicted = 4 * shortest * scales.sensitivity
         matches_derivative = jnp.any((changes > error[None]) & (changes <= predicted[None]), 0)
-        ends_here = jnp.any(jnp.isnan(changes), 0)  # the edge of f's domain is no plateau
+        ends_here = jnp.any(jnp.isnan(changes), 0)  # the boundary of f's domain is no plateau
         least = jnp.minimum(old.least_change, jnp.min(where(changes > 0, changes, jnp.inf), 0))
         on_both_sides = jnp.min(changes, 0) > jnp.maximum(error, _ABOVE_ROUNDING * least)
         sensitive = on_both_sides | (is_first & (matches_derivative | ends_here | is_fixed))

@@ -1,4 +1,4 @@
-"""Putting an iterate exactly on its bounds, kinks and zeros, so that it can be judged there."""
+"""Putting an iterate exactly on its bounds, kinks and zeros, so that it can be tested there."""
 
 from typing import NamedTuple
 
@@ -18,23 +18,28 @@ ZERO_SNAP_RATIO = 1e-4  # of the largest entry, now or at the start
 class TerminationResult(NamedTuple):
     point: Point
     solved: Array
-    evals: Array
-    failed: Array  # the last `Criterion` that the test for `tol=None` reached
+    f_evals: Array
+    failed_criterion: Array  # the last `Criterion` that the test for `tol=None` reached
 
 
 def polish_and_check_relative(
-    problem: Problem, point: Point, before: Array, start: Array, gamma: Array, needs_check: Array
+    problem: Problem,
+    point: Point,
+    previous_x: Array,
+    start: Array,
+    gamma: Array,
+    needs_check: Array,
 ) -> TerminationResult:
-    """The test for `tol=None`, of the iterate that followed `before`.
+    """The test for `tol=None`, of the iterate that followed `previous_x`.
 
-    A root at 0 is reached in no number of steps. So entries that have dwindled, and are still
+    A root at 0 is reached in no number of steps. So entries that are near 0, and still
     changing, are first tried at 0. This only proposes points: the test does not rest on it.
     """
     x, prox = point.x, problem.prox_step(point, gamma)
-    active = ~prox.jacobian.free() & (x != before)
-    x_scale = norm_inf(jnp.maximum(jnp.maximum(jnp.abs(x), jnp.abs(before)), jnp.abs(start)))
+    active = ~prox.jacobian.free() & (x != previous_x)
+    x_scale = norm_inf(jnp.maximum(jnp.maximum(jnp.abs(x), jnp.abs(previous_x)), jnp.abs(start)))
     near_zero = (jnp.abs(x) <= ZERO_SNAP_RATIO * x_scale) & (
-        jnp.abs(x - before) > 1e-3 * jnp.abs(x)
+        jnp.abs(x - previous_x) > 1e-3 * jnp.abs(x)
     )
     near_zero &= ~active & (x != 0)
 
@@ -45,7 +50,7 @@ def polish_and_check_relative(
         failed = first_failed_criterion(problem, polished)
         solved = failed == i32(Criterion.NONE)
         result = TerminationResult(
-            polished, solved, last.evals + moved, jnp.maximum(last.failed, failed)
+            polished, solved, last.f_evals + moved, jnp.maximum(last.failed_criterion, failed)
         )
         return result, remaining - 1
 

@@ -7,48 +7,55 @@ from jax import Array
 from jaxvi._arrays import epsilon, norm, where
 from jaxvi._backend.control_flow import cond_any
 from jaxvi._jaxpr.columns import columns_of
+from jaxvi._solution.info import SolverKind
+from jaxvi.linear import thresholds
 from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Solve, SymbolicProblem
-from jaxvi.linear.dense.lagged_lu import Kept, recycle
+from jaxvi.linear.dense.lagged_lu import CachedJacobian, solve_lagged
 from jaxvi.linear.dense.lu import solver_for
 from jaxvi.linear.dense.reduced_system import BlockFactors, with_bucketed_size
 from jaxvi.linear.krylov.gmres import gmres
 
-MAX_SIZE = 16_384  # the matrix alone is then 2 GiB in float64
-_WHOLE_SIZE = 128  # up to here, picking out the free block costs more than it saves
-_LARGE_SIZE = 256  # from here, a cheap inexact try comes before a full factorisation
-_TAME_PRODUCTS = 60
+_MAX_GMRES_PRODUCTS = 60  # for a well-conditioned system, before it is factorised after all
 
 
 @dataclasses.dataclass(frozen=True)
 class Dense(LinearSolver):
     """LU factorisation, for up to 16,384 unknowns.
 
-    Past 128 unknowns, or from 256 if f is affine, it differentiates and factorises only the
-    free block: the coordinates that are not held on a bound or a kink.
+    For a larger problem it differentiates and factorises only the free block: the coordinates
+    that are not on a bound or a kink.
     """
+
+    kind = SolverKind.DENSE
 
     def prepare(self, symbolic: SymbolicProblem) -> LinearSolver:
         size = symbolic.vector.size
-        if size > MAX_SIZE:
+        if size > thresholds.MAX_DENSE_SIZE:
             gibibytes = size**2 * symbolic.vector.dtype.itemsize / 2**30
             raise ValueError(
-                f"linear_solver: Dense takes at most {MAX_SIZE:,} unknowns, and the matrix for "
-                f"{size:,} would fill {gibibytes:,.1f} GiB. Use jaxvi.Sparse() or jaxvi.Krylov()."
+                f"linear_solver: Dense takes at most {thresholds.MAX_DENSE_SIZE:,} unknowns, and "
+                f"the matrix for {size:,} would fill {gibibytes:,.1f} GiB. Use jaxvi.Sparse() or "
+                "jaxvi.Krylov()."
             )
         return self
-
-    def describe(self) -> str:
-        return "dense LU"
 
     def workspace_size(self, size: int) -> int:
         return super().workspace_size(size) + 6 * size**2
 
     def linearize(self, f: Operator, x: Array) -> Jacobian:
-        return Jacobian.dense(f, x) if x.size <= _WHOLE_SIZE else super().linearize(f, x)
+        return (
+            Jacobian.dense(f, x)
+            if x.size <= thresholds.MAX_WHOLE_JACOBIAN_SIZE
+            else super().linearize(f, x)
+        )
 
     def linearize_constant(self, f: Operator, x: Array) -> Jacobian:
         """The matrix then costs little, and spares the program many copies of f."""
-        return Jacobian.dense(f, x) if x.size < _LARGE_SIZE else super().linearize(f, x)
+        return (
+            Jacobian.dense(f, x)
+            if x.size < thresholds.MIN_LARGE_DENSE_SIZE
+            else super().linearize(f, x)
+        )
 
     def factorise(self, system: NewtonSystem) -> Solve:
         if system.jacobian.matrix is None:
@@ -75,22 +82,27 @@ class Dense(LinearSolver):
         return with_bucketed_size(solve_block, free.astype(rhs.dtype), 0)
 
     def solve_well_conditioned(self, system: NewtonSystem, rhs: Array, rtol: float) -> Array:
-        if rhs.size < _LARGE_SIZE:
+        if rhs.size < thresholds.MIN_LARGE_DENSE_SIZE:
             return self.solve(system, rhs, rtol)
         atol = max(rtol, 16 * epsilon(rhs)) * norm(rhs)
-        guess = gmres(system.apply, rhs, atol, _TAME_PRODUCTS)
+        guess = gmres(system.apply, rhs, atol, _MAX_GMRES_PRODUCTS)
         good = norm(rhs - system.apply(guess)) <= 2 * atol
         return cond_any(~good, lambda: self.solve(system, rhs, rtol), guess)
 
-    def memory(self, like: Array) -> Kept | None:
-        return Kept.nothing(like) if like.size >= _LARGE_SIZE else None
+    def init_lagged(self, like: Array) -> CachedJacobian | None:
+        return CachedJacobian.empty(like) if like.size >= thresholds.MIN_LARGE_DENSE_SIZE else None
 
-    def factorise_next(
-        self, system: NewtonSystem, rhs: Array, rtol: Array, memory: Kept | None
-    ) -> tuple[Array, Solve, Kept | None]:
-        if memory is None or not system.prox_jacobian.is_diagonal:
-            return super().factorise_next(system, rhs, rtol, memory)
-        return recycle(system, rhs, rtol, memory, _factor_free_block)
+    def solve_lagged(
+        self,
+        system: NewtonSystem,
+        rhs: Array,
+        rtol: Array,
+        cache: CachedJacobian | None,
+        may_lag: Array,
+    ) -> tuple[Array, Solve, CachedJacobian | None]:
+        if cache is None or not system.prox_jacobian.is_diagonal:
+            return super().solve_lagged(system, rhs, rtol, cache, may_lag)
+        return solve_lagged(system, rhs, rtol, cache, may_lag, _factor_free_block)
 
 
 def _block(system: NewtonSystem, chosen: Array) -> Array:

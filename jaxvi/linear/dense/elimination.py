@@ -8,16 +8,11 @@ from jax.custom_batching import custom_vmap
 from jaxvi._arrays import dynamic_index, finite_or_zero, reduce_unrolled, where
 from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Solve
 
-MAX_SIZE = 12  # past this, LAPACK gains more than fusing does
-
 
 class GaussJordan(LinearSolver):
     def linearize(self, f: Operator, x: Array) -> Jacobian:
         matrix = finite_or_zero(jax.jacfwd(f)(x))
-        return Jacobian(lambda v: self.times(matrix, v), x, matrix)
-
-    def times(self, matrix: Array, v: Array) -> Array:
-        return jnp.sum(matrix * v[None], 1)
+        return Jacobian(lambda v: jnp.sum(matrix * v[None], 1), x, matrix)
 
     def factorise(self, system: NewtonSystem) -> Solve:
         matrix = system.matrix()

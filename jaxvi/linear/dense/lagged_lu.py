@@ -1,9 +1,9 @@
-"""A cheap first try at a large dense Newton system, from a Jacobian kept between steps.
+"""An inexact solve of a large dense Newton system, with a lagged Jacobian in mixed precision.
 
-Path following leaves every coordinate slightly free, so the free block is the whole matrix. But
-most coordinates are barely free, ∇f often barely changes, and a Newton step need not be
-exact. So this factorises the clearly free block of an earlier Jacobian, in float32. The
-result is checked against the true system before it is used.
+An interior-point step leaves every coordinate slightly free, so the free block is the whole matrix.
+But most rows are nearly the identity's, ∇f often barely changes, and the step need not be exact.
+So this factorises the other rows of an earlier Jacobian, in float32. The result is refined against
+the true system, and if that fails, the system is factorised exactly.
 """
 
 from collections.abc import Callable
@@ -12,94 +12,101 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import finite_or_zero, norm, probe_vectors
+from jaxvi._arrays import finite_or_zero, norm, probe_vectors, where
 from jaxvi._backend.control_flow import cond_any, max_over_batch
 from jaxvi._jaxpr.columns import columns_of
 from jaxvi.linear.base import Jacobian, NewtonSystem, Solve
-from jaxvi.linear.dense.lu import Factors
-from jaxvi.linear.dense.reduced_system import BlockFactors, with_bucketed_size
+from jaxvi.linear.dense.reduced_system import BlockFactors, own_block, with_bucketed_size
 
-_MAX_DRIFT = 1e-3  # of ∇f, relative to the kept one
-_BARELY_FREE = 1e-3  # the weight of ∇f in a row of the Newton matrix
-_MAX_ERROR = 0.05  # the relative residual of a solution that is accepted
-_MAX_PASSES = 3
+_MAX_DRIFT = 1e-3  # of ∇f, relative to the cached one
+_DROP_TOLERANCE = 1e-3  # a row in which ∇f has less weight is taken for the identity's
+_MAX_RESIDUAL = 0.05  # relative, of a solution that is accepted
+_MAX_REFINEMENTS = 3
 
 
-class Kept(NamedTuple):
-    columns: Array  # row j is column j of ∇f
-    signature: Array  # its product with a fixed vector
+class CachedJacobian(NamedTuple):
+    columns: Array  # (n, n), in float32: row j is column j of ∇f
+    probe_product: Array  # (n,): its product with a fixed vector
 
     @classmethod
-    def nothing(cls, like: Array) -> "Kept":
+    def empty(cls, like: Array) -> "CachedJacobian":
         return cls(jnp.zeros((like.size, like.size), jnp.float32), jnp.full_like(like, jnp.nan))
 
 
-class _Attempt(NamedTuple):
+class _Try(NamedTuple):
     x: Array
     factors: BlockFactors
-    exact_next: Array
-    short: Array
+    unsolved: Array
 
 
-def recycle(
+def solve_lagged(
     system: NewtonSystem,
     rhs: Array,
     rtol: Array,
-    kept: Kept,
-    exactly: Callable[[NewtonSystem], BlockFactors],
-) -> tuple[Array, Solve, Kept]:
+    cached: CachedJacobian,
+    may_lag: Array,
+    factor_exactly: Callable[[NewtonSystem], BlockFactors],
+) -> tuple[Array, Solve, CachedJacobian]:
     """The solution, the solver that was good enough for it, and the Jacobian to keep.
 
-    P must be diagonal.
+    P must be diagonal. Which solver an instance gets does not depend on the rest of its batch.
     """
     diagonal, row_factor = system.diagonal_form()
-    freedom = 1 - diagonal
-    signature = system.jacobian.apply(probe_vectors(rhs.shape, rhs.dtype))
-    current = norm(signature - kept.signature) <= _MAX_DRIFT * norm(signature)
+    row_weight = 1 - diagonal
+    product = system.jacobian.apply(probe_vectors(rhs.shape, rhs.dtype))
+    is_current = norm(product - cached.probe_product) <= _MAX_DRIFT * norm(product)
     # With this many free, an exact step would need nearly every column anyway.
-    renew = ~current & (4 * jnp.sum(row_factor > 0) > 3 * rhs.size)
-    kept = cond_any(renew, lambda: Kept(_all_columns(system.jacobian), signature), kept)
+    renews = may_lag & ~is_current & (4 * jnp.sum(row_factor > 0) > 3 * rhs.size)
+    cached = cond_any(renews, lambda: CachedJacobian(_columns(system.jacobian), product), cached)
+    lags = (may_lag & is_current) | renews
 
     def factor_block(chosen: Array) -> BlockFactors:
-        block = kept.columns if len(chosen) == rhs.size else kept.columns[chosen][:, chosen]
-        scale, own = (v[chosen].astype(block.dtype) for v in (row_factor, diagonal))
-        return BlockFactors.of((block * scale[None] + jnp.diag(own)).T, chosen, rhs)
-
-    def attempt(last: _Attempt) -> _Attempt:
-        factors = lax.cond(
-            last.exact_next,
-            lambda: exactly(system),
-            lambda: with_bucketed_size(factor_block, freedom, _BARELY_FREE),
+        kept = own_block(row_weight, _DROP_TOLERANCE)
+        block = cached.columns if len(chosen) == rhs.size else cached.columns[chosen][:, chosen]
+        scale, own = (
+            where(kept, values, identity)[chosen].astype(block.dtype)
+            for values, identity in ((row_factor, 0), (diagonal, 1))
         )
-        x, error = _refined(system, factors, rhs, rtol)
-        short = ~last.exact_next & ~(error <= _MAX_ERROR * norm(rhs))
-        return _Attempt(x, factors, jnp.array(True), max_over_batch(short))
+        factors = BlockFactors.of((block * scale[None] + jnp.diag(own)).T, chosen, rhs)
+        return factors._replace(indices=where(kept[factors.indices], factors.indices, rhs.size))
 
-    indices = jnp.zeros(rhs.size, jnp.int32)
-    nothing = BlockFactors(Factors(jnp.zeros(kept.columns.shape, rhs.dtype), indices), indices)
-    first = _Attempt(rhs, nothing, max_over_batch(~current & ~renew), jnp.array(True))
-    end = lax.while_loop(lambda last: last.short, attempt, first)
-    return end.x, lambda rhs, rtol: _refined(system, end.factors, rhs, rtol)[0], kept
+    def next_try(carry: tuple[_Try, Array]) -> tuple[_Try, Array]:
+        last, is_exact = carry
+
+        def solved() -> _Try:
+            factors = lax.cond(
+                is_exact,
+                lambda: factor_exactly(system),
+                lambda: with_bucketed_size(factor_block, row_weight, _DROP_TOLERANCE),
+            )
+            x, residual_norm = _refined(system, factors, rhs, rtol)
+            return _Try(x, factors, ~is_exact & ~(residual_norm <= _MAX_RESIDUAL * norm(rhs)))
+
+        return cond_any(last.unsolved & (is_exact | lags), solved, last), jnp.array(True)
+
+    first = _Try(rhs, BlockFactors.empty(rhs), unsolved=jnp.array(True)), ~max_over_batch(lags)
+    end, _ = lax.while_loop(lambda carry: max_over_batch(carry[0].unsolved), next_try, first)
+    return end.x, lambda rhs, rtol: _refined(system, end.factors, rhs, rtol)[0], cached
 
 
-def _all_columns(jacobian: Jacobian) -> Array:
+def _columns(jacobian: Jacobian) -> Array:
     return finite_or_zero(columns_of(jacobian.apply, jacobian.point)).astype(jnp.float32)
 
 
 def _refined(
     system: NewtonSystem, factors: BlockFactors, rhs: Array, rtol: Array | float
 ) -> tuple[Array, Array]:
-    """A solution by iterative refinement, and its error."""
+    """A solution by iterative refinement, and the norm of its residual."""
 
     def refine(carry: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
         x = carry[0] + factors.solve(system, carry[1])
         return x, rhs - system.apply(x), carry[2] + 1
 
-    goal = jnp.minimum(rtol, _MAX_ERROR) * norm(rhs)
-    x, remainder, _ = lax.while_loop(
-        lambda carry: (norm(carry[1]) > goal) & (carry[2] < _MAX_PASSES),
+    atol = jnp.minimum(rtol, _MAX_RESIDUAL) * norm(rhs)
+    x, residual, _ = lax.while_loop(
+        lambda carry: (norm(carry[1]) > atol) & (carry[2] < _MAX_REFINEMENTS),
         refine,
         (jnp.zeros_like(rhs), rhs, 0),
     )
-    # A barely free entry is tiny, so what is left in its row is large beside it.
-    return x + remainder.at[factors.indices].set(0, mode="drop"), norm(remainder)
+    # The entry of a dropped row is tiny, so the residual of that row is large in comparison.
+    return x + residual.at[factors.indices].set(0, mode="drop"), norm(residual)

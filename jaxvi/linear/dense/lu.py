@@ -1,6 +1,6 @@
 """Dense LU that stays quick and safe under `vmap`.
 
-On a CPU, two batched LAPACK calls running at once can deadlock jaxlib's thread pool. So
+On a CPU, two batched LAPACK calls running at once can deadlock jaxlib 0.10's thread pool. So
 LAPACK is only ever given one matrix here, however the solve is transformed. On a GPU, jaxlib
 batches only square matrices, so nothing is appended to them.
 """
@@ -16,10 +16,8 @@ from jax.custom_batching import custom_vmap
 
 from jaxvi._arrays import dynamic_index
 from jaxvi._backend.single_kernel import fuse_sequential
+from jaxvi.linear import thresholds
 from jaxvi.linear.dense.elimination import batched_gauss
-
-# Up to this size, eliminating across the whole batch beats a LAPACK call for each matrix.
-ELIMINATION_SIZE = 10
 
 
 class Factors(NamedTuple):
@@ -38,7 +36,7 @@ def factor(matrix: Array) -> Factors:
 
 
 def solver_for(matrix: Array) -> Callable[[Array], Array]:
-    if len(matrix) <= ELIMINATION_SIZE:
+    if len(matrix) <= thresholds.MAX_BATCHED_ELIMINATION_SIZE:
         return lambda rhs: _solve_tiny(matrix, rhs)
     return factor(matrix).solve
 

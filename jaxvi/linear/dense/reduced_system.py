@@ -1,17 +1,16 @@
 """Working on a block whose size is only known at run time."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import where
+from jaxvi._arrays import T, where
 from jaxvi._backend.control_flow import cond_any, max_over_batch
+from jaxvi.linear import thresholds
 from jaxvi.linear.base import NewtonSystem
 from jaxvi.linear.dense.lu import Factors, factor
-
-T = TypeVar("T")
 
 
 def with_bucketed_size(
@@ -19,12 +18,11 @@ def with_bucketed_size(
 ) -> T:
     """`compute(indices)`, where the indices include all with `weights > threshold`.
 
-    Shapes are static, so the block is filled up to one of a few sizes, heaviest first. A
+    Shapes are static, so the block is padded to one of a few sizes, largest weights first. A
     block of every index is in order.
     """
     size = weights.size
-    divisors = (4, 2) if size < 512 else (8, 4, 2.67, 2, 1.33) if size < 3000 else (32, 8, 3)
-    buckets = [int(size / divisor) for divisor in divisors]
+    buckets = thresholds.free_block_sizes(size)
     needed = max_over_batch(jnp.sum(weights > threshold, dtype=jnp.int32))
     top_indices = lax.top_k(weights, buckets[-1])[1]
     branches = [
@@ -36,11 +34,24 @@ def with_bucketed_size(
     )
 
 
+def own_block(weights: Array, threshold: Array | float) -> Array:
+    """Where `with_bucketed_size` would choose for this instance alone. A batch may get more."""
+    buckets = jnp.array([*thresholds.free_block_sizes(weights.size), weights.size], jnp.int32)
+    block_size = buckets[jnp.sum(jnp.sum(weights > threshold, dtype=jnp.int32) > buckets)]
+    order = lax.top_k(weights, weights.size)[1]
+    return jnp.zeros(weights.size, bool).at[order].set(jnp.arange(weights.size) < block_size)
+
+
 class BlockFactors(NamedTuple):
     """The LU of one block of a Newton matrix, padded with the identity to the whole size."""
 
     factors: Factors
     indices: Array  # of the block, padded with one that is out of range
+
+    @classmethod
+    def empty(cls, like: Array) -> "BlockFactors":
+        indices = jnp.zeros(like.size, jnp.int32)
+        return cls(Factors(jnp.zeros((like.size, like.size), like.dtype), indices), indices)
 
     @classmethod
     def of(cls, block: Array, indices: Array, like: Array) -> "BlockFactors":

@@ -19,7 +19,9 @@ from jaxvi._arrays import (
 from jaxvi._arrays import finite_or_zero as finite_or_zero
 from jaxvi._arrays import where as where
 from jaxvi._backend.control_flow import cond_any
-from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Solve, SymbolicProblem
+from jaxvi._solution.info import SolverKind
+from jaxvi.linear.base import Jacobian as Jacobian
+from jaxvi.linear.base import LinearSolver, NewtonSystem, Solve, SymbolicProblem
 from jaxvi.linear.base import Operator as Operator
 from jaxvi.linear.krylov.bicgstab import bicgstab
 from jaxvi.linear.krylov.cg import conjugate_gradients
@@ -27,7 +29,7 @@ from jaxvi.linear.krylov.gmres import gmres
 
 _BASIS_ENTRIES = 2**23  # GMRES keeps about this many numbers, and at least 20 vectors
 _MAX_CYCLES = 200
-_BRIEF_PRODUCTS = 1500
+_MAX_CAPPED_PRODUCTS = 1500
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +46,7 @@ class Krylov(LinearSolver):
 
     preconditioner: Callable[[Any], Any] | None = None
 
+    kind = SolverKind.KRYLOV
     is_direct = False
 
     def __post_init__(self) -> None:
@@ -54,9 +57,6 @@ class Krylov(LinearSolver):
         if self.preconditioner is None:
             return self
         return Krylov(symbolic.flatten_operator(self.preconditioner))
-
-    def describe(self) -> str:
-        return "Krylov iteration"
 
     def factorise(self, system: NewtonSystem) -> Solve:
         symmetric, max_steps = _is_symmetric(system), min(4 * system.gamma.size + 20, 100_000)
@@ -104,18 +104,20 @@ class Krylov(LinearSolver):
         )[0].x
 
 
-def try_briefly(system: NewtonSystem) -> Callable[[Array, Array | float], tuple[Array, Array]]:
-    """A solver that stops after a bounded number of products, and says if it met the accuracy."""
+def capped_krylov(system: NewtonSystem) -> Callable[[Array, Array | float], tuple[Array, Array]]:
+    """A solver that stops after a bounded number of products, and says if it met `rtol`."""
     symmetric = _is_symmetric(system)
 
     def solve(rhs: Array, rtol: Array | float) -> tuple[Array, Array]:
         rhs_norm, rhs, atol = _normalised(rhs, rtol)
         x = cond_any(
             symmetric,
-            lambda: conjugate_gradients(system, rhs, atol, None, _BRIEF_PRODUCTS)[0],
+            lambda: conjugate_gradients(system, rhs, atol, None, _MAX_CAPPED_PRODUCTS)[0],
             rhs,
         )
-        x = cond_any(~symmetric, lambda: bicgstab(system.apply, rhs, atol, _BRIEF_PRODUCTS // 2), x)
+        x = cond_any(
+            ~symmetric, lambda: bicgstab(system.apply, rhs, atol, _MAX_CAPPED_PRODUCTS // 2), x
+        )
         return rhs_norm * x, norm(rhs - system.apply(x)) <= 2 * atol + 64 * epsilon(x) * norm(x)
 
     return solve
@@ -134,16 +136,9 @@ class _Guess(NamedTuple):
     error: Array
 
 
-def is_symmetric(jacobian: Jacobian, directions: Array) -> Array:
-    """As far as two directions can tell."""
-    a, b = directions
-    forth, back = a * jacobian.apply(b), b * jacobian.apply(a)
-    return jnp.abs(jnp.sum(forth - back)) <= epsilon(a) ** 0.6 * (norm(forth) + norm(back))
-
-
 def _is_symmetric(system: NewtonSystem) -> Array:
     gamma = system.gamma
     directions = probe_vectors((2, gamma.size), gamma.dtype) * lax.rsqrt(gamma)[None]
-    return is_symmetric(
-        system.jacobian, jnp.stack(list(map(system.prox_jacobian.apply, directions)))
+    return system.jacobian.is_symmetric(
+        jnp.stack(list(map(system.prox_jacobian.apply, directions)))
     )

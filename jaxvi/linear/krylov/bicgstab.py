@@ -50,5 +50,12 @@ def bicgstab(apply: Operator, rhs: Array, atol: Array, max_steps: int) -> Array:
     return lax.while_loop(
         lambda s: (s.error > atol) & (s.error < _DIVERGED * rhs_norm) & (s.steps < max_steps),
         step,
-        _State(jnp.zeros_like(rhs), rhs, rhs, rhs_norm * rhs_norm, rhs_norm, i32(0)),
+        _State(
+            x=jnp.zeros_like(rhs),
+            residual=rhs,
+            direction=rhs,
+            rho=rhs_norm * rhs_norm,
+            error=rhs_norm,
+            steps=i32(0),
+        ),
     ).x

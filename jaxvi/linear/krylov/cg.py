@@ -51,10 +51,26 @@ def conjugate_gradients(
         direction = z + rho / old.rho * old.direction
         not_done = definite & (error > atol)
         x = old.x + alpha * moved
-        return _State(x, residual, direction, rho, not_done, definite, old.steps + 1)
+        return _State(
+            x=x,
+            residual=residual,
+            direction=direction,
+            rho=rho,
+            not_done=not_done,
+            definite=definite,
+            steps=old.steps + 1,
+        )
 
     residual = rhs - scaled_jacobian(rhs)
     z, rho, error = precondition(residual)
-    start = _State(rhs, residual, z, rho, error > atol, jnp.array(True), jnp.int32(0))
+    start = _State(
+        x=rhs,
+        residual=residual,
+        direction=z,
+        rho=rho,
+        not_done=error > atol,
+        definite=jnp.array(True),
+        steps=jnp.int32(0),
+    )
     end = lax.while_loop(lambda state: state.not_done & (state.steps < max_steps), step, start)
     return end.x, end.definite

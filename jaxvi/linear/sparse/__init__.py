@@ -15,19 +15,18 @@ from jaxvi._arrays import epsilon, finite_or_zero, norm, where
 from jaxvi._backend.control_flow import cond_any
 from jaxvi._backend.host_callback import HostCallback
 from jaxvi._jaxpr.sparsity import NotSparseError, pattern_from
+from jaxvi._solution.info import SolverKind
+from jaxvi.linear import thresholds
 from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Solve, SymbolicProblem
 from jaxvi.linear.coloring import Coloring
 from jaxvi.linear.krylov.gmres import gmres
 from jaxvi.linear.sparse.assembly import (
-    MULTIGRID_SIZE,
     BorderedAssembler,
     CooIndices,
     DiagonalAssembler,
 )
 from jaxvi.terms.separable_sum import BlockProxJacobian
 
-_SMALL_SIZE = 2048  # even a full pattern is affordable up to here
-_MAX_PER_ROW = 200
 _REPAIR_PRODUCTS = 40
 
 
@@ -68,7 +67,10 @@ class Sparse(LinearSolver):
 
 def _detect(fn: Any, symbolic: SymbolicProblem, name: str) -> csr_array:
     try:
-        max_entries = max(_SMALL_SIZE**2, _MAX_PER_ROW * symbolic.vector.size)
+        max_entries = max(
+            thresholds.MAX_FULL_PATTERN_SIZE**2,
+            thresholds.MAX_REQUESTED_ENTRIES_PER_ROW * symbolic.vector.size,
+        )
         return symbolic.pattern(fn, max_entries)
     except NotSparseError as error:
         raise ValueError(
@@ -92,7 +94,7 @@ def _read_pattern(given: Any) -> csr_array:
 
 
 class HostSparseSolver(LinearSolver):
-    """`Sparse` for one problem. Unless its pattern is `pattern_verified`, each solve is checked."""
+    """`Sparse` for one problem. Unless `pattern_verified`, each solve is checked."""
 
     def __init__(
         self,
@@ -103,8 +105,9 @@ class HostSparseSolver(LinearSolver):
         multigrid: bool = False,
     ) -> None:
         self._coloring, self._pattern_verified = coloring, pattern_verified
-        self._uses_multigrid = multigrid and symbolic.vector.size >= MULTIGRID_SIZE
+        self._uses_multigrid = multigrid and symbolic.vector.size >= thresholds.MIN_MULTIGRID_SIZE
         self.is_direct = self.uses_external_library = not self._uses_multigrid
+        self.kind = SolverKind.MULTIGRID if self._uses_multigrid else SolverKind.SPARSE
         self._hosts: dict[tuple[bool, bool], HostCallback] = {}
         self._prox_coloring = None
         if symbolic.prox_pattern_fn is not None:
@@ -127,8 +130,9 @@ class HostSparseSolver(LinearSolver):
     def factorise(self, system: NewtonSystem) -> Solve:
         coloring, prox_jac = self._coloring, system.prox_jacobian
         transposed = system.jacobian.transpose_of is not None
-        jacobian = system.jacobian.transpose_of or system.jacobian
-        arrays = [(jacobian.entries or coloring.entries(jacobian)).products]
+        jacobian = system.jacobian.transpose() if transposed else system.jacobian
+        entries = coloring.entries(jacobian) if jacobian.entries is None else jacobian.entries
+        arrays = [entries.products]
         if prox_jac.is_diagonal:
             arrays += system.diagonal_form()
             new: Any = functools.partial(
@@ -151,9 +155,9 @@ class HostSparseSolver(LinearSolver):
         index, coloring = np.arange(like.size), self._prox_coloring
         if coloring is None:
             return CooIndices(index, index), prox_jac.diagonal()
-        # The pattern covers the opaque blocks alone, and no product crosses between blocks.
+        # The pattern covers the matrix-free blocks alone, and no product crosses between blocks.
         matrix_free = np.repeat(
-            [bool(b.operator) for b in prox_jac.blocks], np.diff(prox_jac.layout.offsets)
+            [b.operator is not None for b in prox_jac.blocks], np.diff(prox_jac.layout.offsets)
         )
         symmetric = Jacobian(prox_jac.apply, like, transpose_of=Jacobian(prox_jac.apply, like))
         entries = coloring.entries(symmetric).products.ravel()[coloring.places]

@@ -10,17 +10,15 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from jaxvi._backend.host_callback import HostSolve
+from jaxvi.linear import thresholds
 from jaxvi.linear.coloring import Coloring
 from jaxvi.linear.sparse.direct import PivotedLU, SymmetricLDL
 from jaxvi.linear.sparse.multigrid import Multigrid, is_near_m_matrix
 
-MULTIGRID_SIZE = 20_000  # below this a factorisation is about as quick, and surer
-_MAX_FILLED_BLOCK = 16
-
 
 class DiagonalAssembler:
     """For a diagonal P: the matrix diag(a) + diag(b) ∇f, solved in the similar form with √b on
-    both sides of ∇f. That is symmetric if ∇f is, and a held entry drops out of it."""
+    both sides of ∇f. That is symmetric if ∇f is, and an active entry drops out of it."""
 
     def __init__(self, coloring: Coloring, transposed: bool, uses_multigrid: bool) -> None:
         size = coloring.pattern.shape[0]
@@ -61,8 +59,6 @@ class DiagonalAssembler:
             if not reduced.any():
                 return active_part
             found = None if iterate is None else iterate(reduced, rtol)
-            if found is None and iterate is not None:
-                self._multigrid = None  # it does not suit this problem after all
             if found is None and signs is not None:
                 found = ldl()(reduced)
             return active_part + roots * (lu()(reduced) if found is None else found)
@@ -117,7 +113,7 @@ class BorderedAssembler:
         )
         self._places, self._plain = coloring.places, plain
         # A rank-one part fills its whole block, so a long one borders the matrix instead.
-        self._parts, self._short = parts, np.bincount(parts.columns) <= _MAX_FILLED_BLOCK
+        self._parts, self._short = parts, np.bincount(parts.columns) <= thresholds.MAX_FILLED_BLOCK
         self._lu, self._max_nnz = PivotedLU(), 0
 
     def factorise(self, *arrays: np.ndarray) -> HostSolve:

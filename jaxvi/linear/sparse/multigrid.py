@@ -7,11 +7,11 @@ import numpy as np
 import scipy.sparse.linalg
 from scipy.sparse import csr_array
 
+from jaxvi.linear import thresholds
 from jaxvi.linear.sparse.superlu import SuperLU
 
 _MAX_CYCLES = 60
 _MAX_DRIFT = 0.3  # of ∇f, before its coarse grids are chosen anew
-_COARSEST = 500
 
 
 def is_near_m_matrix(jacobian: csr_array) -> bool:
@@ -46,7 +46,9 @@ class Multigrid:
             else np.linalg.norm(jacobian.data - self._reference_values)
         )
         if drift > _MAX_DRIFT * np.linalg.norm(jacobian.data):
-            levels = ruge_stuben_solver(jacobian, max_coarse=_COARSEST, max_levels=20).levels
+            levels = ruge_stuben_solver(
+                jacobian, max_coarse=thresholds.MAX_COARSEST_SIZE, max_levels=20
+            ).levels
             self._reference_values, self._transfers = (
                 jacobian.data,
                 [level.P for level in levels[:-1]],

@@ -1,0 +1,101 @@
+"""`Solution.info`."""
+
+import dataclasses
+import enum
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxvi._arrays import is_traced
+from jaxvi._solution.status import Reason
+
+
+class SolverKind(enum.IntEnum):
+    """Solutions store these numbers, so they must not change."""
+
+    UNKNOWN = 0
+    DENSE = 1
+    BANDED = 2
+    SPARSE = 3
+    MULTIGRID = 4
+    KRYLOV = 5
+    KRYLOV_FIRST = 6
+
+    def __str__(self) -> str:
+        return (
+            "unknown",
+            "dense LU",
+            "banded LU",
+            "sparse factorisation",
+            "algebraic multigrid, or sparse factorisation where that fails",
+            "Krylov iteration",
+            "Krylov iteration, or a sparse solver where that falls short",
+        )[self]
+
+
+class Schedule(enum.IntEnum):
+    """Likewise."""
+
+    UNKNOWN = 0
+    SINGLE = 1
+    VMAP = 2
+    SEQUENTIAL = 3
+    LOCKSTEP = 4
+    REFILL = 5
+
+    def __str__(self) -> str:
+        return self.name.lower()
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Info:
+    """Why a solve ended, and what it used. Every field is an integer array.
+
+    Attributes:
+        reason: Compares with the members of `Reason`.
+        attempts: How many starts the method made: 1, and one more for each attempt that failed
+            and was followed by another.
+    """
+
+    reason: Array
+    attempts: Array
+    _failed_criterion: Array  # the `Criterion` that stopped the point which came nearest
+    _linear_solver: Array
+    _schedule: Array
+
+    @classmethod
+    def from_status(cls, status: Array) -> "Info":
+        """For a solution that has only its status. Its `attempts` are 0."""
+        return cls(status, *[0 * status] * 4)
+
+    @property
+    def linear_solver(self) -> str:
+        """The solver of the Newton systems, as text. Only outside `jit`."""
+        return _names(SolverKind, self._linear_solver)
+
+    @property
+    def schedule(self) -> str:
+        """How the instances were run, as text. Only outside `jit`."""
+        return _names(Schedule, self._schedule)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not isinstance(self.reason, Array | np.ndarray | np.integer):
+            return f"Info(reason={self.reason!r}, attempts={self.attempts!r})"
+        codes, counts = np.unique(self.reason, return_counts=True)
+        if np.ndim(self.reason) == 0:
+            ending = f"{Reason(codes[0]).name}, attempts={self.attempts}"
+        else:
+            tally = (f"{n:,} {Reason(code).name}" for code, n in zip(codes, counts, strict=True))
+            ending = (
+                f"{', '.join(tally)}; attempts max {np.max(np.asarray(self.attempts), initial=0)}"
+            )
+        return f"Info({ending}, linear_solver={self.linear_solver!r}, schedule={self.schedule!r})"
+
+
+def _names(kind: type[SolverKind] | type[Schedule], codes: Array) -> str:
+    """A batch has one name, unless it was joined from several."""
+    if is_traced(codes):
+        raise TypeError("info.linear_solver and info.schedule are text: use them outside jit.")
+    return "; ".join(str(kind(code)) for code in np.unique(codes))

@@ -1,0 +1,175 @@
+"""What every phase receives and returns."""
+
+import enum
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._arrays import T, epsilon, finite_or_zero, i32, norm_inf, tiny, tree_where, where
+from jaxvi._backend.control_flow import cond_any
+from jaxvi._flat_problem import Point, Problem
+from jaxvi._solution import Reason
+from jaxvi.linear.base import Jacobian, NewtonSystem
+from jaxvi.methods.auto.settings import Settings
+from jaxvi.methods.base import RUNNING, LoopInfo, first_that_holds, has_diverged
+from jaxvi.terms.base import PiecewiseQuadratic, ProxResult, Term, call_jitted
+from jaxvi.terms.separable_sum import FlatProxResult
+
+
+class Phase(enum.IntEnum):
+    START = 0  # before the first step
+    NEWTON = 1
+    INTERIOR_POINT = 2
+    CROSSOVER = 3  # Newton steps from the interior-point iterate, to end exactly on the active set
+    PROXIMAL_POINT = 4
+    PIVOTING = 5
+    PROXIMAL_GRADIENT = 6
+
+
+class Signal(enum.IntEnum):
+    """The exit of a phase that has not failed. One that has failed exits with a `Reason`."""
+
+    ON_VERTEX = -2  # the start lies on a bound in every entry
+    SYMMETRIC = -3  # ∇f is
+    FINISHED = -4
+    NEAR_SOLUTION = -5
+    MU_TOO_SMALL = -6
+
+
+class StepContext(NamedTuple):
+    """The problem, linearised at the point where a step begins."""
+
+    problem: Problem
+    point: Point
+    jacobian: Jacobian
+    gamma: Array  # (n,): positive, and such that ∇fᵢⱼ / √(γᵢγⱼ) has rows of norm near 1
+    loop: LoopInfo
+    settings: Settings
+    phase: Array  # the `Phase` that is running
+    phases: frozenset[Phase]  # those that it can be. The others are left out of the program
+
+    def is_in(self, *phases: Phase) -> Array | bool:
+        """Whether one of `phases` is running. A Python bool if that is known when tracing."""
+        possible = sorted(self.phases.intersection(phases))
+        if len(possible) in (0, len(self.phases)):
+            return bool(possible)
+        return jnp.any(self.phase == jnp.array(possible, jnp.int32))
+
+    def in_phase(
+        self, phases: tuple[Phase, ...], compute: Callable[["StepContext"], T], otherwise: T
+    ) -> T:
+        """`compute(context)` if one of `phases` is running.
+
+        In a batch, the lanes that are in another phase are inactive meanwhile.
+        """
+        running = self.is_in(*phases)
+        if isinstance(running, bool):
+            return compute(self) if running else otherwise
+        loop = self.loop._replace(active=self.loop.active & running)
+        narrowed = self._replace(loop=loop, phases=self.phases.intersection(phases))
+        return cond_any(loop.active, lambda: compute(narrowed), otherwise)
+
+    def scaled_norm(self, v: Array) -> Array:
+        """‖v‖ = √(Σ γᵢvᵢ² / n), for a change in x."""
+        return jnp.sqrt(jnp.sum(self.gamma / v.size * v * v))
+
+    def relative_to_x(self, norm: Array) -> Array:
+        return norm / jnp.maximum(self.scaled_norm(self.point.x), tiny(norm))
+
+    @property
+    def rounding(self) -> float:
+        """A relative size that is no more than rounding error."""
+        return self.settings.rounding_multiple * epsilon(self.gamma)
+
+    def secant_curvature(self, other: Point) -> Array:
+        """⟨f(y) − f(x), y − x⟩ / ‖y − x‖², rounded up, so never negative for monotone f."""
+        step = other.x - self.point.x
+        error = self.rounding * (jnp.abs(other.fx) + self.gamma * jnp.abs(other.x))
+        product = jnp.mean(step * (other.fx - self.point.fx) + jnp.abs(step) * error)
+        return finite_or_zero(product / self.scaled_norm(step) ** 2)
+
+    def exit(self, x: Array, *, search_failed: Array, stalled: Array, nonfinite: Array) -> Array:
+        """The `Reason` with which a phase ends at x, or `RUNNING`.
+
+        `nonfinite` says that the last line search met values that were not finite.
+        """
+        x_scale = self.loop.x_scale
+        reason = first_that_holds(
+            (norm_inf(x) > self.settings.divergence_ratio * x_scale, Reason.DIVERGED),
+            (nonfinite & (not self.problem.is_affine), Reason.NONFINITE),
+            (search_failed, Reason.LINE_SEARCH_FAILED),
+            otherwise=Reason.NO_PROGRESS,
+        )
+        return where(search_failed | stalled | has_diverged(x, x_scale), reason, RUNNING)
+
+
+class Subproblem(NamedTuple):
+    """The linearised problem that a phase poses, for the step Δx:
+
+        0 ∈ g + (∇f + diag(shift)) Δx + ∂q(x + Δx)
+
+    One semismooth Newton step on it is the phase's direction. In the interior-point phase, the
+    barriers in g and `shift` replace the piecewise quadratic terms of q, and the prox of each
+    other term is smoothed.
+    """
+
+    g: Array  # (n,): f(x), plus the gradient of a barrier or of a proximal term
+    shift: Array  # (n,): the Hessian of that term, plus regularisation
+    gamma: Array  # (n,): its prox takes the step sizes 1/γ
+    sqrt_mu: Array | float = 0.0  # μ is the barrier parameter
+
+    def prox_step(self, context: StepContext) -> FlatProxResult:
+        """The prox at x − g/γ. Its `residual` is the right-hand side of the Newton system."""
+        problem, x, t = context.problem, context.point.x, 1 / self.gamma
+        use_barrier = context.is_in(Phase.INTERIOR_POINT)
+        if use_barrier is False:
+            return problem.prox_step(Point(x, self.g), self.gamma)
+
+        def block(term: Term, x: Array, v: Array, t: Array) -> ProxResult:
+            if not isinstance(term, PiecewiseQuadratic):
+                return call_jitted(term, "prox_with_jacobian", x, v, t, self.sqrt_mu * jnp.sqrt(t))
+            on_hull = term.project_affine_hull(x, v, t)
+            if use_barrier is True:
+                return on_hull
+            return tree_where(
+                use_barrier, on_hull, call_jitted(term, "prox_with_jacobian", x, v, t)
+            )
+
+        layout, terms = problem.q
+        blocks = map(block, terms, *map(layout.split, (x, -t * self.g, t)))
+        return FlatProxResult.join(layout, blocks)
+
+    def newton_system(self, context: StepContext, prox: FlatProxResult) -> NewtonSystem:
+        return NewtonSystem(context.jacobian, prox.jacobian, self.gamma, self.shift)
+
+
+class PhaseResult(NamedTuple):
+    """One step of a phase."""
+
+    point: Point
+    alpha: Array  # the step length
+    f_evals: Array
+    exit: Array  # `RUNNING`, or the `Reason` or `Signal` with which the phase ends
+
+    @classmethod
+    def no_step(cls, point: Point) -> "PhaseResult":
+        return cls(point, alpha=jnp.zeros((), point.x.dtype), f_evals=i32(0), exit=i32(RUNNING))
+
+
+class StallDetector(NamedTuple):
+    """Counts the steps since either of two measures last fell by a given factor."""
+
+    best: Array  # (2,)
+    stalled_steps: Array
+
+    @classmethod
+    def init(cls, like: Array) -> "StallDetector":
+        return cls(jnp.full(2, jnp.inf, like.dtype), i32(0))
+
+    def update(self, first: Array, second: Array, factor: float) -> "StallDetector":
+        measures = jnp.stack([first, second])
+        better = measures < factor * self.best
+        stalled_steps = where(jnp.any(better), 0, self.stalled_steps + 1)
+        return StallDetector(where(better, measures, self.best), stalled_steps)

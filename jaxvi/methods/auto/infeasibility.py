@@ -1,0 +1,34 @@
+"""Evidence that the constraints cannot be met within dom q."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._arrays import epsilon, safe_divisor, tiny, where
+from jaxvi.methods.auto.context import StepContext
+
+
+def farkas_test(context: StepContext, certificate: Array) -> Array:
+    """Whether the multipliers w in `certificate` show the linearised constraints c ≤ 0 infeasible:
+
+        min over x + d in dom q of  wᵀc(x) + wᵀ∇c(x) d + ‖d‖² / (2R)  >  0
+
+    The quadratic stands for a bound on d, thousands of times larger than x and the violation.
+    For affine or convex constraints, no point within it is then feasible.
+    """
+    problem, (x, fx), gamma = context.problem, context.point, context.gamma
+    is_primal, norm = problem.is_primal, context.scaled_norm
+    weights = where(is_primal, 0, problem.q.project(certificate))
+    weights /= safe_divisor(norm(weights))
+    violation = -jnp.mean(weights * fx)
+    assert problem.constraint_gradient is not None
+    # Not `context.jacobian`, which holds 0 for NaN.
+    gradient = problem.constraint_gradient(problem.perturb_inward(x), weights)
+    gradient = where(is_primal, gradient, 0)
+    scale = norm(where(is_primal, x, fx / gamma))
+    inverse_penalty = (scale / epsilon(x) ** 0.4) ** 2 / safe_divisor(violation)  # R
+    # The prox with a vanishing step size is the projection on dom q.
+    v, t = -inverse_penalty * gradient / gamma, tiny(x) ** 0.5 / gamma
+    d = where(is_primal, problem.q.prox_with_jacobian(x, v, t).residual, 0)
+    minimum = violation + jnp.mean(gradient * d) + norm(d) ** 2 / (2 * inverse_penalty)
+    margin = epsilon(x) ** 0.6 * scale + violation / 100
+    return jnp.all(jnp.isfinite(gradient)) & (minimum > margin)

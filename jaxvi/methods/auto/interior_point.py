@@ -1,0 +1,315 @@
+"""The interior-point phase: Mehrotra's primal-dual predictor and corrector.
+
+On the central path, every complementary pair has the same product μ. A monotone problem has such
+a path, and it ends at a solution if there is one. Piecewise quadratic terms keep their pairs
+strictly positive (`barrier`). The other terms have their prox smoothed, which gives the same path.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvi._arrays import (
+    epsilon,
+    finite_or_zero,
+    i32,
+    norm,
+    norm_inf,
+    safe_divisor,
+    tree_where,
+    where,
+)
+from jaxvi._flat_problem import Point, Problem
+from jaxvi.linear.base import Solve, static_regularisation
+from jaxvi.methods.auto.barrier import Barrier, Barriers, BlockPairs, Pairs
+from jaxvi.methods.auto.context import PhaseResult, Signal, StallDetector, StepContext, Subproblem
+from jaxvi.methods.auto.extrapolation import extrapolate_f
+from jaxvi.methods.auto.line_search import directional_derivative, hits_plateau
+from jaxvi.methods.auto.settings import Settings
+from jaxvi.methods.backtracking import Backtracking, backtrack
+from jaxvi.methods.base import RUNNING, first_that_holds
+
+_Targets = list[Array | float | None]  # of the products s·z, for each block of x
+
+
+class _Direction(NamedTuple):
+    x: Array  # (n,)
+    pairs: BlockPairs
+    alpha_max: Array  # the step length at which the first slack or dual reaches 0; at most 2
+
+
+class InteriorPointState(NamedTuple):
+    barriers: Barriers
+    point: Point
+    pairs: BlockPairs
+    mu: Array
+    stall: StallDetector
+    crossover_mu: Array  # crossover waits until μ is below this
+    infeasibility: Array  # ∏(1 − α): the fraction of the first residual that an affine f would keep
+    short_steps: Array  # in a row
+    is_monotone: Array  # as far as the steps have shown
+    mu_increases: Array  # how often the phase has begun again with a larger μ₀
+
+    @classmethod
+    def unused(cls, problem: Problem, start: Point) -> "InteriorPointState":
+        """The barriers, with placeholders for what `begin` sets."""
+        barriers, one = Barriers.of(problem.q, start.x), jnp.ones((), start.x.dtype)
+        return cls(
+            barriers=barriers,
+            point=start,
+            pairs=barriers.map(lambda b: Pairs(*[jnp.ones(b.exists.shape, one.dtype)] * 2)),
+            mu=one,
+            stall=StallDetector.init(one),
+            crossover_mu=one,
+            infeasibility=one,
+            short_steps=i32(0),
+            is_monotone=jnp.array(True),
+            mu_increases=i32(0),
+        )
+
+    def begin(
+        self,
+        problem: Problem,
+        point: Point,
+        gamma: Array,
+        mu: Array,
+        increases_mu: Array,
+        settings: Settings,
+    ) -> "InteriorPointState":
+        """At the x and μ₀ that `initial_point` gave."""
+        x, distance = map(problem.q.layout.split, (point.x, jnp.sqrt(mu / gamma)))
+        return InteriorPointState(
+            barriers=self.barriers,
+            point=point,
+            pairs=self.barriers.map(lambda b, x, distance: b.centred(x, mu, distance), x, distance),
+            mu=mu,
+            stall=StallDetector.init(mu),
+            crossover_mu=settings.first_crossover_ratio * mu,
+            infeasibility=jnp.ones_like(mu),
+            short_steps=i32(0),
+            is_monotone=jnp.array(True),
+            mu_increases=self.mu_increases + increases_mu,
+        )
+
+    def subproblem(self, context: StepContext, targets: _Targets | None = None) -> Subproblem:
+        """The one in which each product s·z goes to its target; for the predictor, to 0."""
+        layout, gamma = context.problem.q.layout, context.gamma
+        blocks = layout.split(context.point.x)
+        targets = self._zero_targets if targets is None else targets
+        parts = self.barriers.map(Barrier.linearise, self.pairs, blocks, targets)
+        parts = [
+            (0 * x, 0 * x) if part is None else part for part, x in zip(parts, blocks, strict=True)
+        ]
+        gradient, hessian = map(layout.join, zip(*parts, strict=True))
+        regularisation = context.settings.barrier_regularisation * gamma
+        return Subproblem(
+            g=context.point.fx + gradient,
+            shift=hessian + jnp.maximum(regularisation, static_regularisation(gamma)),
+            gamma=gamma + hessian,
+            sqrt_mu=jnp.sqrt(self.mu),
+        )
+
+    def advance(
+        self, context: StepContext, predictor: Array, solve: Solve
+    ) -> tuple[PhaseResult, "InteriorPointState"]:
+        """Choose σ from the predictor, correct it, and step to within τ of the boundary.
+
+        Unless the linearisation is exact, the step is then halved until the residual, less √μ, is
+        no larger than it was: the iterate stays in a neighbourhood of the central path.
+        """
+        problem, x, settings = context.problem, context.point.x, context.settings
+        residual = self._residual(context)
+        affine = self._direction(context, predictor, self._zero_targets)
+        sigma_mu = self._centring(context, affine, residual) * self.mu
+        direction = self._correct(context, affine, sigma_mu, solve)
+        alpha_max = jnp.minimum(1, settings.fraction_to_boundary * direction.alpha_max)
+        derivative = directional_derivative(context, direction.x)
+
+        def moved(alpha: Array, point: Point) -> InteriorPointState:
+            pairs = self.barriers.moved(self.pairs, direction.pairs, alpha)
+            sqrt_mu = jnp.sqrt(self.mu) + alpha * (jnp.sqrt(sigma_mu) - jnp.sqrt(self.mu))
+            mu = where(self.barriers.pair_count > 0, self.barriers.mu(pairs), sqrt_mu**2)
+            return self._replace(point=point, pairs=pairs, mu=mu)
+
+        def trial(fraction: Array) -> tuple[Point, Array]:
+            point = extrapolate_f(problem, x + fraction * alpha_max * direction.x)
+            if self._is_exact(problem):
+                return point, where(point.is_finite, 0, jnp.nan).astype(x.dtype)
+            new = moved(fraction * alpha_max, point)
+            excess = new._residual(context) - jnp.sqrt(new.mu)
+            on_plateau = hits_plateau(context, point, direction.x, derivative)
+            return point, where(on_plateau, jnp.inf, excess)
+
+        min_step = where(context.loop.active, settings.min_step, jnp.inf)
+        search = backtrack(context.point, trial, lambda _: residual, min_step)
+        alpha = search.alpha * alpha_max
+        new = tree_where(search.found, moved(alpha, search.point), self)
+
+        is_monotone = self.is_monotone & (context.secant_curvature(search.point) >= 0)
+        is_slow = ~is_monotone & (new.mu > settings.slow_mu_ratio * self.mu)
+        new = new._replace(
+            stall=self.stall.update(residual, new.mu, settings.progress),
+            infeasibility=(1 - alpha) * self.infeasibility,
+            short_steps=where((alpha < settings.short_step) | is_slow, self.short_steps + 1, 0),
+            is_monotone=is_monotone,
+        )
+        exit = new._exit(context, search, last_mu=self.mu)
+        next_crossover_mu = settings.next_crossover_ratio * new.mu
+        crosses_over = exit == i32(Signal.NEAR_SOLUTION)
+        new = new._replace(crossover_mu=where(crosses_over, next_crossover_mu, self.crossover_mu))
+        return PhaseResult(search.point, alpha, search.trials, exit), new
+
+    def _exit(self, context: StepContext, search: Backtracking, last_mu: Array) -> Array:
+        settings, distance = context.settings, context.relative_to_x(jnp.sqrt(self.mu))
+
+        # Curvature too can shorten a step, so one short step proves this only for an affine f.
+        short_steps = 1 if context.problem.is_affine else settings.max_short_steps
+        mu_too_small = self.is_monotone & (self.short_steps >= short_steps)
+        mu_too_small &= self.infeasibility > settings.large_infeasibility
+        mu_too_small &= self.mu_increases < settings.max_mu_increases
+
+        stalled = self.stall.stalled_steps >= settings.interior_point_stalled_steps
+        stalled |= ~self.is_monotone & (self.short_steps >= settings.max_short_steps)
+        stalled |= distance < epsilon(distance)
+        failure = context.exit(
+            search.point.x,
+            search_failed=~search.found,
+            stalled=stalled,
+            nonfinite=jnp.isnan(search.merit),
+        )
+
+        is_near = distance < settings.crossover_distance
+        is_near &= self.mu < settings.fast_mu_ratio * last_mu
+        is_near |= distance < settings.degenerate_crossover_distance
+        return first_that_holds(
+            (mu_too_small, Signal.MU_TOO_SMALL),
+            (failure != RUNNING, failure),
+            (is_near & (self.mu < self.crossover_mu), Signal.NEAR_SOLUTION),
+        )
+
+    def _centring(self, context: StepContext, affine: _Direction, residual: Array) -> Array:
+        """Mehrotra's σ = (μ_affine / μ)³, raised so that μ does not outrun the residual."""
+        settings = context.settings
+        pairs = self.barriers.moved(self.pairs, affine.pairs, jnp.minimum(1, affine.alpha_max))
+        sigma = jnp.minimum(self.barriers.mu(pairs) / self.mu, 1) ** 3
+        if not self._is_exact(context.problem):
+            sigma = jnp.clip(settings.mu_residual_floor * residual**2 / self.mu, sigma, 1)
+        if _has_smoothed_kinks(context.problem):
+            return jnp.maximum(sigma, settings.kinked_sigma_min)
+        return jnp.maximum(sigma, settings.smoothed_sigma_min) if self._is_smoothed else sigma
+
+    def _correct(
+        self, context: StepContext, affine: _Direction, sigma_mu: Array, solve: Solve
+    ) -> _Direction:
+        """Aim at s·z = σμ − Δs·Δz, with Δs and Δz from the last direction.
+
+        That is repeated while it lengthens a short step, if another solve is cheap.
+        """
+        linear, rtol, settings = context.problem.linear, context.loop.forcing_term, context.settings
+
+        def corrected(last: _Direction) -> _Direction:
+            targets: _Targets = self.barriers.map(
+                lambda _, d: sigma_mu - d.slack * d.dual, last.pairs
+            )
+            subproblem = self.subproblem(context, targets)
+            prox = subproblem.prox_step(context)
+            rhs = prox.residual
+            if self._is_smoothed:  # to first order, a smoothed prox moves with √μ
+
+                def residual_at(sqrt_mu: Array) -> Array:
+                    return subproblem._replace(sqrt_mu=sqrt_mu).prox_step(context).residual
+
+                d_sqrt_mu = jnp.sqrt(sigma_mu) - subproblem.sqrt_mu
+                rhs += jax.jvp(residual_at, (subproblem.sqrt_mu,), (d_sqrt_mu,))[1]
+            if linear.is_direct:
+                return self._direction(context, solve(rhs, rtol), targets)
+            # An iterative solver has less to do if it goes on from the predictor.
+            remaining = rhs - subproblem.newton_system(context, prox).apply(last.x)
+            change = solve(remaining, rtol * norm(rhs) / safe_divisor(norm(remaining)))
+            return self._direction(context, last.x + change, targets)
+
+        if not linear.is_direct or self._is_smoothed:
+            return corrected(affine)
+
+        def correct_again(carry: tuple[_Direction, Array]) -> tuple[_Direction, Array]:
+            last, tries_left = carry
+            new = corrected(last)
+            better = (tries_left == settings.max_correctors) | (new.alpha_max > last.alpha_max)
+            goes_on = better & (new.alpha_max < settings.long_step)
+            return tree_where(better, new, last), where(goes_on, tries_left - 1, 0)
+
+        first = affine, where(context.loop.active, i32(settings.max_correctors), 0)
+        return lax.while_loop(lambda carry: carry[1] > 0, correct_again, first)[0]
+
+    def _direction(self, context: StepContext, d_x: Array, targets: _Targets) -> _Direction:
+        x, blocks = map(context.problem.q.layout.split, (context.point.x, d_x))
+        d_pairs = self.barriers.map(Barrier.back_substitute, self.pairs, x, targets, blocks)
+        rates = self.barriers.map(
+            lambda _, pairs, d: pairs.inverse_max_step(d), self.pairs, d_pairs
+        )
+        fastest = functools.reduce(
+            jnp.maximum, [rate for rate in rates if rate is not None], jnp.full_like(self.mu, 0.5)
+        )
+        return _Direction(d_x, d_pairs, alpha_max=1 / fastest)
+
+    def _residual(self, context: StepContext) -> Array:
+        """The norm of the natural residual, with the duals in place of the barriers' terms."""
+        layout, gamma = context.problem.q.layout, context.gamma
+        parts = self.barriers.map(Barrier.subgradient, self.pairs)
+        blocks = zip(parts, layout.split(self.point.x), strict=True)
+        g = self.point.fx + layout.join([0 * x if part is None else part for part, x in blocks])
+        subproblem = Subproblem(g, shift=0 * gamma, gamma=gamma, sqrt_mu=jnp.sqrt(self.mu))
+        residual = subproblem.prox_step(context._replace(point=self.point)).residual
+        kinked = _has_smoothed_kinks(context.problem)
+        weight = context.settings.kinked_neighbourhood_weight if kinked else 1
+        return weight * context.scaled_norm(residual)
+
+    @property
+    def _zero_targets(self) -> _Targets:
+        return [0.0] * len(self.pairs)
+
+    @property
+    def _is_smoothed(self) -> bool:
+        return any(barrier is None for barrier in self.barriers.each)
+
+    def _is_exact(self, problem: Problem) -> bool:
+        """Whether the linearisation is, apart from the products s·z."""
+        return problem.is_affine and not self._is_smoothed
+
+
+def initial_point(
+    problem: Problem,
+    near: Point,
+    *,
+    gamma: Array,
+    distance: Array,
+    min_mu: Array,
+    settings: Settings,
+) -> tuple[Array, Array]:
+    """An x near the given point whose projection on dom q is interior, and μ₀.
+
+    μ₀ is at least the largest squared entry of the scaled residual, and the squared `distance` to a
+    solution. x is the prox step smoothed with μ₀, but only for the entries of f that press on a
+    bound or a kink.
+    """
+    prox, margin = problem.prox_step(near, gamma), settings.initial_mu_margin
+    squares = gamma * prox.residual**2
+    mu = jnp.maximum(jnp.max(squares), margin * jnp.mean(squares))
+    if problem.is_constrained and problem.is_affine:
+        # A residual says little of how far the multipliers must go: they jump by their own size.
+        jump = jnp.max((gamma * near.x**2)[problem.primal_size :])
+        mu = jnp.clip(jump, margin * mu, settings.max_initial_mu_boost * mu)
+    mu = jnp.maximum(mu, finite_or_zero(distance**2))
+    if not problem.is_affine:  # a linearisation cannot ask to go much farther than x is large
+        max_mu = jnp.mean(gamma) * norm_inf(near.x) ** 2
+        mu = where(max_mu > 0, jnp.minimum(mu, max_mu), mu)
+    mu = safe_divisor(jnp.maximum(mu, min_mu))
+    active_part = Point(near.x, where(prox.jacobian.free(), 0, near.fx))
+    return near.x + problem.prox_step(active_part, gamma, jnp.sqrt(mu / gamma)).residual, mu
+
+
+def _has_smoothed_kinks(problem: Problem) -> bool:
+    return any(term.has_smoothed_kinks for term in problem.q.terms)

@@ -1,0 +1,132 @@
+"""The Newton phase: the paper's step, projected on dom q, with a non-monotone line search.
+
+Near a regular solution it converges superlinearly. It gives up as soon as it stops doing well.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._arrays import epsilon, i32, norm_inf, tiny, where
+from jaxvi._flat_problem import Point
+from jaxvi._solution import Reason
+from jaxvi.methods.auto.context import PhaseResult, StallDetector, StepContext, Subproblem
+from jaxvi.methods.auto.line_search import LineSearchOptions, LineSearchResult
+from jaxvi.methods.auto.settings import NewtonLimits, Settings
+
+
+class NewtonState(NamedTuple):
+    limits: NewtonLimits
+    stall: StallDetector
+    last_merit: Array
+    last_step_norm: Array
+    outward_steps: Array
+    boundary_backoffs: Array  # steps that stopped short of a bound on which f is not finite
+    noise_floor_steps: Array  # steps that ended with the merit at rounding level
+    regularisation_factor: Array  # falls whenever regularisation has held a step back
+
+    @classmethod
+    def init(cls, start: Point, limits: NewtonLimits) -> "NewtonState":
+        zero = jnp.zeros((), start.x.dtype)
+        return cls(
+            limits=NewtonLimits(*map(i32, limits)),
+            stall=StallDetector.init(start.x),
+            last_merit=zero,
+            last_step_norm=zero + jnp.inf,
+            outward_steps=i32(0),
+            boundary_backoffs=i32(0),
+            noise_floor_steps=i32(0),
+            regularisation_factor=zero + 1,
+        )
+
+    def subproblem(self, context: StepContext, merit: Array) -> Subproblem:
+        """0 ∈ f + (∇f + δ·diag(γ)) Δx + ∂q(x + Δx), with δ as large as it can be without harm.
+
+        Where solutions are not isolated, δ keeps a short step from sliding along them. Near those
+        on a curved boundary, ∇f misses being singular by about the residual, so there δ must be in
+        proportion to that, as in the Levenberg–Marquardt method.
+        """
+        settings, factor = context.settings, self.regularisation_factor
+        error = context.relative_to_x(merit)
+        delta = factor * settings.max_regularisation
+        if context.problem.is_affine:  # one step can be exact, so δ may add only rounding error
+            delta = jnp.fmin(delta, context.rounding / error)
+        if context.problem.q.has_curved_boundary:
+            curved = settings.curved_regularisation * error
+            delta = jnp.fmax(delta, factor * jnp.fmin(curved, settings.max_curved_regularisation))
+        delta = jnp.fmax(delta, 4 * epsilon(merit))
+        return Subproblem(
+            g=release_degenerate(context).fx,
+            shift=delta * context.gamma,
+            gamma=context.gamma,
+            sqrt_mu=jnp.zeros_like(merit),
+        )
+
+    def search_options(self, settings: Settings, merit: Array) -> LineSearchOptions:
+        """A step may undo the one before, since active sets are often found by overshooting."""
+        is_late = self.boundary_backoffs >= 2
+        margin = where(is_late, settings.late_boundary_margin, settings.boundary_margin)
+        return LineSearchOptions(
+            reference=jnp.maximum(merit, self.last_merit),
+            max_backtracks=i32(self.limits.backtracks),
+            boundary_margin=margin.astype(merit.dtype),
+        )
+
+    def update(
+        self, context: StepContext, subproblem: Subproblem, merit: Array, search: LineSearchResult
+    ) -> tuple[PhaseResult, "NewtonState"]:
+        """Take the step that the line search found, and decide whether the phase goes on."""
+        settings, old_x, x = context.settings, context.point.x, search.point.x
+        step_norm = norm_inf(x - old_x)
+        is_outward = norm_inf(x) > norm_inf(old_x)
+        is_outward &= step_norm > settings.outward_ratio * self.last_step_norm
+        at_noise_floor = search.merit <= context.rounding * context.scaled_norm(x)
+        held_back = context.scaled_norm(subproblem.shift / context.gamma * (x - old_x))
+        held_back = held_back > settings.max_regularisation_residual * merit
+
+        stall = self.stall.update(
+            context.loop.residual_norm, search.merit, settings.newton_progress
+        )
+        excused = search.backed_off & (self.boundary_backoffs < settings.max_boundary_backoffs)
+        excused |= at_noise_floor & (self.noise_floor_steps < settings.max_noise_floor_steps)
+        decay = where(held_back, settings.regularisation_decay, 1).astype(merit.dtype)
+        new = NewtonState(
+            limits=self.limits,
+            stall=stall._replace(stalled_steps=where(excused, 0, stall.stalled_steps)),
+            last_merit=merit,
+            last_step_norm=step_norm,
+            outward_steps=where(is_outward, self.outward_steps + 1, 0),
+            boundary_backoffs=self.boundary_backoffs + search.backed_off,
+            noise_floor_steps=self.noise_floor_steps + at_noise_floor,
+            regularisation_factor=decay * self.regularisation_factor,
+        )
+        exit = new._exit(context, search)
+        return PhaseResult(search.point, search.alpha, search.trials, exit), new
+
+    def _exit(self, context: StepContext, search: LineSearchResult) -> Array:
+        """The phase ends when its line search fails, or when it reaches one of its `limits`."""
+        # On a fine grid a free boundary has far to travel, and the residual falls slowly meanwhile.
+        size_factor = max(1, round(math.log10(search.point.x.size) - 2))
+        stalled = self.stall.stalled_steps >= size_factor * self.limits.stalled_steps
+        # Where f only tends to 0, each step cuts the residual, but the root never comes nearer.
+        receding = self.outward_steps >= size_factor * self.limits.outward_steps
+        exit = context.exit(
+            search.point.x,
+            search_failed=~search.found,
+            stalled=stalled | receding,
+            nonfinite=search.met_nonfinite,
+        )
+        on_plateau = (exit == i32(Reason.NO_PROGRESS)) & ~stalled
+        return where(on_plateau, i32(Reason.PLATEAU), exit)
+
+
+def release_degenerate(context: StepContext) -> Point:
+    """The point, with f moved off 0 so that a weakly active bound counts as inactive.
+
+    If such bounds were active, a free boundary could cross only one of them in a step.
+    """
+    x, fx = context.point
+    least = jnp.maximum(context.gamma, 1) * (tiny(x) / epsilon(x))
+    return Point(x, where(fx == 0, -least * context.problem.q.interior_direction(x), fx))

@@ -1,0 +1,88 @@
+"""What `Auto` carries from step to step."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._arrays import PyTree, epsilon, i32, norm_inf, tree_where, where
+from jaxvi._flat_problem import Point
+from jaxvi.methods.auto.context import Phase, StepContext
+from jaxvi.methods.auto.interior_point import InteriorPointState
+from jaxvi.methods.auto.newton import NewtonState
+from jaxvi.methods.auto.policy import FailureCounts
+from jaxvi.methods.auto.proximal_point import ProximalPointState
+
+
+class RestartPoint(NamedTuple):
+    """The last start, or the best nearly solved point since then."""
+
+    point: Point
+    gamma: Array  # (n,), there
+    distance: Array  # to a solution, as the Newton step from there estimates it; 0 if unknown
+    residual_to_beat: Array  # infinite until the first step from a new start
+
+    @classmethod
+    def at(cls, start: Point) -> "RestartPoint":
+        """The next step fills in the rest."""
+        zero = jnp.zeros((), start.x.dtype)
+        return cls(start, jnp.ones_like(start.x), distance=zero, residual_to_beat=zero + jnp.inf)
+
+    def update(self, context: StepContext, residual: Array, direction: Array) -> "RestartPoint":
+        """Given u_γ(x) and the phase's direction at the point where the step began."""
+        x, settings, natural = context.point.x, context.settings, context.loop.residual_norm
+        merit = context.scaled_norm(residual)
+        is_regular = context.scaled_norm(direction) < merit / epsilon(x) ** 0.5
+        is_regular &= context.is_in(Phase.NEWTON, Phase.CROSSOVER)
+        step = context.problem.q.project(x + direction) - x
+        is_start = self.residual_to_beat == jnp.inf
+        new = RestartPoint(
+            context.point,
+            context.gamma,
+            distance=where(is_regular, context.scaled_norm(step), 0),
+            residual_to_beat=where(is_start, settings.restart_point_reduction * natural, natural),
+        )
+        # In x's own units, since γ would hide an entry of f that is on a plateau.
+        nearly_solved = norm_inf(residual) <= settings.nearly_solved * norm_inf(x)
+        better = nearly_solved & (natural < self.residual_to_beat) & (merit > 0)
+        return tree_where(is_start | better, new, self)
+
+
+class Attempts(NamedTuple):
+    """The attempt that is running, and what the earlier ones found."""
+
+    number: Array  # counted from 1
+    row: Array  # of the policy, which began this one; −1 for the first
+    relative_scaling: Array
+    restart_point: RestartPoint
+    failures: FailureCounts
+
+    @classmethod
+    def init(cls, start: Point) -> "Attempts":
+        return cls(
+            number=i32(1),
+            row=i32(-1),
+            relative_scaling=jnp.array(False),
+            restart_point=RestartPoint.at(start),
+            failures=FailureCounts.init(),
+        )
+
+
+class PhaseStates(NamedTuple):
+    """Each phase's own state. One that is not in the program has None."""
+
+    newton: NewtonState
+    interior_point: InteriorPointState | None
+    proximal_point: ProximalPointState | None
+
+
+class AutoState(NamedTuple):
+    """A field is None if the problem or the policy has no use for it."""
+
+    phase: Array
+    phases: PhaseStates
+    attempts: Attempts | None
+    fixed_gamma: Array | None  # (n,)
+    unprojected: Point | None  # the iterate, if it may lie outside dom q: see `extrapolation`
+    certificate: Array | None  # (n,): the multipliers last given to Farkas's test
+    lagged_jacobian: PyTree  # the linear solver's own

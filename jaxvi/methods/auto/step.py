@@ -1,0 +1,281 @@
+"""One iteration of `Auto`, or of a method that has fewer of its phases."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._arrays import PyTree, i32, norm_inf, tree_where, where
+from jaxvi._backend.control_flow import cond_any
+from jaxvi._flat_problem import Point, Problem
+from jaxvi._solution import Reason, Stats, StepKind
+from jaxvi.linear.base import Jacobian, NewtonSystem, Solve
+from jaxvi.linear.scaling import equilibrate
+from jaxvi.methods.auto import lemke, proximal_gradient
+from jaxvi.methods.auto.context import Phase, PhaseResult, StepContext, Subproblem
+from jaxvi.methods.auto.extrapolation import project_iterate
+from jaxvi.methods.auto.infeasibility import farkas_test
+from jaxvi.methods.auto.line_search import line_search
+from jaxvi.methods.auto.newton import release_degenerate
+from jaxvi.methods.auto.policy import Policy, Transition
+from jaxvi.methods.auto.proximal_point import proximal_search_options
+from jaxvi.methods.auto.settings import Settings
+from jaxvi.methods.auto.state import AutoState, PhaseStates
+from jaxvi.methods.auto.switching import StepDetails, initial_state, restart, switch_in_place
+from jaxvi.methods.base import RUNNING, LoopInfo, Method, StepResult, first_that_holds
+
+_INTERIOR_POINT, _PROXIMAL_POINT = (Phase.INTERIOR_POINT,), (Phase.PROXIMAL_POINT,)
+_LINE_SEARCHED = (Phase.NEWTON, Phase.CROSSOVER, Phase.PROXIMAL_POINT)
+_KINDS = {
+    Phase.INTERIOR_POINT: StepKind.INTERIOR_POINT,
+    Phase.PROXIMAL_POINT: StepKind.PROXIMAL,
+    Phase.PIVOTING: StepKind.PIVOTING,
+    Phase.PROXIMAL_GRADIENT: StepKind.SPLITTING,
+}
+
+
+class _Step(NamedTuple):
+    result: PhaseResult
+    state: AutoState
+    work: Stats  # without the evaluations of f, which `result` has
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PhasedMethod(Method):
+    """A method that is given by its table of transitions."""
+
+    default_max_steps = 1000
+    stays_in_domain = True
+    handles_failures = True
+
+    def transitions(self) -> tuple[Transition, ...]:
+        raise NotImplementedError
+
+    def settings(self) -> Settings:
+        return Settings()
+
+    def init(self, problem: Problem, start: Point) -> AutoState:
+        return initial_state(problem, start, self._policy(problem), self.settings(), self.gamma)
+
+    def step(self, problem: Problem, point: Point, state: AutoState, loop: LoopInfo) -> StepResult:
+        """Linearise f, step in the running phase, and perhaps go on to another."""
+        policy, settings = self._policy(problem), self.settings()
+        jacobian = problem.jacobian(point.x)
+        gamma = _gamma(problem, point, jacobian, state, settings)
+        context = StepContext(
+            problem=problem,
+            point=point,
+            jacobian=jacobian,
+            gamma=gamma,
+            loop=loop,
+            settings=settings,
+            phase=state.phase,
+            phases=policy.phases,
+        )
+
+        step = _Step(PhaseResult.no_step(point), state, Stats.of())
+        step = context.in_phase(
+            (*_LINE_SEARCHED, *_INTERIOR_POINT), lambda c: _newton_type_step(c, state), step
+        )
+        step = context.in_phase(
+            (Phase.PIVOTING,), lambda c: _Step(lemke.run(c), state, Stats.of(newton=1)), step
+        )
+        step = context.in_phase(
+            (Phase.PROXIMAL_GRADIENT,),
+            lambda c: _Step(proximal_gradient.run(c), state, Stats.of(splitting=1)),
+            step,
+        )
+
+        # A phase that ends may hand its point straight on. Otherwise the loop tests that point,
+        # and calls `restart` if it is no solution.
+        result = step.result
+        new, switched = switch_in_place(policy, step.state, result)
+        kinds = [(context.is_in(phase), kind) for phase, kind in _KINDS.items()]
+        return StepResult(
+            point=result.point,
+            work=step.work.plus(Stats.of(f=result.f_evals)),
+            gamma=gamma,
+            alpha=result.alpha,
+            kind=first_that_holds(*kinds, otherwise=StepKind.NEWTON),
+            state=new,
+            reason=where(switched, RUNNING, result.exit),
+            details=StepDetails.of(state.phase, new, result.exit, switched),
+        )
+
+    def restart(
+        self, problem: Problem, point: Point, state: AutoState, reason: Array, loop: LoopInfo
+    ) -> StepResult:
+        return restart(problem, point, state, reason, loop, self._policy(problem), self.settings())
+
+    def has_restarts(self, problem: Problem) -> bool:
+        return self._policy(problem).has_restarts
+
+    def attempts(self, state: AutoState) -> Array:
+        return i32(1) if state.attempts is None else state.attempts.number
+
+    def _policy(self, problem: Problem) -> Policy:
+        return Policy.for_problem(self.transitions(), problem, self.settings())
+
+
+def _newton_type_step(context: StepContext, state: AutoState) -> _Step:
+    """A step of the Newton, interior-point or proximal-point phase.
+
+    They differ in the linearised problem that they pose, and in how they move along its solution.
+    So the program holds one factorisation for all three.
+    """
+    problem, point = context.problem, context.point
+    residual = problem.prox_step(release_degenerate(context), context.gamma).residual  # u_γ(x)
+    iterate = context if state.unprojected is None else context._replace(point=state.unprojected)
+
+    # 1. Pose 0 ∈ g + (∇f + diag(shift)) Δx + ∂q(x + Δx).
+    subproblem = _subproblem(iterate, state.phases, context.scaled_norm(residual))
+
+    # 2. Solve its Newton system for the direction Δx.
+    prox = subproblem.prox_step(iterate)
+    system = subproblem.newton_system(iterate, prox)
+    direction, solve, lagged_jacobian = _solve(context, system, prox.residual, state)
+
+    # 3. Move: by a line search, or by Mehrotra's corrector.
+    merit, moved = context.scaled_norm(prox.residual), (PhaseResult.no_step(point), state.phases)
+    moved = iterate.in_phase(
+        _LINE_SEARCHED, lambda c: _searched(c, state.phases, subproblem, direction, merit), moved
+    )
+    result, phases = iterate.in_phase(
+        _INTERIOR_POINT, lambda c: _corrected(c, state.phases, direction, solve), moved
+    )
+    unprojected = None if state.unprojected is None else result.point
+    if unprojected is not None:
+        result = project_iterate(context, result)
+
+    # 4. If the phase has failed, find the cause.
+    # A zero residual that the loop has not accepted is no solution, and yet no phase can move.
+    exit = where(context.scaled_norm(residual) == 0, i32(Reason.NO_PROGRESS), result.exit)
+    failed = exit > 0
+    exit = cond_any(
+        failed, lambda: _cause(context, exit, residual, system, prox.residual, direction), exit
+    )
+    certificate = None
+    if state.certificate is not None:
+        is_interior = context.is_in(Phase.INTERIOR_POINT)
+        certificate = point.x + where(is_interior, direction, 0)
+        due = is_interior | (failed & jnp.logical_not(context.is_in(Phase.CROSSOVER)))
+        infeasible = cond_any(due, lambda: farkas_test(context, certificate), jnp.array(False))
+        exit = where(infeasible, i32(Reason.INFEASIBLE), exit)
+
+    attempts = state.attempts
+    if attempts is not None:
+        restart_point = attempts.restart_point.update(context, residual, direction)
+        attempts = attempts._replace(restart_point=restart_point)
+    new = state._replace(
+        phases=phases,
+        attempts=attempts,
+        unprojected=unprojected,
+        certificate=certificate,
+        lagged_jacobian=lagged_jacobian,
+    )
+    work = Stats.of(newton=1, splitting=_has_moved_centre(state.phases, phases))
+    return _Step(result._replace(exit=exit), new, work)
+
+
+def _gamma(
+    problem: Problem, point: Point, jacobian: Jacobian, state: AutoState, settings: Settings
+) -> Array:
+    if state.fixed_gamma is not None:
+        return state.fixed_gamma
+    col_scale = jnp.ones_like(point.x)
+    if state.attempts is not None:
+        magnitudes = problem.q.block_average(jnp.abs(point.x))
+        magnitudes = where(magnitudes > 0, magnitudes, jnp.mean(magnitudes))
+        col_scale = where(state.attempts.relative_scaling & (magnitudes > 0), magnitudes, 1)
+    return equilibrate(jacobian, problem.q, settings.nonlinear_sweeps, col_scale)
+
+
+def _subproblem(context: StepContext, phases: PhaseStates, merit: Array) -> Subproblem:
+    newton, interior_point, proximal_point = phases
+    subproblem = newton.subproblem(context, merit)
+    if proximal_point is not None:
+        is_proximal = context.is_in(Phase.PROXIMAL_POINT)
+        subproblem = tree_where(is_proximal, proximal_point.subproblem(context), subproblem)
+    if interior_point is not None:
+        subproblem = context.in_phase(_INTERIOR_POINT, interior_point.subproblem, subproblem)
+    return subproblem
+
+
+def _solve(
+    context: StepContext, system: NewtonSystem, rhs: Array, state: AutoState
+) -> tuple[Array, Solve | None, PyTree]:
+    """The direction. The interior-point phase also gets a solver for its corrector."""
+    linear, rtol = context.problem.linear, context.loop.forcing_term
+    if state.phases.interior_point is None:
+        return linear.solve(system, rhs, rtol), None, None
+    may_lag = jnp.asarray(context.is_in(Phase.INTERIOR_POINT, Phase.CROSSOVER))
+    return linear.solve_lagged(system, rhs, rtol, state.lagged_jacobian, may_lag)
+
+
+def _searched(
+    context: StepContext,
+    phases: PhaseStates,
+    subproblem: Subproblem,
+    direction: Array,
+    merit: Array,
+) -> tuple[PhaseResult, PhaseStates]:
+    newton, _, proximal_point = phases
+    options = tree_where(
+        context.is_in(Phase.PROXIMAL_POINT),
+        proximal_search_options(context.settings, merit),
+        newton.search_options(context.settings, merit),
+    )
+    search = line_search(context, subproblem, direction, merit, options)
+    result, newton = newton.update(context, subproblem, merit, search)
+    if proximal_point is not None:
+        update = proximal_point.update
+        result, proximal_point = context.in_phase(
+            _PROXIMAL_POINT, lambda c: update(c, search), (result, proximal_point)
+        )
+    return result, phases._replace(newton=newton, proximal_point=proximal_point)
+
+
+def _corrected(
+    context: StepContext, phases: PhaseStates, predictor: Array, solve: Solve | None
+) -> tuple[PhaseResult, PhaseStates]:
+    assert phases.interior_point is not None
+    assert solve is not None
+    result, interior_point = phases.interior_point.advance(context, predictor, solve)
+    return result, phases._replace(interior_point=interior_point)
+
+
+def _cause(
+    context: StepContext,
+    exit: Array,
+    residual: Array,
+    system: NewtonSystem,
+    rhs: Array,
+    direction: Array,
+) -> Array:
+    """The `Reason` behind the one that a phase gave."""
+    # What the direction leaves of the right-hand side. In the Newton phase, regularisation counts:
+    # if that takes up the residual, the matrix is singular.
+    regularisation = where(context.is_in(Phase.NEWTON), system.shift, 0)
+    linear_residual = system.prox_jacobian.apply(regularisation * direction / system.gamma)
+    if not context.problem.linear.is_direct:
+        linear_residual += rhs - system.apply(direction)
+    allowed = context.settings.failed_linear_residual * context.scaled_norm(rhs)
+    is_finite = jnp.all(jnp.isfinite(direction))
+    is_solved = is_finite & (context.scaled_norm(linear_residual) <= allowed)
+    has_stalled = (exit == i32(Reason.LINE_SEARCH_FAILED)) | (exit == i32(Reason.NO_PROGRESS))
+    return first_that_holds(
+        (exit == i32(Reason.DIVERGED), exit),
+        (
+            norm_inf(residual) <= context.rounding * norm_inf(context.point.x),
+            Reason.PRECISION_LIMIT,
+        ),
+        (~is_finite | (has_stalled & ~is_solved), Reason.LINEAR_SOLVE_FAILED),
+        otherwise=exit,
+    )
+
+
+def _has_moved_centre(old: PhaseStates, new: PhaseStates) -> Array | bool:
+    if old.proximal_point is None or new.proximal_point is None:
+        return False
+    return jnp.any(new.proximal_point.centre.x != old.proximal_point.centre.x)

@@ -1,0 +1,194 @@
+"""Carrying out the policy's transitions: the first phase, a switch in place, and a restart."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._arrays import hash_uniform, i32, tree_where, where
+from jaxvi._flat_problem import Point, Problem
+from jaxvi._solution import Reason, Stats, StepKind
+from jaxvi.linear.scaling import equilibrate
+from jaxvi.methods.auto import lemke, proximal_gradient
+from jaxvi.methods.auto.context import Phase, PhaseResult, Signal
+from jaxvi.methods.auto.interior_point import InteriorPointState, initial_point
+from jaxvi.methods.auto.newton import NewtonState
+from jaxvi.methods.auto.policy import Choice, Policy, Start
+from jaxvi.methods.auto.proximal_point import ProximalPointState
+from jaxvi.methods.auto.settings import Settings
+from jaxvi.methods.auto.state import Attempts, AutoState, PhaseStates, RestartPoint
+from jaxvi.methods.base import RUNNING, LoopInfo, StepResult, first_that_holds
+
+
+def initial_state(
+    problem: Problem, start: Point, policy: Policy, settings: Settings, gamma: float | None
+) -> AutoState:
+    signals = []
+    if any(row.on == Signal.ON_VERTEX for row in policy.rows):
+        signals.append((lemke.is_on_vertex(problem, start.x), Signal.ON_VERTEX))
+    if any(row.on == Signal.SYMMETRIC for row in policy.rows):
+        signals.append((proximal_gradient.is_symmetric(problem, start.x), Signal.SYMMETRIC))
+    first = policy.within_attempt(i32(Phase.START), first_that_holds(*signals))
+
+    has_interior_point = Phase.INTERIOR_POINT in policy.phases
+    has_proximal_point = Phase.PROXIMAL_POINT in policy.phases
+    extrapolates = problem.q.has_curved_boundary and (has_interior_point or has_proximal_point)
+    # Affine and constrained problems are often degenerate, and then need exact steps.
+    may_lag = has_interior_point and not (problem.is_affine or problem.is_constrained)
+    return AutoState(
+        phase=first.to,
+        phases=PhaseStates(
+            NewtonState.init(start, first.limits),
+            InteriorPointState.unused(problem, start) if has_interior_point else None,
+            ProximalPointState.init(start, settings) if has_proximal_point else None,
+        ),
+        attempts=Attempts.init(start) if policy.has_restarts else None,
+        fixed_gamma=_fixed_gamma(problem, start, settings, gamma),
+        unprojected=start if extrapolates else None,
+        certificate=start.x if problem.is_constrained and has_interior_point else None,
+        lagged_jacobian=problem.linear.init_lagged(start.x) if may_lag else None,
+    )
+
+
+def _fixed_gamma(
+    problem: Problem, start: Point, settings: Settings, gamma: float | None
+) -> Array | None:
+    if gamma is not None:
+        return jnp.full_like(start.x, gamma)
+    if problem.fixed_jacobian is None:
+        return None
+    sweeps = settings.kkt_sweeps if problem.is_constrained else settings.affine_sweeps
+    return equilibrate(problem.fixed_jacobian, problem.q, sweeps, jnp.ones_like(start.x))
+
+
+def switch_in_place(
+    policy: Policy, state: AutoState, result: PhaseResult
+) -> tuple[AutoState, Array]:
+    """Take the transition if it goes on from the current point. Also says whether it did."""
+    if len(policy.phases) == 1:
+        return state, jnp.array(False)
+    choice = policy.within_attempt(state.phase, result.exit)
+    switched = (result.exit != RUNNING) & choice.found & (choice.start == i32(Start.CURRENT_POINT))
+    phases = state.phases._replace(newton=NewtonState.init(result.point, choice.limits))
+    return tree_where(switched, state._replace(phase=choice.to, phases=phases), state), switched
+
+
+def restart(
+    problem: Problem,
+    point: Point,
+    state: AutoState,
+    exit: Array,
+    loop: LoopInfo,
+    policy: Policy,
+    settings: Settings,
+) -> StepResult:
+    """Take the transition for a phase that has ended at a point that is no solution."""
+    (_, interior_point, proximal_point), attempts = state.phases, state.attempts
+    assert attempts is not None
+    assert interior_point is not None
+    restart_point, x0 = attempts.restart_point, loop.start.x
+
+    # Choose the row, or give up.
+    shrunk_x0 = problem.q.project(settings.x0_factor * x0)
+    same_attempt = policy.within_attempt(state.phase, exit)
+    next_attempt = policy.next_attempt(attempts.row, can_shrink_x0=jnp.any(shrunk_x0 != x0))
+    has_failed = ~same_attempt.found
+    choice = tree_where(has_failed, next_attempt, same_attempt)
+    failures = tree_where(has_failed, attempts.failures.add(exit), attempts.failures)
+    gives_up = has_failed & (~choice.found | failures.is_hopeless(problem, settings))
+    reason = where(gives_up, failures.final_reason(problem), RUNNING)
+    resumes = choice.start == i32(Start.SAVED_ITERATE)
+
+    # Find the new start. All kinds of start share one evaluation of f, to keep the program small.
+    increases_mu = exit == i32(Signal.MU_TOO_SMALL)
+    interior_x, mu = initial_point(
+        problem,
+        restart_point.point,
+        gamma=restart_point.gamma,
+        distance=restart_point.distance,
+        min_mu=where(increases_mu, settings.mu_increase * interior_point.mu, 0),
+        settings=settings,
+    )
+    x = _start_of(choice, x0, shrunk_x0, restart_point.point.x, settings)
+    x = where(choice.to == i32(Phase.INTERIOR_POINT), interior_x, x)
+    x = where(resumes, interior_point.point.x, x)
+    is_infeasible = reason == i32(Reason.INFEASIBLE)
+    if state.certificate is not None:
+        # x0 with these multipliers shows which constraints are to blame.
+        x = where(is_infeasible, where(problem.is_primal, x0, state.certificate), x)
+    start = problem.at(problem.q.project(x))
+    start = tree_where(start.is_finite, start, restart_point.point)
+
+    # Begin the phase there.
+    fresh = interior_point.begin(problem, start, restart_point.gamma, mu, increases_mu, settings)
+    phases = PhaseStates(
+        NewtonState.init(start, choice.limits),
+        tree_where(resumes, interior_point, fresh),
+        None if proximal_point is None else ProximalPointState.init(start, settings),
+    )
+    begins_attempt = has_failed & ~gives_up
+    is_new_start = choice.start >= i32(Start.X0)
+    attempts = Attempts(
+        number=attempts.number + begins_attempt,
+        row=where(begins_attempt, choice.row, attempts.row),
+        relative_scaling=where(begins_attempt, choice.relative_scaling, attempts.relative_scaling),
+        restart_point=tree_where(is_new_start, RestartPoint.at(start), restart_point),
+        failures=failures,
+    )
+    new = state._replace(phase=choice.to, phases=phases, attempts=attempts)
+    if state.unprojected is not None:
+        new = new._replace(unprojected=tree_where(resumes, interior_point.point, start))
+    restarts = ~gives_up & ~resumes
+    return StepResult(
+        point=tree_where(gives_up & ~is_infeasible, point, start),
+        work=Stats.of(splitting=restarts, f=1),
+        gamma=restart_point.gamma,
+        kind=where(restarts, i32(StepKind.RESTART), i32(StepKind.NONE)),
+        state=new,
+        reason=reason,
+        details=StepDetails.of(state.phase, new, exit, ~gives_up, choice.start),
+    )
+
+
+def _start_of(
+    choice: Choice, x0: Array, shrunk_x0: Array, restart_x: Array, settings: Settings
+) -> Array:
+    decades = hash_uniform(x0.shape, x0.dtype, settings.perturbation_seed)
+    perturbed_x0 = where(x0 == 0, decades, settings.perturbed_x0_factor * x0 * 10**decades)
+    x = where(choice.start == i32(Start.X0), x0, restart_x)
+    x = where(choice.start == i32(Start.SHRUNK_X0), shrunk_x0, x)
+    return where(choice.start == i32(Start.PERTURBED_X0), perturbed_x0, x)
+
+
+class StepDetails(NamedTuple):
+    """What `verbose=True` shows of a step or a restart, beyond the history."""
+
+    phase: Array
+    mu: Array | float
+    exit: Array
+    switched: Array
+    next_phase: Array
+    start: Array | int
+
+    @classmethod
+    def of(
+        cls,
+        phase: Array,
+        new: AutoState,
+        exit: Array,
+        switched: Array,
+        start: Array | int = Start.CURRENT_POINT,
+    ) -> "StepDetails":
+        interior_point = new.phases.interior_point
+        mu = jnp.nan if interior_point is None else interior_point.mu
+        return cls(phase, mu, exit, switched, next_phase=new.phase, start=i32(start))
+
+    def describe(self) -> tuple[str, float | None, str]:
+        """On the host: the phase, μ if it has one, and any switch with its reason."""
+        phase, note = Phase(int(self.phase)), ""
+        if self.switched:
+            exit = Reason(int(self.exit)) if self.exit > 0 else Signal(int(self.exit))
+            names = (member.name for member in (exit, Phase(int(self.next_phase))))
+            note = "{}: on to {}, from {}".format(*names, Start(int(self.start)).name)
+        mu = float(self.mu) if phase == Phase.INTERIOR_POINT else None
+        return phase.name.lower().replace("_", "-"), mu, note.lower().replace("_", " ")

@@ -1,0 +1,68 @@
+"""The Newton direction and the line search that the paper's algorithms share."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxvi._arrays import epsilon, norm, where
+from jaxvi._flat_problem import Point, Problem
+from jaxvi._solution import Reason
+from jaxvi.linear.base import Jacobian, NewtonSystem
+from jaxvi.methods.backtracking import Backtracking, backtrack
+from jaxvi.methods.base import RUNNING, LoopInfo, Method, first_that_holds
+
+
+class NewtonDirection(NamedTuple):
+    direction: Array  # (n,): Δx of (4.32)
+    merit: Array  # ‖u_γ(x)‖
+    gamma: Array
+    jacobian: Jacobian
+
+
+def newton_direction(
+    method: Method, problem: Problem, point: Point, loop: LoopInfo, gamma: Array | None = None
+) -> NewtonDirection:
+    """(I − P + P ∇f/γ) Δx = u_γ(x)"""
+    jacobian = problem.jacobian(point.x)
+    gamma = method.choose_gamma(jacobian) if gamma is None else gamma
+    prox = problem.prox_step(point, gamma)
+    gammas = jnp.broadcast_to(gamma, point.x.shape)
+    system = NewtonSystem(jacobian, prox.jacobian, gammas, shift=jnp.zeros_like(gammas))
+    direction = problem.linear.solve(system, prox.residual, loop.forcing_term)
+    return NewtonDirection(direction, norm(prox.residual), gamma, jacobian)
+
+
+def search_line(
+    problem: Problem,
+    origin: Point,
+    direction: Array,
+    gamma: Array,
+    bound: Callable[[Array], Array],
+    min_step: float | None = None,
+) -> Backtracking:
+    """The paper's line search: ‖u_γ(x + α·direction)‖ ≤ bound(α)."""
+
+    def trial(alpha: Array) -> tuple[Point, Array]:
+        point = problem.at(origin.x + alpha * direction)
+        return point, problem.residual_norm(point, gamma)
+
+    min_step = epsilon(direction) ** 0.75 if min_step is None else min_step
+    # A direction that is not finite gets one trial, which fails.
+    return backtrack(origin, trial, bound, where(jnp.isfinite(direction).all(), min_step, 1))
+
+
+def linear_solve_failure(direction: Array) -> Array:
+    """The `Reason` to stop for a direction that is not finite, or `RUNNING`."""
+    return first_that_holds((~jnp.isfinite(direction).all(), Reason.LINEAR_SOLVE_FAILED))
+
+
+def search_failure(search: Backtracking, direction: Array) -> Array:
+    """The `Reason` to stop, or `RUNNING` if a step was found."""
+    return first_that_holds(
+        (search.found, RUNNING),
+        (jnp.isfinite(search.merit), Reason.LINE_SEARCH_FAILED),
+        (jnp.isfinite(direction).all(), Reason.NONFINITE),
+        otherwise=Reason.LINEAR_SOLVE_FAILED,
+    )
