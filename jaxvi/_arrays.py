@@ -80,7 +80,7 @@ def norm(v: Array) -> Array:
     return jnp.sqrt(jnp.sum(v * v))
 
 
-@_inlined
+@jax.jit
 def safe_norm(v: Array) -> Array:
     """`norm`, without squares that overflow, or underflow to a false 0."""
     size = norm_inf(v)
@@ -143,5 +143,10 @@ def hash_uniform(shape: tuple[int, ...], dtype: DTypeLike, seed: Array | int = 0
 
 def probe_vectors(shape: tuple[int, ...], dtype: DTypeLike, seed: Array | int = 0) -> Array:
     """Values near ±1, uneven so that they do not cancel in a row like (1, -1)."""
+    return _probe_vectors(shape, jnp.dtype(dtype), i32(seed))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _probe_vectors(shape: tuple[int, ...], dtype: DTypeLike, seed: Array) -> Array:
     values = hash_uniform(shape, dtype, seed)
     return values / 2 + where(values < 0, -0.75, 0.75).astype(dtype)

@@ -1,4 +1,4 @@
-"""Problems and judges that the tests share. The judges use NumPy, and none of jaxvi."""
+"""Problems and residuals that the tests share. The residuals use NumPy, and none of jaxvi."""
 
 import os
 import subprocess
@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 
 import jaxvi
+from jaxvi._flat_problem import Problem
+from jaxvi.terms.separable_sum import Layout, SeparableSum
 
 COSTS = np.array([10.0, 8, 6, 4, 2])
 NASH5_SOLUTION = [36.932511, 41.818142, 43.706579, 42.659240, 39.178953]
@@ -37,6 +39,14 @@ METHODS = [
 def name_of(thing):
     inner = thing.fallback if isinstance(thing, jaxvi.HybridNewton) else None
     return type(thing).__name__ + (f"-{name_of(inner)}" if inner else "")
+
+
+def flat_problem(f, term, size, *, is_affine=False):
+    """The problem as a method sees it, for tests of the solver's parts."""
+    like = jnp.zeros(size)
+    q = SeparableSum(Layout(((size,),)), [term.canonicalise(like)])
+    problem = Problem(f, q, jaxvi.Dense(), size, is_affine, has_affine_constraints=True)
+    return problem.with_fixed_jacobian(like)
 
 
 def nash5(x, cost=COSTS):

@@ -49,6 +49,8 @@ def test_numbers_fields_and_flags():
     kinds = "NONE START NEWTON SMOOTHED PROXIMAL SPLITTING RESTART PIVOTING"
     assert [jaxvi.StepKind[name] for name in kinds.split()] == list(range(8))
     sol = jaxvi.solve(lambda x: x, jaxvi.Zero(), 1.0, equalities=lambda x: x, history=True, tol=1)
+    assert jaxvi.StepKind.INTERIOR_POINT is jaxvi.StepKind.SMOOTHED
+    assert jaxvi.StepKind(3).name == "SMOOTHED"
     assert sol.stats._fields == ("newton_steps", "global_steps", "f_evals")
     assert sol.multipliers._fields == ("inequalities", "equalities")
     assert sol.history._fields == ("residual", "step_size", "kind")
@@ -101,6 +103,8 @@ def test_the_second_release_s_results_load(second):
     assert [bool(one.converged) for one in batch] == [True, True, False]
     assert batch[2].status == jaxvi.Status.INVALID_PROBLEM
     assert second["enums"] == [list(jaxvi.Status)[:7], list(jaxvi.StepKind)[:8]]
+    assert batch.info.reason.tolist() == batch.status.tolist()
+    assert (sol.info.linear_solver, sol.info.attempts) == ("unknown", 0)
     assert second["check"].certified
     assert_allclose(second["diagnostics"].mu_f, 0.2079, atol=1e-4)
     branch, fit = second["branch"], second["fit"]
@@ -137,6 +141,8 @@ def test_the_second_release_s_problems_and_settings_load(second):
     # The contact slides: r = (1, −μ).
     sliding = jaxvi.solve(*second["coulomb"], np.zeros(2), (np.array([1, -2.0]),))
     assert_allclose(sliding.check().x, [1, -0.5])
+    stored = dataclasses.replace(second["solution"], multipliers=None, history=None)
+    assert jax.tree.structure(stored) == jax.tree.structure(sliding)
 
 
 def test_no_import_cycle_and_nothing_private_of_jax():

@@ -5,11 +5,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from support import monotone_data
 
+import jaxvi
 from jaxvi._backend.compiler import no_tree_reduction_flags
 from jaxvi._jaxpr.columns import columns_of
 from jaxvi._jaxpr.reductions import has_only_short_sums
+from jaxvi.linear.base import Jacobian, NewtonSystem
 from jaxvi.linear.dense.lu import solver_for
+from jaxvi.terms.base import ProxJacobian
+from jaxvi.terms.separable_sum import BlockProxJacobian, Layout
 
 SQUARE = np.random.default_rng(0).normal(size=(7, 7))
 WIDE = SQUARE[:3, :4]
@@ -67,3 +72,25 @@ def test_long_sums_keep_their_tree_and_users_keep_their_flags(monkeypatch):
     assert no_tree_reduction_flags()
     monkeypatch.setenv("XLA_FLAGS", "--xla_disable_hlo_passes=algsimp")
     assert not no_tree_reduction_flags()
+
+
+def test_a_lagged_solve_is_accurate_and_does_not_depend_on_its_batch():
+    n, rng = 256, np.random.default_rng(0)
+    matrix, rhs = monotone_data(n)
+    # Few rows matter in the first; most in the second; the third may not lag.
+    weights = np.where(rng.random((3, n)) < [[0.1], [0.9], [0.1]], 0.9, 5e-4)
+    may_lag, dense = np.array([True, True, False]), jaxvi.Dense()
+
+    def direction(p, may_lag):
+        prox_jacobian = BlockProxJacobian(Layout(((n,),)), [ProxJacobian(p)])
+        jacobian = Jacobian(lambda v: matrix @ v, p)
+        system = NewtonSystem(jacobian, prox_jacobian, jnp.ones(n), jnp.zeros(n))
+        return dense.solve_lagged(system, jnp.asarray(rhs), 0.01, dense.init_lagged(p), may_lag)[0]
+
+    alone = np.array(list(map(jax.jit(direction), weights, may_lag)))
+    exact = [np.linalg.solve(np.diag(1 - p) + p[:, None] * matrix, rhs) for p in weights]
+    errors = np.abs(alone - exact).max(1)
+    assert 1e-6 < errors[0] < 1e-2
+    assert errors[1] < 1e-2
+    assert errors[2] < 1e-12
+    assert_allclose(jax.jit(jax.vmap(direction))(weights, may_lag), alone, atol=3e-6)

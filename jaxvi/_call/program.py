@@ -184,7 +184,7 @@ class Program:
     @functools.cached_property
     def _fusable_f(self) -> Callable[..., Array]:
         f = rewrite_fusable(lambda z, parameters: self.problem(parameters).f(z))
-        return jax.jit(lambda z, parameters: f(z, parameters), inline=True)
+        return jax.jit(lambda z, parameters: f(z, parameters))
 
     def differentiable(self, inputs: Inputs, solution: Solution) -> Solution:
         """The same solution, with derivatives in the inputs."""

@@ -86,7 +86,7 @@ class TracedProblem:
         terms += [NonNegative() for _ in jax.tree.leaves(self.multipliers.inequalities)]
         terms += [Zero() for _ in jax.tree.leaves(self.multipliers.equalities)]
         q = SeparableSum.of(self.layout, terms, self.dtype)
-        f = functools.partial(self._flat_f, parameters=parameters)
+        f = functools.partial(self._jitted_f, parameters=parameters)
         return Problem(
             f=f,
             q=q,
@@ -133,6 +133,11 @@ class TracedProblem:
 
     def flatten(self, *trees: PyTree) -> Array:
         return self.layout.join([jnp.asarray(leaf, self.dtype) for leaf in jax.tree.leaves(trees)])
+
+    @functools.cached_property
+    def _jitted_f(self) -> Callable[..., Array]:
+        """A solve calls f and its JVP in a dozen places, which then share their traces."""
+        return jax.jit(self._flat_f)
 
     def _flat_f(self, z: Array, parameters: Parameters, with_f: bool = True) -> Array:
         """f, or with constraints the KKT map (f + ∇gᵀλ + ∇hᵀμ, −g, −h)."""

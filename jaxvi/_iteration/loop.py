@@ -260,8 +260,7 @@ class Loop(NamedTuple):
                 (~step.point.is_finite | jnp.isnan(residual_norm), Reason.NONFINITE),
                 (jnp.all(step.point.x == old.point.x), Reason.NO_PROGRESS),
             ]
-        to_beat = jnp.nan_to_num(old.best_residual_norm, nan=jnp.inf, posinf=jnp.inf)
-        improved = residual_norm < to_beat
+        improved = residual_norm < old.best_residual_norm
         return old._replace(
             point=step.point,
             residual_norm=residual_norm,

@@ -17,7 +17,6 @@ from jaxvi._arrays import (
     i32,
     norm_inf,
     probe_vectors,
-    reduce_unrolled,
     where,
 )
 from jaxvi._flat_problem import Point, Problem
@@ -144,7 +143,7 @@ def _along_segment(problem: Problem, point: Point, end: Array) -> _Segment:
     variation = jnp.max(derivatives, 0) - jnp.min(derivatives, 0)
     rise, is_constant = jnp.min(jnp.abs(derivatives), 0), jnp.all(changes == 0, 0)
 
-    misfit = reduce_unrolled(1, jnp.add, _MISFIT.astype(x.dtype)[:, :, None] * changes[None])[:, 0]
+    misfit = jnp.sum(_MISFIT.astype(x.dtype)[:, :, None] * changes[None], 1)
     # If f has not moved at all, its steps are at least as high as the change that it missed.
     scatter = where(is_constant, rise, jnp.max(misfit, 0) - jnp.min(misfit, 0))
     departure = jnp.maximum(scatter, jnp.abs(changes[-1] - derivatives[0]))

@@ -4,6 +4,7 @@ import enum
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -73,7 +74,7 @@ class StepContext(NamedTuple):
 
     def scaled_norm(self, v: Array) -> Array:
         """‖v‖ = √(Σ γᵢvᵢ² / n), for a change in x."""
-        return jnp.sqrt(jnp.sum(self.gamma / v.size * v * v))
+        return _scaled_norm(self.gamma, v)
 
     def relative_to_x(self, norm: Array) -> Array:
         return norm / jnp.maximum(self.scaled_norm(self.point.x), tiny(norm))
@@ -103,6 +104,11 @@ class StepContext(NamedTuple):
             otherwise=Reason.NO_PROGRESS,
         )
         return where(search_failed | stalled | has_diverged(x, x_scale), reason, RUNNING)
+
+
+@jax.jit
+def _scaled_norm(gamma: Array, v: Array) -> Array:
+    return jnp.sqrt(jnp.sum(gamma / v.size * v * v))
 
 
 class Subproblem(NamedTuple):

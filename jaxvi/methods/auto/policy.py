@@ -168,7 +168,7 @@ class FailureCounts(NamedTuple):
         """The reason for the whole solve. Any one attempt may have failed by bad luck."""
         counts = self.counts
         diverged, at_precision = counts[Reason.DIVERGED], counts[Reason.PRECISION_LIMIT]
-        stalls = (Reason.LINEAR_SOLVE_FAILED, Reason.PLATEAU, Reason.LINE_SEARCH_FAILED)
+        stalls = (Reason.LINEAR_SOLVE_FAILED, Reason.LINE_SEARCH_FAILED)
         commonest, most = i32(Reason.NO_PROGRESS), counts[Reason.NO_PROGRESS]
         for reason in stalls:
             commonest = where(counts[reason] > most, i32(reason), commonest)
@@ -178,6 +178,7 @@ class FailureCounts(NamedTuple):
             (3 * counts[Reason.NONFINITE] > jnp.sum(counts, dtype=jnp.int32), Reason.NONFINITE),
             (diverged > jnp.maximum(at_precision, 1), Reason.DIVERGED),
             (at_precision > 0, Reason.PRECISION_LIMIT),
+            (counts[Reason.PLATEAU] > 1, Reason.PLATEAU),
             otherwise=commonest,
         )
 
