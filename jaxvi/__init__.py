@@ -1,4 +1,8 @@
-"""Equilibrium problems in JAX: find x with 0 ∈ f(x) + ∂q(x)."""
+"""Equilibrium problems in JAX: find x with 0 ∈ f(x) + ∂q(x).
+
+"The paper", and equation numbers, refer to Gfrerer, Outrata and Valdman, "On the application of the
+semismooth* Newton method to variational inequalities of the second kind".
+"""
 
 from jaxvi import problems
 from jaxvi._modelling.coulomb import coulomb

@@ -101,7 +101,7 @@ def reduce_unrolled(axis: int, combine: Any, v: Array) -> Array:
 
 @_inlined
 def safe_divisor(v: Array) -> Array:
-    """A safe divisor."""
+    """v where it is positive, and otherwise 1."""
     return where(v > 0, v, 1)
 
 

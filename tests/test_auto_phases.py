@@ -33,7 +33,7 @@ def context_at(problem, point, phase):
         residual_norm=problem.residual_norm(point),
         forcing_term=0.0,
         start=point,
-        x_scale=10.0,
+        divergence_scale=10.0,
         active=jnp.array(True),
     )
     jacobian, gamma = problem.jacobian(point.x), jnp.ones_like(point.x)

@@ -20,9 +20,11 @@ def policy_of(method, size=3, is_affine=False):
     return Policy.for_problem(method.transitions(), problem, method.settings())
 
 
-def attempts(policy, can_shrink_x0):
+def attempts(policy, can_shrink_x0, has_pivoted=False):
     row, found = jnp.int32(-1), []
-    while (choice := policy.next_attempt(row, jnp.array(can_shrink_x0))).found:
+    while (
+        choice := policy.next_attempt(row, jnp.array(can_shrink_x0), jnp.array(has_pivoted))
+    ).found:
         row = choice.row
         found.append((Phase(int(choice.to)), Start(int(choice.start))))
     return found
@@ -63,6 +65,9 @@ def test_the_interior_point_phase_is_the_first_fallback_and_no_attempt_repeats_a
         (Phase.INTERIOR_POINT, Start.RESTART_POINT),
     ]
     assert from_zero == every[:1] + every[3:]
+    lcp = policy_of(jaxvi.Auto(), is_affine=True)
+    assert attempts(lcp, True) == [every[0], (Phase.PIVOTING, Start.RESTART_POINT), *every[1:]]
+    assert attempts(lcp, True, has_pivoted=True) == every
     assert {phase for phase, _ in from_zero} == {
         Phase.NEWTON,
         Phase.INTERIOR_POINT,

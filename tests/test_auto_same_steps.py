@@ -1,13 +1,15 @@
 """`Auto` is one algorithm: how it is called changes its speed and its rounding, and no more."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import affine, monotone_data
+from support import affine, flat_problem, monotone_data
 
 import jaxvi
 from jaxvi import Auto, NonNegative, StepKind, solve
+from jaxvi.methods.base import LoopInfo
 
 
 def billups(x, shift):
@@ -120,3 +122,20 @@ def test_without_fallback_the_program_is_much_smaller():
     assert length(Auto(fallback=False)) <= 0.6 * length(Auto())
     with pytest.raises(TypeError, match="True or False"):
         Auto(fallback=jaxvi.Newton())
+
+
+def test_newton_steps_go_on_from_the_proximal_gradient_phase_also_on_a_ball():
+    _, (designs, targets) = lasso_instances()
+    problem = flat_problem(
+        lambda x: lasso(x, designs[0], targets[0]) + x, jaxvi.Ball(1.0), 1001, is_affine=True
+    )
+
+    @jax.jit
+    def first_step():
+        start = problem.at(jnp.zeros(1001))
+        loop = LoopInfo(jnp.int32(1), 1.0, 0.0, start, divergence_scale=1.0, active=jnp.array(True))
+        return Auto().step(problem, start, Auto().init(problem, start), loop)
+
+    step = first_step()
+    assert (step.kind, step.alpha) == (StepKind.SPLITTING, 1)
+    assert_array_equal(step.state.unprojected.x, step.point.x)

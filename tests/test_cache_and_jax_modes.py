@@ -122,3 +122,16 @@ print(sum("cache_hits" in event for event in hits), sum("cache_misses" in event 
     first, second = (run_python("-c", script, **settings).stdout.split() for _ in range(2))
     assert second == first[::-1]
     assert int(second[0]) > 0
+
+
+@pytest.mark.parametrize("size", [3, 300, 1001])
+@pytest.mark.parametrize("power", [1, 3])
+def test_every_phase_and_the_default_test_trace_under_strict_promotion(size, power):
+    def run(x0, matrix):
+        f = (lambda x: matrix @ x) if power == 1 else (lambda x: matrix @ x**power)
+        constraints = {"inequalities": jnp.sum} if (size, power) == (3, 3) else {}
+        return jaxvi.solve(f, jaxvi.NonNegative(), x0, history=True, **constraints).check()
+
+    x0, matrix = (jax.ShapeDtypeStruct((size,) * rank, np.float32) for rank in (1, 2))
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        assert jax.eval_shape(run, x0, matrix).x.dtype == np.float32

@@ -109,7 +109,7 @@ def _logit(price, appeal, cost):
 
 
 @needs_fallback
-def test_logit_markets_where_f_fades():
+def test_logit_markets_where_f_tends_to_0():
     rng = np.random.default_rng(0)
     appeal, cost = rng.uniform(0, 10, (101, 3)), rng.uniform(1, 3, (101, 3))
     appeal[0], cost[0] = (9, 2, 5), 1
@@ -124,7 +124,7 @@ def test_logit_markets_where_f_fades():
 
 
 @needs_fallback
-def test_fading_and_a_pole_on_the_bound_are_no_solutions():
+def test_a_plateau_and_a_pole_on_the_bound_are_no_solutions():
     def f(x, pole):
         return jnp.where(pole, 1 / x, -jnp.exp(-x))
 
@@ -133,7 +133,7 @@ def test_fading_and_a_pole_on_the_bound_are_no_solutions():
 
 
 @needs_fallback
-def test_the_rest_of_a_block_cannot_hide_an_entry_that_fades():
+def test_the_rest_of_a_block_cannot_hide_an_entry_that_tends_to_0():
     def f(x):
         return jnp.array([-jnp.exp(-x[0]), x[1] - 1])
 

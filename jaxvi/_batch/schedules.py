@@ -1,6 +1,6 @@
 """Ways to run many instances inside one compiled program, without waiting on the slowest.
 
-Each schedule takes a `Batch` and returns the stacked solutions. They differ only in speed.
+Each schedule takes a `Batch` and returns the stacked solutions. They differ in speed and rounding.
 """
 
 from collections.abc import Callable

@@ -1,7 +1,11 @@
 """The `Status` and the `Reason` of a solve that has ended.
 
-The method says why it gave up. What the termination test found, and f near the best point, may
-show a deeper cause.
+A reason is found in three stages, each of which may name a deeper cause than the last:
+
+1. A step says why it cannot go on: its line search failed, it made no progress, its linear solve
+   failed, and so on. `verbose=True` prints that for each of `Auto`'s attempts.
+2. `Auto` sums up its attempts, in `policy.FailureCounts.final_reason`.
+3. `diagnose` adds what the termination test found at any point, and how f behaves at the best one.
 """
 
 import jax

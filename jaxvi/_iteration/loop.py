@@ -50,7 +50,7 @@ from jaxvi.methods.base import (
 _MAX_FORCING_TERM = 1e-2
 
 
-class Candidate(NamedTuple):
+class LastStep(NamedTuple):
     """What the test for `tol=None` needs, to polish the latest iterate."""
 
     previous_x: Array  # (n,)
@@ -64,16 +64,16 @@ class State(NamedTuple):
     forcing_term: Array
     method_state: PyTree
     start: Point
-    x_scale: Array
+    divergence_scale: Array
     best: Point  # by the natural residual; once the solve has ended, the answer
     best_residual_norm: Array
     improved: Array  # whether the last step set a new best
-    candidate: Candidate | None
+    last_step: LastStep | None
     iterations: Array
     stats: Stats
     reason: Array  # `RUNNING`, or why the solve has stopped
     may_restart: Array  # whether that reason is the method's, which may yet go on
-    failed_criterion: Array  # the last `Criterion` that any point has reached, and failed
+    failed_criterion: Array  # the furthest `Criterion` that a point has reached and failed
     needs_check: Array
     history: History | None
 
@@ -122,11 +122,11 @@ class Loop(NamedTuple):
         invalid = ~problem.q.is_valid() | ~jnp.all(jnp.isfinite(self.x0))
         invalid |= cond_any(~point.is_finite, lambda: holds_nan(self.parameters), no)
         if self.tol is None:
-            candidate = Candidate(point.x, jnp.ones_like(point.x), error=zero + jnp.inf)
+            last_step = LastStep(point.x, jnp.ones_like(point.x), error=zero + jnp.inf)
             is_promising = may_be_solution(problem, point)
         else:
             invalid |= ~(self.tol >= 0)
-            candidate, is_promising = None, residual_norm <= self.tol
+            last_step, is_promising = None, residual_norm <= self.tol
         reason = first_that_holds(
             (invalid, Reason.INVALID_PROBLEM),
             (~point.is_finite, Reason.NONFINITE),
@@ -138,11 +138,11 @@ class Loop(NamedTuple):
             forcing_term=zero + _MAX_FORCING_TERM,
             method_state=self.method.init(problem, point),
             start=point,
-            x_scale=zero + jnp.inf,
+            divergence_scale=zero + jnp.inf,
             best=point,
             best_residual_norm=residual_norm,
             improved=no,
-            candidate=candidate,
+            last_step=last_step,
             iterations=i32(0),
             stats=Stats.of(f=f_evals),
             reason=reason,
@@ -156,22 +156,26 @@ class Loop(NamedTuple):
     def step(self, old: State) -> State:
         info = _loop_info(old, old.is_stepping)
         step = self.method.step(self.problem, old.point, old.method_state, info)
-        x_scale = where(old.iterations == 0, _x_scale(old.point, step), old.x_scale)
-        new = self._moved(old._replace(iterations=info.iteration, x_scale=x_scale), step)
+        divergence_scale = where(
+            old.iterations == 0, _divergence_scale(old.point, step), old.divergence_scale
+        )
+        new = self._accept(
+            old._replace(iterations=info.iteration, divergence_scale=divergence_scale), step
+        )
         if self.tol is None:
-            candidate, is_promising, tol_ratio = self._candidate(old, new, step.gamma)
+            last_step, is_promising, tol_ratio = self._last_step(old, new, step.gamma)
         else:
-            candidate, is_promising = None, new.residual_norm <= self.tol
+            last_step, is_promising = None, new.residual_norm <= self.tol
             tol_ratio = self.tol / new.residual_norm
         # Eisenstat and Walker's second choice, but no more accurate than the tolerance needs.
         forcing_term = jnp.maximum((new.residual_norm / old.residual_norm) ** 2, tol_ratio / 10)
         new = new._replace(
             forcing_term=jnp.fmin(forcing_term, _MAX_FORCING_TERM),
-            candidate=candidate,
+            last_step=last_step,
             may_restart=i32(step.reason) != RUNNING,
             needs_check=is_promising | (new.reason != RUNNING),
         )
-        alpha = jnp.asarray(step.alpha, x_scale.dtype)
+        alpha = jnp.asarray(step.alpha, divergence_scale.dtype)
         entry = History(new.residual_norm, alpha, i32(step.kind))
         return self._record(new, entry, info.active, step.details)
 
@@ -179,8 +183,8 @@ class Loop(NamedTuple):
         """Apply the termination test where it is due, then let the method restart."""
         problem, due, best_norm = self.problem, state.needs_check, state.best_residual_norm
         if self.tol is None:
-            assert state.candidate is not None
-            previous_x, gamma, _ = state.candidate
+            assert state.last_step is not None
+            previous_x, gamma, _ = state.last_step
             result = polish_and_check_relative(
                 problem, state.point, previous_x, state.start.x, gamma, due
             )
@@ -239,7 +243,7 @@ class Loop(NamedTuple):
         step = self.method.restart(self.problem, old.point, old.method_state, old.reason, info)
         if self.verbose:
             jax.debug.callback(history.print_restart, active, step.details)
-        new = self._moved(old, step)
+        new = self._accept(old, step)
         is_promising = False if self.tol is None else new.residual_norm <= self.tol
         kind = i32(step.kind)
         return new._replace(
@@ -250,13 +254,13 @@ class Loop(NamedTuple):
             history=history.with_restart(old.history, old.iterations, new.residual_norm, kind),
         )
 
-    def _moved(self, old: State, step: StepResult) -> State:
+    def _accept(self, old: State, step: StepResult) -> State:
         """The state at the method's new point, with any reason to stop there."""
         residual_norm = self.problem.residual_norm(step.point)
         reasons: list[tuple[Array, Array | int]] = [(i32(step.reason) != RUNNING, step.reason)]
         if not self.method.handles_failures:
             reasons += [
-                (has_diverged(step.point.x, old.x_scale), Reason.DIVERGED),
+                (has_diverged(step.point.x, old.divergence_scale), Reason.DIVERGED),
                 (~step.point.is_finite | jnp.isnan(residual_norm), Reason.NONFINITE),
                 (jnp.all(step.point.x == old.point.x), Reason.NO_PROGRESS),
             ]
@@ -272,17 +276,17 @@ class Loop(NamedTuple):
             reason=first_that_holds(*reasons, (old.iterations >= self.max_steps, Reason.MAX_STEPS)),
         )
 
-    def _candidate(self, old: State, new: State, gamma: Array) -> tuple[Candidate, Array, Array]:
-        """The new candidate, whether it is worth testing, and the tolerance over its error."""
-        assert old.candidate is not None
+    def _last_step(self, old: State, new: State, gamma: Array) -> tuple[LastStep, Array, Array]:
+        """The record of this step, whether its point is worth testing, and tolerance / error."""
+        assert old.last_step is not None
         gamma = jnp.broadcast_to(gamma, new.point.x.shape)
         error = self.problem.relative_residual(new.point, gamma)
         tolerance = relative_tolerance(error) / 4
-        stagnated = (error < epsilon(error) ** 0.5) & (error > old.candidate.error / 4)
+        stagnated = (error < epsilon(error) ** 0.5) & (error > old.last_step.error / 4)
         near_zero = norm_inf(new.point.x) <= ZERO_SNAP_RATIO * norm_inf(old.start.x)
         stopped_improving = old.improved & ~new.improved
         is_promising = (error <= tolerance) | stagnated | near_zero | stopped_improving
-        return Candidate(old.point.x, gamma, error), is_promising, tolerance / error
+        return LastStep(old.point.x, gamma, error), is_promising, tolerance / error
 
     def _record(
         self, state: State, entry: History, active: Array, details: Details | None
@@ -299,12 +303,12 @@ def _loop_info(state: State, active: Array) -> LoopInfo:
         residual_norm=state.residual_norm,
         forcing_term=where(active, state.forcing_term, jnp.inf),  # so that no solver iterates
         start=state.start,
-        x_scale=state.x_scale,
+        divergence_scale=state.divergence_scale,
         active=active,
     )
 
 
-def _x_scale(start: Point, first: StepResult) -> Array:
+def _divergence_scale(start: Point, first: StepResult) -> Array:
     """The size of x, as far as the start and the first step tell."""
     magnitudes = jnp.abs(start.x) + jnp.abs(start.fx / first.gamma) + jnp.abs(first.point.x)
     largest = norm_inf(finite_or_zero(magnitudes))

@@ -29,7 +29,7 @@ __all__ = [
 class Stats(NamedTuple):
     """The work done: the paper's N, G and F."""
 
-    newton_steps: Array  # Newton directions computed, accepted or not
+    newton_steps: Array  # Newton directions computed, accepted or not, and runs of Lemke's method
     global_steps: Array  # splitting steps, moves of a proximal centre, and restarts
     f_evals: Array  # evaluations of f for its value; those that differentiate it are apart
 
@@ -63,7 +63,7 @@ class Solution:
 
     Attributes:
         x: Like x0, in dom q, and exactly on active bounds and kinks. On failure, the best
-            point seen.
+            point seen; for `INFEASIBLE`, the start.
         converged: With a given `tol`, true only if `residual <= tol`.
         status: Compares with the members of `Status`.
         residual: The natural residual ‖x − prox_q(x − f(x))‖₂ at x, over the multipliers too.
@@ -112,8 +112,9 @@ class Solution:
         # Under `grad` outside `jit`, x is traced although the status is not.
         on_host = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), self)
         lines = [f"{np.sum(status == Status.CONVERGED):,} of {status.size:,} converged."]
-        for code in np.unique(reason[status != Status.CONVERGED]):
-            found = np.argwhere(reason == code)
+        ending = status * len(Reason) + reason
+        for code in np.unique(ending[status != Status.CONVERGED]):
+            found = np.argwhere(ending == code)
             first = on_host[tuple(found[0])]
             name, index = Status(int(first.status)).name, ", ".join(map(str, found[0]))
             lines.append(f"{len(found):,} {name}, first at [{index}]. {first._explain()}")

@@ -35,7 +35,7 @@ class SolverKind(enum.IntEnum):
 
 
 class Schedule(enum.IntEnum):
-    """Likewise."""
+    """Solutions store these numbers too. `_batch/schedules.py` has the last three."""
 
     UNKNOWN = 0
     SINGLE = 1

@@ -35,12 +35,12 @@ _MESSAGES = {
         "so that their entries are of similar size."
     ),
     Reason.ILL_CONDITIONED: (
-        "Stalled at a point with a small backward error, but its Newton correction was too large: "
+        "Stalled: a point had a small backward error, but its Newton correction was too large, so "
         "the problem is ill-conditioned or singular there. Look for equations or constraints that "
         "nearly repeat or contradict each other, in which case there may be no solution."
     ),
     Reason.PLATEAU: (
-        "Stopped on a plateau: f tends to 0, has saturated or has underflowed, and no point there "
+        "Reached a plateau: f tends to 0, has saturated or has underflowed, and no point there "
         "passed the plateau test. Start where f is sensitive to x, or bound x. If f only tends to "
         "0, there is no solution."
     ),

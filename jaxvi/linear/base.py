@@ -68,7 +68,7 @@ class Jacobian(NamedTuple):
         return jnp.sqrt(self.row_sums(column_weights, jnp.square))
 
     def row_sums(self, column_weights: Array, measure: Operator = jnp.abs) -> Array:
-        """Σⱼ measure(∇fᵢⱼ·column_weightsⱼ), likewise."""
+        """Σⱼ measure(∇fᵢⱼ·column_weightsⱼ), estimated if ∇f is not explicit."""
         if self.matrix is not None:
             return reduce_unrolled(1, jnp.add, measure(self.matrix * column_weights[None]))[:, 0]
         if self.entries is not None:

@@ -30,7 +30,7 @@ class LoopInfo(NamedTuple):
     residual_norm: Array  # of the natural residual at the current point
     forcing_term: Array  # the relative residual at which an iterative linear solver may stop
     start: Point
-    x_scale: Array  # the size of x, as far as the start and the first step tell
+    divergence_scale: Array  # the size of x, as far as the start and the first step tell
     active: Array  # false if this instance only steps because its batch does
 
 
@@ -109,8 +109,8 @@ class Method:
         return safe_divisor(jacobian.one_norm() / math.sqrt(x.size))
 
 
-def has_diverged(x: Array, x_scale: Array) -> Array:
-    return norm_inf(x) > epsilon(x) ** -1.5 * x_scale
+def has_diverged(x: Array, divergence_scale: Array) -> Array:
+    return norm_inf(x) > epsilon(x) ** -1.5 * divergence_scale
 
 
 def first_that_holds(

@@ -12,6 +12,9 @@ A new term is a subclass of `Term` under `@term_class`, in a file of its own, wi
     q has other kinks inside its domain         `has_smoothed_kinks = True`
     P is not a diagonal plus rank-one parts     `is_matrix_free = True`, and `jacobian_pattern_fn`
 
+Every method must work for any number of leading axes, since like blocks of x are stacked on a new
+one. q may have curvature of its own: that shows in P, and needs nothing more.
+
 `cone.py` is a short example. Add the term to `CASES` in `tests/test_terms.py` and to `TERMS` in
 `tests/planted.py`, which check all of this. Any JAX operation may be used, but one that
 `_jaxpr/fusability.py` does not list costs small solves their single kernel.
@@ -109,9 +112,9 @@ class Term(abc.ABC):
     #: False if it couples the last axis. Each such block then has one step size, and ∇f is not
     #: solved as a band or by multigrid.
     separable: ClassVar[bool] = True
-    #: Whether the boundary of dom q is. Newton steps are then regularised in proportion to the
-    #: residual, the fallback phases let x leave dom q and extrapolate f, and no single entry of
-    #: the block is taken as a sign of a plateau during a line search.
+    #: Whether the boundary of dom q is curved. Newton steps are then regularised in proportion to
+    #: the residual, the fallback phases let x leave dom q and extrapolate f, and no single entry
+    #: of the block is taken as a sign of a plateau during a line search.
     curved: ClassVar[bool] = False
     #: Whether q may have kinks inside its domain that no polyline describes, as a norm has at 0.
     #: The interior-point phase then reduces μ more slowly, for the whole problem.
@@ -153,7 +156,7 @@ class Term(abc.ABC):
         return x
 
     def apply_mask(self, values: Array) -> Array:
-        """f's values, with 0 for entries that the term leaves out of the problem."""
+        """f's values, with 0 for entries that the term's `mask` leaves out, if it has one."""
         return values
 
     def interior_direction(self, x: Array) -> Array:

@@ -112,7 +112,7 @@ def _has_small_newton_correction(problem: Problem, candidate: _Candidate) -> Arr
     excess = jnp.abs(correction) - _least_detectable_move(candidate)
     small = jnp.all(excess <= epsilon(x) ** 0.5 * scales.x)
     # M is regularised by a shift. If that takes up much of the residual, M is singular without it.
-    shifted = norm_inf(static_regularisation(correction / scales.x)) / norm_inf(
+    regularisation_share = norm_inf(static_regularisation(correction / scales.x)) / norm_inf(
         candidate.scaled_residual / scales.x
     )
 
@@ -122,12 +122,12 @@ def _has_small_newton_correction(problem: Problem, candidate: _Candidate) -> Arr
         excused = small | _is_rounding_error_along(direction, candidate)
         excused &= ~_hides_the_constant_term(constant, direction, candidate)
         # Multipliers are exempt, since those of redundant constraints are not unique.
-        tolerance = _tolerance_without_a_sample(candidate, shifted)
+        tolerance = _tolerance_before_sampling(candidate, regularisation_share)
         exempt = ~problem.is_primal | (excess <= tolerance * scales.x)
         in_question = where(excused & ~exempt, excess, 0)
-        return excused & _is_unresolved(problem, candidate, solve, constant, in_question)
+        return excused & _is_explained_by_rounding(problem, candidate, solve, constant, in_question)
 
-    return cond_any((shifted > 0.1) | ~small, is_limited_by_rounding, small)
+    return cond_any((regularisation_share > 0.1) | ~small, is_limited_by_rounding, small)
 
 
 def _least_detectable_move(candidate: _Candidate) -> Array:
@@ -137,7 +137,7 @@ def _least_detectable_move(candidate: _Candidate) -> Array:
     return rounding + jnp.clip(RESOLUTION * scales.x, noise / 4, noise)
 
 
-def _tolerance_without_a_sample(candidate: _Candidate, shifted: Array) -> Array:
+def _tolerance_before_sampling(candidate: _Candidate, regularisation_share: Array) -> Array:
     """The fraction of an entry that rounding error excuses without a sample to show it.
 
     In float64 that is 1 %. But if the shift takes up 3/4 of the residual, a move of 1 % along d
@@ -148,7 +148,7 @@ def _tolerance_without_a_sample(candidate: _Candidate, shifted: Array) -> Array:
     """
     x, f_scale = candidate.point.x, candidate.scales.f
     if x.dtype == jnp.float64:
-        return where(shifted > 0.75, jnp.inf, RESOLUTION)
+        return where(regularisation_share > 0.75, jnp.inf, RESOLUTION)
     noisy = jnp.any(candidate.allowance > 16 * relative_tolerance(x) * f_scale)
     return where(noisy, RESOLUTION, epsilon(x) ** 0.5).astype(x.dtype)
 
@@ -176,7 +176,7 @@ def _hides_the_constant_term(constant: Array, direction: Array, candidate: _Cand
     return has_constant & (error > RESOLUTION * norm_inf(constant) * jnp.sum(jnp.abs(direction)))
 
 
-def _is_unresolved(
+def _is_explained_by_rounding(
     problem: Problem, candidate: _Candidate, solve: Solve, constant: Array, correction: Array
 ) -> Array:
     """Whether rounding errors alone would cause such a correction, so that no step can do better.

@@ -95,7 +95,7 @@ def _measure(
     Where f moves in coarse steps, a short segment lies within one of them, and f departs from its
     slope. The segments are then lengthened, until they change f by far more than `excess`. But a
     wrong derivative causes that too, and over a long segment any f looks rough. So unless a row's
-    excess `is_small`, it goes on only while f is constant.
+    excess `is_small`, which means within the cap, it goes on only while f is constant.
     """
     x = point.x
 
@@ -122,7 +122,7 @@ def _measure(
             noise=noise,
             unfinished=unfinished,
             seed=old.seed + 1,
-            long_tries=old.long_tries + is_long,
+            long_tries=old.long_tries + i32(is_long),
         )
 
     shortest, zero = jnp.asarray(_shortest(x), x.dtype), i32(0)

@@ -61,7 +61,7 @@ def rows_on_a_plateau(
         least = jnp.minimum(old.least_change, jnp.min(where(changes > 0, changes, jnp.inf), 0))
         on_both_sides = jnp.min(changes, 0) > jnp.maximum(error, _ABOVE_ROUNDING * least)
         sensitive = on_both_sides | (is_first & (matches_derivative | ends_here | is_fixed))
-        changes_seen = old.changes_seen + jnp.isfinite(least)
+        changes_seen = old.changes_seen + i32(jnp.isfinite(least))
         return _Search(old.tries + 1, old.suspect & ~sensitive, least, changes_seen)
 
     suspect &= cond_any(

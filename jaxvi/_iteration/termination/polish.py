@@ -37,8 +37,8 @@ def polish_and_check_relative(
     """
     x, prox = point.x, problem.prox_step(point, gamma)
     active = ~prox.jacobian.free() & (x != previous_x)
-    x_scale = norm_inf(jnp.maximum(jnp.maximum(jnp.abs(x), jnp.abs(previous_x)), jnp.abs(start)))
-    near_zero = (jnp.abs(x) <= ZERO_SNAP_RATIO * x_scale) & (
+    largest = norm_inf(jnp.maximum(jnp.maximum(jnp.abs(x), jnp.abs(previous_x)), jnp.abs(start)))
+    near_zero = (jnp.abs(x) <= ZERO_SNAP_RATIO * largest) & (
         jnp.abs(x - previous_x) > 1e-3 * jnp.abs(x)
     )
     near_zero &= ~active & (x != 0)

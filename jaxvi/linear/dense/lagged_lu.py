@@ -60,8 +60,9 @@ def solve_lagged(
     cached = cond_any(renews, lambda: CachedJacobian(_columns(system.jacobian), product), cached)
     lags = (may_lag & is_current) | renews
 
+    kept = own_block(row_weight, _DROP_TOLERANCE)
+
     def factor_block(chosen: Array) -> BlockFactors:
-        kept = own_block(row_weight, _DROP_TOLERANCE)
         block = cached.columns if len(chosen) == rhs.size else cached.columns[chosen][:, chosen]
         scale, own = (
             where(kept, values, identity)[chosen].astype(block.dtype)

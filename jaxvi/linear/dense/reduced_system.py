@@ -39,7 +39,8 @@ def own_block(weights: Array, threshold: Array | float) -> Array:
     buckets = jnp.array([*thresholds.free_block_sizes(weights.size), weights.size], jnp.int32)
     block_size = buckets[jnp.sum(jnp.sum(weights > threshold, dtype=jnp.int32) > buckets)]
     order = lax.top_k(weights, weights.size)[1]
-    return jnp.zeros(weights.size, bool).at[order].set(jnp.arange(weights.size) < block_size)
+    ranks = jnp.arange(weights.size, dtype=jnp.int32)
+    return jnp.zeros(weights.size, bool).at[order].set(ranks < block_size)
 
 
 class BlockFactors(NamedTuple):

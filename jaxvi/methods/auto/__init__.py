@@ -21,9 +21,9 @@ from jaxvi.methods.base import Method
 class Auto(PhasedMethod):
     """The default: semismooth Newton steps, and other methods if those stall.
 
-    The fallback is a primal-dual interior-point method, then a proximal-point method and
-    restarts. A small linear complementarity problem may be solved by Lemke's method instead.
-    f is evaluated only in dom q.
+    The fallback is a primal-dual interior-point method, then restarts and a proximal-point
+    method. A small linear complementarity problem may begin with Lemke's method, and a large
+    symmetric one with proximal gradient steps. f is evaluated only in dom q.
 
     Args:
         gamma: A fixed γ for the prox step; None equilibrates ∇f at each point.
@@ -42,11 +42,11 @@ class Auto(PhasedMethod):
         return TRANSITIONS if self.fallback else _first_attempt(Phase.NEWTON)
 
     def first_stage(self) -> Method | None:
-        return _FirstAttempt(gamma=self.gamma) if self.fallback else None
+        return _FirstStage(gamma=self.gamma) if self.fallback else None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class _FirstAttempt(PhasedMethod):
+class _FirstStage(PhasedMethod):
     """`Auto` until its first restart, which is all that most problems need compiled."""
 
     def transitions(self) -> tuple[Transition, ...]:

@@ -32,8 +32,8 @@ class Phase(enum.IntEnum):
 class Signal(enum.IntEnum):
     """The exit of a phase that has not failed. One that has failed exits with a `Reason`."""
 
-    ON_VERTEX = -2  # the start lies on a bound in every entry
-    SYMMETRIC = -3  # ∇f is
+    ON_VERTEX = -2  # the start is the vertex at which Lemke's method begins
+    SYMMETRIC = -3  # ∇f is symmetric
     FINISHED = -4
     NEAR_SOLUTION = -5
     MU_TOO_SMALL = -6
@@ -96,14 +96,14 @@ class StepContext(NamedTuple):
 
         `nonfinite` says that the last line search met values that were not finite.
         """
-        x_scale = self.loop.x_scale
+        divergence_scale = self.loop.divergence_scale
         reason = first_that_holds(
-            (norm_inf(x) > self.settings.divergence_ratio * x_scale, Reason.DIVERGED),
+            (norm_inf(x) > self.settings.divergence_ratio * divergence_scale, Reason.DIVERGED),
             (nonfinite & (not self.problem.is_affine), Reason.NONFINITE),
             (search_failed, Reason.LINE_SEARCH_FAILED),
             otherwise=Reason.NO_PROGRESS,
         )
-        return where(search_failed | stalled | has_diverged(x, x_scale), reason, RUNNING)
+        return where(search_failed | stalled | has_diverged(x, divergence_scale), reason, RUNNING)
 
 
 @jax.jit

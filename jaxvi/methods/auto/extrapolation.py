@@ -6,13 +6,14 @@ projection. The loop, and f itself, only ever see that projection.
 """
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._arrays import finite_or_zero, where
-from jaxvi._backend.control_flow import cond_any
 from jaxvi._flat_problem import Point, Problem
 from jaxvi.methods.auto.context import Phase, PhaseResult, StepContext
+
+# Crossover begins at the interior-point iterate, and stays there if its line search fails.
+_EXTRAPOLATING = Phase.INTERIOR_POINT, Phase.CROSSOVER, Phase.PROXIMAL_POINT
 
 
 def extrapolate_f(problem: Problem, x: Array) -> Point:
@@ -29,8 +30,8 @@ def project_iterate(context: StepContext, result: PhaseResult) -> PhaseResult:
     """The step as the loop sees it. The Newton phase never leaves dom q."""
     problem = context.problem
 
-    def projected() -> PhaseResult:
+    def projected(_: StepContext) -> PhaseResult:
         point = problem.at(problem.q.project(result.point.x))
         return result._replace(point=point, f_evals=result.f_evals + 1)
 
-    return cond_any(jnp.logical_not(context.is_in(Phase.NEWTON)), projected, result)
+    return context.in_phase(_EXTRAPOLATING, projected, result)

@@ -48,7 +48,9 @@ class InteriorPointState(NamedTuple):
     mu: Array
     stall: StallDetector
     crossover_mu: Array  # crossover waits until μ is below this
-    infeasibility: Array  # ∏(1 − α): the fraction of the first residual that an affine f would keep
+    residual_fraction: (
+        Array  # ∏(1 − α): the fraction of the first residual that an affine f would keep
+    )
     short_steps: Array  # in a row
     is_monotone: Array  # as far as the steps have shown
     mu_increases: Array  # how often the phase has begun again with a larger μ₀
@@ -64,7 +66,7 @@ class InteriorPointState(NamedTuple):
             mu=one,
             stall=StallDetector.init(one),
             crossover_mu=one,
-            infeasibility=one,
+            residual_fraction=one,
             short_steps=i32(0),
             is_monotone=jnp.array(True),
             mu_increases=i32(0),
@@ -88,10 +90,10 @@ class InteriorPointState(NamedTuple):
             mu=mu,
             stall=StallDetector.init(mu),
             crossover_mu=settings.first_crossover_ratio * mu,
-            infeasibility=jnp.ones_like(mu),
+            residual_fraction=jnp.ones_like(mu),
             short_steps=i32(0),
             is_monotone=jnp.array(True),
-            mu_increases=self.mu_increases + increases_mu,
+            mu_increases=self.mu_increases + i32(increases_mu),
         )
 
     def subproblem(self, context: StepContext, targets: _Targets | None = None) -> Subproblem:
@@ -117,8 +119,8 @@ class InteriorPointState(NamedTuple):
     ) -> tuple[PhaseResult, "InteriorPointState"]:
         """Choose σ from the predictor, correct it, and step to within τ of the boundary.
 
-        Unless the linearisation is exact, the step is then halved until the residual, less √μ, is
-        no larger than it was: the iterate stays in a neighbourhood of the central path.
+        Unless the linearisation is exact, the step is then halved until the residuals meet
+        r_new ≤ r_old + √μ_new: the iterate stays in a neighbourhood of the central path.
         """
         problem, x, settings = context.problem, context.point.x, context.settings
         residual = self._residual(context)
@@ -152,7 +154,7 @@ class InteriorPointState(NamedTuple):
         is_slow = ~is_monotone & (new.mu > settings.slow_mu_ratio * self.mu)
         new = new._replace(
             stall=self.stall.update(residual, new.mu, settings.progress),
-            infeasibility=(1 - alpha) * self.infeasibility,
+            residual_fraction=(1 - alpha) * self.residual_fraction,
             short_steps=where((alpha < settings.short_step) | is_slow, self.short_steps + 1, 0),
             is_monotone=is_monotone,
         )
@@ -168,7 +170,7 @@ class InteriorPointState(NamedTuple):
         # Curvature too can shorten a step, so one short step proves this only for an affine f.
         short_steps = 1 if context.problem.is_affine else settings.max_short_steps
         mu_too_small = self.is_monotone & (self.short_steps >= short_steps)
-        mu_too_small &= self.infeasibility > settings.large_infeasibility
+        mu_too_small &= self.residual_fraction > settings.large_residual_fraction
         mu_too_small &= self.mu_increases < settings.max_mu_increases
 
         stalled = self.stall.stalled_steps >= settings.interior_point_stalled_steps
@@ -276,7 +278,7 @@ class InteriorPointState(NamedTuple):
         return any(barrier is None for barrier in self.barriers.each)
 
     def _is_exact(self, problem: Problem) -> bool:
-        """Whether the linearisation is, apart from the products s·z."""
+        """Whether the linearisation is exact, apart from the products s·z."""
         return problem.is_affine and not self._is_smoothed
 
 
@@ -292,8 +294,8 @@ def initial_point(
     """An x near the given point whose projection on dom q is interior, and μ₀.
 
     μ₀ is at least the largest squared entry of the scaled residual, and the squared `distance` to a
-    solution. x is the prox step smoothed with μ₀, but only for the entries of f that press on a
-    bound or a kink.
+    solution. x is the prox step smoothed with μ₀, with f set to 0 in the entries that are not
+    active.
     """
     prox, margin = problem.prox_step(near, gamma), settings.initial_mu_margin
     squares = gamma * prox.residual**2

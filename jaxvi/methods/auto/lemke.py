@@ -3,6 +3,7 @@
 From the vertex of the bounds it follows the solutions of f + t·d as t falls from infinity to 0,
 with one pivot for each change of the active set. For monotone f it finds a solution if there is
 one. The covering vector d has irregular entries, so that no ratio test is tied.
+It fails at once if an entry has no bound.
 """
 
 import functools
@@ -61,7 +62,8 @@ def run(context: StepContext) -> PhaseResult:
         where(context.loop.active, offset, 0),  # which takes no pivot
         upper_bounds,
     )
-    y = jnp.sum(where(end.basic[:, None] == jnp.arange(size)[None], end.values[:, None], 0), 0)
+    is_y = end.basic[:, None] == jnp.arange(size, dtype=jnp.int32)[None]
+    y = jnp.sum(where(is_y, end.values[:, None], 0), 0)
     x = problem.q.project(vertex + col_scale * where(end.flipped, upper_bounds - y, y))
     found = (end.entering == _DONE) & jnp.all(jnp.isfinite(x))
     return PhaseResult(
@@ -112,7 +114,8 @@ def _lemke(columns: Array, offset: Array, upper_bounds: Array, max_pivots: int) 
         columns, first = old.update.applied_to(old.columns), old.pivots == 0
         is_place = old.nonbasic == old.entering
         column = dynamic_index(
-            columns, jnp.sum(where(is_place, jnp.arange(size + 1), 0), dtype=jnp.int32)
+            columns,
+            jnp.sum(where(is_place, jnp.arange(size + 1, dtype=jnp.int32), 0), dtype=jnp.int32),
         )
         # How far the entering variable can rise before a basic one meets a bound.
         distances = jnp.maximum(where(column < 0, old.values, old.basic_bounds - old.values), 0)

@@ -14,7 +14,7 @@ from jaxvi.methods.auto.extrapolation import extrapolate_f
 
 class LineSearchOptions(NamedTuple):
     reference: Array  # the merit to beat
-    max_backtracks: Array
+    max_failed_trials: Array
     boundary_margin: Array  # the fraction of the step to leave, if f is not finite at its end
 
 
@@ -26,7 +26,7 @@ class LineSearchResult(NamedTuple):
     alpha: Array
     found: Array
     trials: Array
-    backtracks: Array  # the failed trials that count against `max_backtracks`
+    failed_trials: Array  # the failed trials that count against `max_failed_trials`
     backed_off: Array  # whether this trial left the boundary margin
     met_nonfinite: Array  # whether f was not finite at some trial
 
@@ -49,7 +49,7 @@ def line_search(
     """
     problem, origin, settings = context.problem, context.point, context.settings
     norm, is_proximal = context.scaled_norm, context.is_in(Phase.PROXIMAL_POINT)
-    noise_floor = context.rounding / 4 * norm(origin.x)
+    rounding_level = context.rounding / 4 * norm(origin.x)
     derivative = directional_derivative(context, direction)
 
     def trial_point(alpha: Array, backs_off: Array) -> Point:
@@ -69,7 +69,7 @@ def line_search(
         g = point.fx + where(is_proximal, added, 0)
         new_merit = norm(problem.prox_step(Point(point.x, g), subproblem.gamma).residual)
 
-        bound = jnp.maximum(options.reference - settings.armijo * alpha * merit, noise_floor)
+        bound = jnp.maximum(options.reference - settings.armijo * alpha * merit, rounding_level)
         on_plateau = hits_plateau(context, point, direction, derivative)
         is_singular = norm(added / context.gamma) > settings.max_regularisation_residual * merit
         is_singular &= norm(step) > settings.singular_step_ratio * norm(origin.x)
@@ -81,13 +81,15 @@ def line_search(
             alpha=alpha,
             found=(new_merit <= bound) & ~on_plateau & (is_proximal | ~is_singular),
             trials=last.trials + 1,
-            backtracks=last.backtracks + (problem.is_affine | ~overshoots),
+            failed_trials=last.failed_trials + i32(problem.is_affine | ~overshoots),
             backed_off=backs_off,
             met_nonfinite=last.met_nonfinite | ~point.is_finite,
         )
 
     def goes_on(last: LineSearchResult) -> Array:
-        within_limits = (last.backtracks < options.max_backtracks) & (last.trials < max_trials)
+        within_limits = (last.failed_trials < options.max_failed_trials) & (
+            last.trials < max_trials
+        )
         return context.loop.active & ~last.found & within_limits
 
     max_trials = where(jnp.all(jnp.isfinite(direction)), settings.max_trials, 1)
@@ -97,7 +99,7 @@ def line_search(
         alpha=jnp.ones_like(merit),
         found=jnp.array(False),
         trials=i32(0),
-        backtracks=i32(0),
+        failed_trials=i32(0),
         backed_off=jnp.array(False),
         met_nonfinite=jnp.array(False),
     )

@@ -24,7 +24,7 @@ class NewtonState(NamedTuple):
     last_step_norm: Array
     outward_steps: Array
     boundary_backoffs: Array  # steps that stopped short of a bound on which f is not finite
-    noise_floor_steps: Array  # steps that ended with the merit at rounding level
+    rounding_level_steps: Array  # steps that ended with the merit at rounding level
     regularisation_factor: Array  # falls whenever regularisation has held a step back
 
     @classmethod
@@ -37,7 +37,7 @@ class NewtonState(NamedTuple):
             last_step_norm=zero + jnp.inf,
             outward_steps=i32(0),
             boundary_backoffs=i32(0),
-            noise_floor_steps=i32(0),
+            rounding_level_steps=i32(0),
             regularisation_factor=zero + 1,
         )
 
@@ -58,7 +58,7 @@ class NewtonState(NamedTuple):
             delta = jnp.fmax(delta, factor * jnp.fmin(curved, settings.max_curved_regularisation))
         delta = jnp.fmax(delta, 4 * epsilon(merit))
         return Subproblem(
-            g=release_degenerate(context).fx,
+            g=free_weakly_active(context).fx,
             shift=delta * context.gamma,
             gamma=context.gamma,
             sqrt_mu=jnp.zeros_like(merit),
@@ -70,7 +70,7 @@ class NewtonState(NamedTuple):
         margin = where(is_late, settings.late_boundary_margin, settings.boundary_margin)
         return LineSearchOptions(
             reference=jnp.maximum(merit, self.last_merit),
-            max_backtracks=i32(self.limits.backtracks),
+            max_failed_trials=i32(self.limits.failed_trials),
             boundary_margin=margin.astype(merit.dtype),
         )
 
@@ -82,24 +82,26 @@ class NewtonState(NamedTuple):
         step_norm = norm_inf(x - old_x)
         is_outward = norm_inf(x) > norm_inf(old_x)
         is_outward &= step_norm > settings.outward_ratio * self.last_step_norm
-        at_noise_floor = search.merit <= context.rounding * context.scaled_norm(x)
-        held_back = context.scaled_norm(subproblem.shift / context.gamma * (x - old_x))
-        held_back = held_back > settings.max_regularisation_residual * merit
+        at_rounding_level = search.merit <= context.rounding * context.scaled_norm(x)
+        over_regularised = context.scaled_norm(subproblem.shift / context.gamma * (x - old_x))
+        over_regularised = over_regularised > settings.max_regularisation_residual * merit
 
         stall = self.stall.update(
             context.loop.residual_norm, search.merit, settings.newton_progress
         )
         excused = search.backed_off & (self.boundary_backoffs < settings.max_boundary_backoffs)
-        excused |= at_noise_floor & (self.noise_floor_steps < settings.max_noise_floor_steps)
-        decay = where(held_back, settings.regularisation_decay, 1).astype(merit.dtype)
+        excused |= at_rounding_level & (
+            self.rounding_level_steps < settings.max_rounding_level_steps
+        )
+        decay = where(over_regularised, settings.regularisation_decay, 1).astype(merit.dtype)
         new = NewtonState(
             limits=self.limits,
             stall=stall._replace(stalled_steps=where(excused, 0, stall.stalled_steps)),
             last_merit=merit,
             last_step_norm=step_norm,
             outward_steps=where(is_outward, self.outward_steps + 1, 0),
-            boundary_backoffs=self.boundary_backoffs + search.backed_off,
-            noise_floor_steps=self.noise_floor_steps + at_noise_floor,
+            boundary_backoffs=self.boundary_backoffs + i32(search.backed_off),
+            rounding_level_steps=self.rounding_level_steps + i32(at_rounding_level),
             regularisation_factor=decay * self.regularisation_factor,
         )
         exit = new._exit(context, search)
@@ -111,18 +113,18 @@ class NewtonState(NamedTuple):
         size_factor = max(1, round(math.log10(search.point.x.size) - 2))
         stalled = self.stall.stalled_steps >= size_factor * self.limits.stalled_steps
         # Where f only tends to 0, each step cuts the residual, but the root never comes nearer.
-        receding = self.outward_steps >= size_factor * self.limits.outward_steps
+        drifts_outward = self.outward_steps >= size_factor * self.limits.outward_steps
         exit = context.exit(
             search.point.x,
             search_failed=~search.found,
-            stalled=stalled | receding,
+            stalled=stalled | drifts_outward,
             nonfinite=search.met_nonfinite,
         )
         on_plateau = (exit == i32(Reason.NO_PROGRESS)) & ~stalled
         return where(on_plateau, i32(Reason.PLATEAU), exit)
 
 
-def release_degenerate(context: StepContext) -> Point:
+def free_weakly_active(context: StepContext) -> Point:
     """The point, with f moved off 0 so that a weakly active bound counts as inactive.
 
     If such bounds were active, a free boundary could cross only one of them in a step.

@@ -24,7 +24,7 @@ from jaxvi.methods.base import first_that_holds
 class Start(enum.IntEnum):
     """Where a phase begins. The interior-point phase first moves that point off the bounds."""
 
-    CURRENT_POINT = 0  # where the last phase ended
+    CURRENT_POINT = 0  # where the last phase ended. Only for a first phase, or a Newton phase
     SAVED_ITERATE = 1  # where the interior-point phase left off for crossover
     RESTART_POINT = 2  # the last of the starts below, or a nearly solved point found since
     X0 = 3
@@ -35,7 +35,7 @@ class Start(enum.IntEnum):
 class Transition(NamedTuple):
     to: Phase
     start: Start
-    after: Phase | None = None  # the phase that has ended; None for any
+    after: Phase | None = None  # the phase that has ended. None: the row begins a new attempt
     on: Signal | None = None  # its exit; None for any
     limits: NewtonLimits = Settings.newton_limits  # of a Newton phase
     relative_scaling: bool = False  # measure each entry of x by its own size when choosing γ
@@ -63,7 +63,8 @@ TRANSITIONS = (
     Transition(_P.INTERIOR_POINT, _S.RESTART_POINT, after=_P.INTERIOR_POINT,
                on=Signal.MU_TOO_SMALL),
 
-    # If none matches, the attempt has failed. These begin the second attempt, the third, and so on.
+    # If none matches, as for any exit of NEWTON, the attempt has failed. These begin the second
+    # attempt, the third, and so on.
     Transition(_P.INTERIOR_POINT, _S.RESTART_POINT),
     Transition(_P.PIVOTING, _S.RESTART_POINT, max_size=Settings.lemke_max_size),
     Transition(_P.NEWTON, _S.SHRUNK_X0, needs_shrunk_x0=True),
@@ -121,12 +122,14 @@ class Policy(NamedTuple):
         on = np.array([0 if row.on is None else row.on for row in self.rows], np.int32)
         return self._first((phase == after) & ((exit == on) | (on == 0)))
 
-    def next_attempt(self, last_row: Array, can_shrink_x0: Array) -> Choice:
-        """The first row past `last_row` that begins an attempt."""
+    def next_attempt(self, last_row: Array, can_shrink_x0: Array, has_pivoted: Array) -> Choice:
+        """The first row past `last_row` that begins an attempt, and would not repeat one."""
+        pivots = np.array([row.to == Phase.PIVOTING for row in self.rows])
         begins = np.array([row.begins_attempt for row in self.rows])
         needs_shrunk_x0 = np.array([row.needs_shrunk_x0 for row in self.rows])
         is_later = np.arange(len(self.rows), dtype=np.int32) > last_row
-        return self._first(is_later & begins & (can_shrink_x0 | ~needs_shrunk_x0))
+        repeats = (~can_shrink_x0 & needs_shrunk_x0) | (has_pivoted & pivots)
+        return self._first(is_later & begins & ~repeats)
 
     def _first(self, matches: Array) -> Choice:
         index = jax.lax.argmax(matches, 0, jnp.int32)
@@ -154,7 +157,7 @@ class FailureCounts(NamedTuple):
         return cls(jnp.zeros(len(Reason), jnp.int32))
 
     def add(self, reason: Array) -> "FailureCounts":
-        return FailureCounts(self.counts + (np.arange(len(Reason), dtype=np.int32) == reason))
+        return FailureCounts(self.counts + i32(np.arange(len(Reason), dtype=np.int32) == reason))
 
     def is_hopeless(self, problem: Problem, settings: Settings) -> Array:
         """Whether further attempts would only fail in the same way."""

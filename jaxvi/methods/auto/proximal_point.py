@@ -66,13 +66,13 @@ class ProximalPointState(NamedTuple):
         excused = accepted & (min_weight > 0)
         excused &= self.nonmonotone_steps < settings.max_nonmonotone_steps
         stall = self.stall.update(context.loop.residual_norm, weight, settings.progress)
-        stalled_steps = jnp.maximum(stall.stalled_steps - excused, 0)
+        stalled_steps = jnp.maximum(stall.stalled_steps - i32(excused), 0)
         new = ProximalPointState(
             centre=tree_where(accepted, search.point, self.centre),
             weight=weight,
             inner_steps=where(accepted | rejected, 0, inner_steps),
             stall=stall._replace(stalled_steps=stalled_steps),
-            nonmonotone_steps=self.nonmonotone_steps + excused,
+            nonmonotone_steps=self.nonmonotone_steps + i32(excused),
         )
         point = tree_where(rejected, self.centre, search.point)
         exit = context.exit(
@@ -92,6 +92,6 @@ class ProximalPointState(NamedTuple):
 def proximal_search_options(settings: Settings, merit: Array) -> LineSearchOptions:
     return LineSearchOptions(
         reference=merit,
-        max_backtracks=i32(settings.proximal_backtracks),
+        max_failed_trials=i32(settings.proximal_failed_trials),
         boundary_margin=jnp.full_like(merit, settings.boundary_margin),
     )

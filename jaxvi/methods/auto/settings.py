@@ -1,6 +1,7 @@
 """The tuning constants of `Auto` and `ProximalNewton`, each with its reason.
 
-Lengths and residuals are in the norm that γ gives. `bench/robustness.py` shows what a change does.
+Lengths and residuals are in the norm that γ gives, unless they are of a largest entry.
+`bench/robustness.py` shows what a change does.
 """
 
 import dataclasses
@@ -10,11 +11,15 @@ from jax import Array
 
 
 class NewtonLimits(NamedTuple):
-    """When a Newton phase gives up. `NewtonState.update` applies them."""
+    """When a Newton phase gives up, and `policy.TRANSITIONS` goes on to the next attempt.
 
-    stalled_steps: Array | int  # in a row, in which the residual did not fall by `newton_progress`
-    backtracks: Array | int  # in one line search
-    outward_steps: Array | int  # in a row, that made x larger and were no shorter than the last
+    `NewtonState._exit` applies them. It multiplies both counts of steps by 2 from about 3,000
+    unknowns, by 3 from 30,000, and so on. Each row of the table names its own limits.
+    """
+
+    stalled_steps: Array | int  # since the residual or the merit last fell by `newton_progress`
+    failed_trials: Array | int  # in one line search
+    outward_steps: Array | int  # in a row that raised x's largest entry, each about as long
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,7 +38,7 @@ class Settings:
     rounding_multiple: float = 64
     #: A measure must fall by this factor to count as progress.
     progress: float = 0.7
-    #: A phase that fails this many times farther out than the first step went has diverged.
+    #: A phase has diverged if it fails with x's largest entry this many times its early size.
     divergence_ratio: float = 1e4
     #: A linear solve that leaves this fraction of its right-hand side has failed.
     failed_linear_residual: float = 0.5
@@ -41,12 +46,13 @@ class Settings:
     # Newton phase
 
     #: It gives up early, since the interior-point method takes some 10 to 20 steps from anywhere.
-    newton_limits: NewtonLimits = NewtonLimits(stalled_steps=2, backtracks=3, outward_steps=8)
-    #: Crossover gives up at once, since the interior-point method resumes without loss.
-    crossover_limits: NewtonLimits = NewtonLimits(stalled_steps=1, backtracks=3, outward_steps=4)
+    #: These also hold for `Auto(fallback=False)`, and from a shrunk or perturbed start.
+    newton_limits: NewtonLimits = NewtonLimits(stalled_steps=2, failed_trials=3, outward_steps=8)
+    #: Crossover gives up sooner, since the interior-point method resumes without loss.
+    crossover_limits: NewtonLimits = NewtonLimits(stalled_steps=1, failed_trials=3, outward_steps=4)
     #: Once the other phases have failed, slow progress is worth waiting for.
     persistent_limits: NewtonLimits = NewtonLimits(
-        stalled_steps=12, backtracks=10, outward_steps=48
+        stalled_steps=12, failed_trials=10, outward_steps=48
     )
     #: Stricter than `progress`: a Newton step that does not halve the residual is far from a root.
     newton_progress: float = 0.5
@@ -62,7 +68,7 @@ class Settings:
     regularisation_decay: float = 1e-3
     #: Steps that do not count as stalled although the merit is at rounding level. Entries far
     #: smaller than the rest may still be converging.
-    max_noise_floor_steps: int = 6
+    max_rounding_level_steps: int = 6
     #: Steps that do not count as stalled because they stopped short of a bound on which f is not
     #: finite. A solution may lie a hundred powers of ten nearer to it than the start does.
     max_boundary_backoffs: int = 40
@@ -77,7 +83,7 @@ class Settings:
     #: Halving so often reaches 1e-12 of the step.
     max_trials: int = 40
     #: A trial whose merit is this many times the reference shows a step that is too long, and not
-    #: a poor direction. It does not count as a backtrack.
+    #: a poor direction. It does not count as a failed trial.
     blowup_factor: float = 100
     #: An entry of f is on a plateau if it and its derivative both fall to this fraction in a step.
     plateau_ratio: float = 0.02
@@ -106,7 +112,7 @@ class Settings:
     smoothed_sigma_min: float = 0.04
     kinked_sigma_min: float = 0.25
     kinked_neighbourhood_weight: float = 10
-    #: The corrector is repeated while the step is shorter than `long_step`. A third seldom helps.
+    #: The corrector is repeated while the step is shorter than `long_step`. More seldom help.
     max_correctors: int = 3
     long_step: float = 0.9
     #: Backtracking stops here: so short a step would not change μ.
@@ -119,8 +125,8 @@ class Settings:
     #: As many as a whole run usually takes.
     interior_point_stalled_steps: int = 20
     #: Short steps while this fraction of the first residual remains show that μ₀ was too small.
-    #: It is then multiplied by `mu_increase`, at most `max_mu_increases` times.
-    large_infeasibility: float = 1e-2
+    #: The phase then restarts with `mu_increase` times its μ, at most so often in a whole solve.
+    large_residual_fraction: float = 1e-2
     mu_increase: float = 1e4
     max_mu_increases: int = 3
     #: How far μ must fall before the first crossover, and between crossovers, so that few fail.
@@ -137,9 +143,9 @@ class Settings:
 
     #: As large as the equilibrated ∇f, since this phase follows the failure of the others.
     initial_prox_weight: float = 1.0
-    #: Its steps are cheap in progress but sure, so it gets more of them than the other phases.
+    #: It is slow but reliable, so it may stall for longer than the other phases.
     proximal_stalled_steps: int = 30
-    proximal_backtracks: int = 10
+    proximal_failed_trials: int = 10
     #: A subproblem that takes more Newton steps than this has too small a weight. It is dropped,
     #: and the weight multiplied by `prox_weight_increase`.
     max_inner_steps: int = 10
@@ -176,8 +182,8 @@ class Settings:
     # Restarts
 
     #: A point replaces the start as the restart point once its residual is below `nearly_solved`
-    #: times x, and `restart_point_reduction` times the start's. A point that is merely better may
-    #: lie in a local minimum of the residual.
+    #: times x, by largest entries, and `restart_point_reduction` times the start's. A point that is
+    #: merely better may lie in a local minimum of the residual, so its progress is dropped.
     nearly_solved: float = 1e-5
     restart_point_reduction: float = 1e-2
     #: Starts are more often too large than too small, where f saturates or grows fast.

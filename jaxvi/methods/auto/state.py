@@ -54,15 +54,17 @@ class Attempts(NamedTuple):
     number: Array  # counted from 1
     row: Array  # of the policy, which began this one; −1 for the first
     relative_scaling: Array
+    began_by_pivoting: Array
     restart_point: RestartPoint
     failures: FailureCounts
 
     @classmethod
-    def init(cls, start: Point) -> "Attempts":
+    def init(cls, start: Point, phase: Array) -> "Attempts":
         return cls(
             number=i32(1),
             row=i32(-1),
             relative_scaling=jnp.array(False),
+            began_by_pivoting=phase == i32(Phase.PIVOTING),
             restart_point=RestartPoint.at(start),
             failures=FailureCounts.init(),
         )
@@ -80,7 +82,7 @@ class AutoState(NamedTuple):
     """A field is None if the problem or the policy has no use for it."""
 
     phase: Array
-    phases: PhaseStates
+    phase_states: PhaseStates
     attempts: Attempts | None
     fixed_gamma: Array | None  # (n,)
     unprojected: Point | None  # the iterate, if it may lie outside dom q: see `extrapolation`

@@ -17,7 +17,7 @@ from jaxvi.methods.auto.context import Phase, PhaseResult, StepContext, Subprobl
 from jaxvi.methods.auto.extrapolation import project_iterate
 from jaxvi.methods.auto.infeasibility import farkas_test
 from jaxvi.methods.auto.line_search import line_search
-from jaxvi.methods.auto.newton import release_degenerate
+from jaxvi.methods.auto.newton import free_weakly_active
 from jaxvi.methods.auto.policy import Policy, Transition
 from jaxvi.methods.auto.proximal_point import proximal_search_options
 from jaxvi.methods.auto.settings import Settings
@@ -79,11 +79,11 @@ class PhasedMethod(Method):
             (*_LINE_SEARCHED, *_INTERIOR_POINT), lambda c: _newton_type_step(c, state), step
         )
         step = context.in_phase(
-            (Phase.PIVOTING,), lambda c: _Step(lemke.run(c), state, Stats.of(newton=1)), step
+            (Phase.PIVOTING,), lambda c: _whole_phase(lemke.run(c), state, newton=1), step
         )
         step = context.in_phase(
             (Phase.PROXIMAL_GRADIENT,),
-            lambda c: _Step(proximal_gradient.run(c), state, Stats.of(splitting=1)),
+            lambda c: _whole_phase(proximal_gradient.run(c), state, splitting=1),
             step,
         )
 
@@ -125,11 +125,11 @@ def _newton_type_step(context: StepContext, state: AutoState) -> _Step:
     So the program holds one factorisation for all three.
     """
     problem, point = context.problem, context.point
-    residual = problem.prox_step(release_degenerate(context), context.gamma).residual  # u_γ(x)
+    residual = problem.prox_step(free_weakly_active(context), context.gamma).residual  # u_γ(x)
     iterate = context if state.unprojected is None else context._replace(point=state.unprojected)
 
     # 1. Pose 0 ∈ g + (∇f + diag(shift)) Δx + ∂q(x + Δx).
-    subproblem = _subproblem(iterate, state.phases, context.scaled_norm(residual))
+    subproblem = _subproblem(iterate, state.phase_states, context.scaled_norm(residual))
 
     # 2. Solve its Newton system for the direction Δx.
     prox = subproblem.prox_step(iterate)
@@ -137,12 +137,17 @@ def _newton_type_step(context: StepContext, state: AutoState) -> _Step:
     direction, solve, lagged_jacobian = _solve(context, system, prox.residual, state)
 
     # 3. Move: by a line search, or by Mehrotra's corrector.
-    merit, moved = context.scaled_norm(prox.residual), (PhaseResult.no_step(point), state.phases)
-    moved = iterate.in_phase(
-        _LINE_SEARCHED, lambda c: _searched(c, state.phases, subproblem, direction, merit), moved
+    merit, moved = (
+        context.scaled_norm(prox.residual),
+        (PhaseResult.no_step(point), state.phase_states),
     )
-    result, phases = iterate.in_phase(
-        _INTERIOR_POINT, lambda c: _corrected(c, state.phases, direction, solve), moved
+    moved = iterate.in_phase(
+        _LINE_SEARCHED,
+        lambda c: _line_search_step(c, state.phase_states, subproblem, direction, merit),
+        moved,
+    )
+    result, phase_states = iterate.in_phase(
+        _INTERIOR_POINT, lambda c: _corrector_step(c, state.phase_states, direction, solve), moved
     )
     unprojected = None if state.unprojected is None else result.point
     if unprojected is not None:
@@ -151,7 +156,7 @@ def _newton_type_step(context: StepContext, state: AutoState) -> _Step:
     # 4. If the phase has failed, find the cause.
     # A zero residual that the loop has not accepted is no solution, and yet no phase can move.
     exit = where(context.scaled_norm(residual) == 0, i32(Reason.NO_PROGRESS), result.exit)
-    failed = exit > 0
+    failed = (exit > 0) & context.loop.active  # a `Reason`, and not a `Signal`
     exit = cond_any(
         failed, lambda: _cause(context, exit, residual, system, prox.residual, direction), exit
     )
@@ -159,7 +164,9 @@ def _newton_type_step(context: StepContext, state: AutoState) -> _Step:
     if state.certificate is not None:
         is_interior = context.is_in(Phase.INTERIOR_POINT)
         certificate = point.x + where(is_interior, direction, 0)
-        due = is_interior | (failed & jnp.logical_not(context.is_in(Phase.CROSSOVER)))
+        due = (is_interior & context.loop.active) | (
+            failed & jnp.logical_not(context.is_in(Phase.CROSSOVER))
+        )
         infeasible = cond_any(due, lambda: farkas_test(context, certificate), jnp.array(False))
         exit = where(infeasible, i32(Reason.INFEASIBLE), exit)
 
@@ -168,14 +175,21 @@ def _newton_type_step(context: StepContext, state: AutoState) -> _Step:
         restart_point = attempts.restart_point.update(context, residual, direction)
         attempts = attempts._replace(restart_point=restart_point)
     new = state._replace(
-        phases=phases,
+        phase_states=phase_states,
         attempts=attempts,
         unprojected=unprojected,
         certificate=certificate,
         lagged_jacobian=lagged_jacobian,
     )
-    work = Stats.of(newton=1, splitting=_has_moved_centre(state.phases, phases))
+    work = Stats.of(newton=1, splitting=_has_moved_centre(state.phase_states, phase_states))
     return _Step(result._replace(exit=exit), new, work)
+
+
+def _whole_phase(result: PhaseResult, state: AutoState, **work: int) -> _Step:
+    """A phase that runs as one step, and keeps no state."""
+    if state.unprojected is not None:
+        state = state._replace(unprojected=result.point)
+    return _Step(result, state, Stats.of(**work))
 
 
 def _gamma(
@@ -191,8 +205,8 @@ def _gamma(
     return equilibrate(jacobian, problem.q, settings.nonlinear_sweeps, col_scale)
 
 
-def _subproblem(context: StepContext, phases: PhaseStates, merit: Array) -> Subproblem:
-    newton, interior_point, proximal_point = phases
+def _subproblem(context: StepContext, phase_states: PhaseStates, merit: Array) -> Subproblem:
+    newton, interior_point, proximal_point = phase_states
     subproblem = newton.subproblem(context, merit)
     if proximal_point is not None:
         is_proximal = context.is_in(Phase.PROXIMAL_POINT)
@@ -207,20 +221,20 @@ def _solve(
 ) -> tuple[Array, Solve | None, PyTree]:
     """The direction. The interior-point phase also gets a solver for its corrector."""
     linear, rtol = context.problem.linear, context.loop.forcing_term
-    if state.phases.interior_point is None:
+    if state.phase_states.interior_point is None:
         return linear.solve(system, rhs, rtol), None, None
     may_lag = jnp.asarray(context.is_in(Phase.INTERIOR_POINT, Phase.CROSSOVER))
     return linear.solve_lagged(system, rhs, rtol, state.lagged_jacobian, may_lag)
 
 
-def _searched(
+def _line_search_step(
     context: StepContext,
-    phases: PhaseStates,
+    phase_states: PhaseStates,
     subproblem: Subproblem,
     direction: Array,
     merit: Array,
 ) -> tuple[PhaseResult, PhaseStates]:
-    newton, _, proximal_point = phases
+    newton, _, proximal_point = phase_states
     options = tree_where(
         context.is_in(Phase.PROXIMAL_POINT),
         proximal_search_options(context.settings, merit),
@@ -233,16 +247,16 @@ def _searched(
         result, proximal_point = context.in_phase(
             _PROXIMAL_POINT, lambda c: update(c, search), (result, proximal_point)
         )
-    return result, phases._replace(newton=newton, proximal_point=proximal_point)
+    return result, phase_states._replace(newton=newton, proximal_point=proximal_point)
 
 
-def _corrected(
-    context: StepContext, phases: PhaseStates, predictor: Array, solve: Solve | None
+def _corrector_step(
+    context: StepContext, phase_states: PhaseStates, predictor: Array, solve: Solve | None
 ) -> tuple[PhaseResult, PhaseStates]:
-    assert phases.interior_point is not None
+    assert phase_states.interior_point is not None
     assert solve is not None
-    result, interior_point = phases.interior_point.advance(context, predictor, solve)
-    return result, phases._replace(interior_point=interior_point)
+    result, interior_point = phase_states.interior_point.advance(context, predictor, solve)
+    return result, phase_states._replace(interior_point=interior_point)
 
 
 def _cause(

@@ -37,12 +37,12 @@ def initial_state(
     may_lag = has_interior_point and not (problem.is_affine or problem.is_constrained)
     return AutoState(
         phase=first.to,
-        phases=PhaseStates(
+        phase_states=PhaseStates(
             NewtonState.init(start, first.limits),
             InteriorPointState.unused(problem, start) if has_interior_point else None,
             ProximalPointState.init(start, settings) if has_proximal_point else None,
         ),
-        attempts=Attempts.init(start) if policy.has_restarts else None,
+        attempts=Attempts.init(start, first.to) if policy.has_restarts else None,
         fixed_gamma=_fixed_gamma(problem, start, settings, gamma),
         unprojected=start if extrapolates else None,
         certificate=start.x if problem.is_constrained and has_interior_point else None,
@@ -67,10 +67,15 @@ def switch_in_place(
     """Take the transition if it goes on from the current point. Also says whether it did."""
     if len(policy.phases) == 1:
         return state, jnp.array(False)
+    for row in policy.rows:  # only the Newton phase's state is prepared here
+        if row.start == Start.CURRENT_POINT and row.after != Phase.START:
+            assert row.to in (Phase.NEWTON, Phase.CROSSOVER), row
     choice = policy.within_attempt(state.phase, result.exit)
     switched = (result.exit != RUNNING) & choice.found & (choice.start == i32(Start.CURRENT_POINT))
-    phases = state.phases._replace(newton=NewtonState.init(result.point, choice.limits))
-    return tree_where(switched, state._replace(phase=choice.to, phases=phases), state), switched
+    phase_states = state.phase_states._replace(newton=NewtonState.init(result.point, choice.limits))
+    return tree_where(
+        switched, state._replace(phase=choice.to, phase_states=phase_states), state
+    ), switched
 
 
 def restart(
@@ -83,7 +88,7 @@ def restart(
     settings: Settings,
 ) -> StepResult:
     """Take the transition for a phase that has ended at a point that is no solution."""
-    (_, interior_point, proximal_point), attempts = state.phases, state.attempts
+    (_, interior_point, proximal_point), attempts = state.phase_states, state.attempts
     assert attempts is not None
     assert interior_point is not None
     restart_point, x0 = attempts.restart_point, loop.start.x
@@ -91,7 +96,9 @@ def restart(
     # Choose the row, or give up.
     shrunk_x0 = problem.q.project(settings.x0_factor * x0)
     same_attempt = policy.within_attempt(state.phase, exit)
-    next_attempt = policy.next_attempt(attempts.row, can_shrink_x0=jnp.any(shrunk_x0 != x0))
+    next_attempt = policy.next_attempt(
+        attempts.row, can_shrink_x0=jnp.any(shrunk_x0 != x0), has_pivoted=attempts.began_by_pivoting
+    )
     has_failed = ~same_attempt.found
     choice = tree_where(has_failed, next_attempt, same_attempt)
     failures = tree_where(has_failed, attempts.failures.add(exit), attempts.failures)
@@ -121,21 +128,21 @@ def restart(
 
     # Begin the phase there.
     fresh = interior_point.begin(problem, start, restart_point.gamma, mu, increases_mu, settings)
-    phases = PhaseStates(
+    phase_states = PhaseStates(
         NewtonState.init(start, choice.limits),
         tree_where(resumes, interior_point, fresh),
         None if proximal_point is None else ProximalPointState.init(start, settings),
     )
     begins_attempt = has_failed & ~gives_up
     is_new_start = choice.start >= i32(Start.X0)
-    attempts = Attempts(
-        number=attempts.number + begins_attempt,
+    attempts = attempts._replace(
+        number=attempts.number + i32(begins_attempt),
         row=where(begins_attempt, choice.row, attempts.row),
         relative_scaling=where(begins_attempt, choice.relative_scaling, attempts.relative_scaling),
         restart_point=tree_where(is_new_start, RestartPoint.at(start), restart_point),
         failures=failures,
     )
-    new = state._replace(phase=choice.to, phases=phases, attempts=attempts)
+    new = state._replace(phase=choice.to, phase_states=phase_states, attempts=attempts)
     if state.unprojected is not None:
         new = new._replace(unprojected=tree_where(resumes, interior_point.point, start))
     restarts = ~gives_up & ~resumes
@@ -146,15 +153,15 @@ def restart(
         kind=where(restarts, i32(StepKind.RESTART), i32(StepKind.NONE)),
         state=new,
         reason=reason,
-        details=StepDetails.of(state.phase, new, exit, ~gives_up, choice.start),
+        details=StepDetails.of(state.phase, new, exit, ~gives_up, choice.start, gives_up),
     )
 
 
 def _start_of(
     choice: Choice, x0: Array, shrunk_x0: Array, restart_x: Array, settings: Settings
 ) -> Array:
-    decades = hash_uniform(x0.shape, x0.dtype, settings.perturbation_seed)
-    perturbed_x0 = where(x0 == 0, decades, settings.perturbed_x0_factor * x0 * 10**decades)
+    uniform = hash_uniform(x0.shape, x0.dtype, settings.perturbation_seed)
+    perturbed_x0 = where(x0 == 0, uniform, settings.perturbed_x0_factor * x0 * 10**uniform)
     x = where(choice.start == i32(Start.X0), x0, restart_x)
     x = where(choice.start == i32(Start.SHRUNK_X0), shrunk_x0, x)
     return where(choice.start == i32(Start.PERTURBED_X0), perturbed_x0, x)
@@ -167,6 +174,7 @@ class StepDetails(NamedTuple):
     mu: Array | float
     exit: Array
     switched: Array
+    gives_up: Array | bool
     next_phase: Array
     start: Array | int
 
@@ -178,17 +186,20 @@ class StepDetails(NamedTuple):
         exit: Array,
         switched: Array,
         start: Array | int = Start.CURRENT_POINT,
+        gives_up: Array | bool = False,
     ) -> "StepDetails":
-        interior_point = new.phases.interior_point
+        interior_point = new.phase_states.interior_point
         mu = jnp.nan if interior_point is None else interior_point.mu
-        return cls(phase, mu, exit, switched, next_phase=new.phase, start=i32(start))
+        return cls(
+            phase, mu, exit, switched, gives_up=gives_up, next_phase=new.phase, start=i32(start)
+        )
 
     def describe(self) -> tuple[str, float | None, str]:
         """On the host: the phase, μ if it has one, and any switch with its reason."""
         phase, note = Phase(int(self.phase)), ""
-        if self.switched:
+        if self.switched or self.gives_up:
             exit = Reason(int(self.exit)) if self.exit > 0 else Signal(int(self.exit))
-            names = (member.name for member in (exit, Phase(int(self.next_phase))))
-            note = "{}: on to {}, from {}".format(*names, Start(int(self.start)).name)
+            to, start = Phase(int(self.next_phase)).name, Start(int(self.start)).name
+            note = exit.name + (f": on to {to}, from {start}" if self.switched else ": gives up")
         mu = float(self.mu) if phase == Phase.INTERIOR_POINT else None
         return phase.name.lower().replace("_", "-"), mu, note.lower().replace("_", " ")

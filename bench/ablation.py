@@ -1,0 +1,175 @@
+"""What each fast path is worth: a workload's time with it, and with it switched off.
+
+    python bench/ablation.py [NAME ...]
+
+A fast path stays only if switching it off costs a fifth on the paper's family or on two unrelated
+workloads, or a factor of two on one. Its compile time counts against it.
+"""
+
+import argparse
+import contextlib
+from collections.abc import Callable
+from typing import Any, NamedTuple
+from unittest import mock
+
+import common
+import jax
+import jax.numpy as jnp
+import numpy as np
+import workloads
+
+import jaxvi
+from jaxvi._call.cache import Cache
+from jaxvi._solution.info import Schedule
+from jaxvi.problems import obstacle, random_family
+
+Run = Callable[[], jaxvi.Solution | list[jaxvi.Solution]]
+
+
+def family(n: int, beta: float, count: int, **options: Any) -> Run:
+    instances = [random_family(key, n, beta) for key in jax.random.split(jax.random.key(0), count)]
+    return lambda: [jaxvi.solve(*instance, **options) for instance in instances]
+
+
+def batch(f: Callable[..., Any], x0: np.ndarray, *data: np.ndarray) -> Run:
+    args, q = jax.device_put(data), jaxvi.NonNegative()
+    return lambda: jaxvi.solve_batch(f, q, x0, args, in_axes=(None, None, 0), tol=1e-8)
+
+
+def cournot_batch() -> Run:
+    return batch(workloads.cournot, np.full(5, 10.0), workloads.cournot_costs(4096))
+
+
+def lcp_batch(n: int) -> Run:
+    return batch(workloads.lcp, np.zeros(n), *workloads.lcp_data(256, n))
+
+
+def one_market() -> Run:
+    args, q = (workloads.cournot_costs(1)[0],), jaxvi.NonNegative()
+    return lambda: jaxvi.solve(workloads.cournot, q, np.full(5, 10.0), args)
+
+
+def _least_squares(x: jax.Array, design: jax.Array, target: jax.Array) -> jax.Array:
+    return (design @ x - target) @ design
+
+
+def lasso() -> Run:
+    rng = np.random.default_rng(0)
+    design = jnp.array(rng.normal(size=(1000, 5000)) / 1000**0.5)
+    target = design[:, :50] @ rng.normal(size=50) + 0.01 * rng.normal(size=1000)
+    q = jaxvi.L1(0.02 * abs(target @ design).max())
+    return lambda: jaxvi.solve(_least_squares, q, np.zeros(5000), (design, target))
+
+
+def grid(m: int) -> Run:
+    instance = obstacle(m)
+    return lambda: jaxvi.solve(*instance, tol=1e-9)
+
+
+def _string(u: jax.Array) -> jax.Array:
+    padded = jnp.pad(u, 1)
+    return 2 * u - padded[2:] - padded[:-2] + 8 / u.size**2
+
+
+def string() -> Run:
+    return lambda: jaxvi.solve(_string, jaxvi.Box(-0.5), np.zeros(5000))
+
+
+class Ablation(NamedTuple):
+    workload: str
+    build: Callable[[], Run]
+    patches: dict[str, Any]  # which switch the fast path off
+
+
+def _returning(value: Any) -> Callable[..., Any]:
+    return lambda *_: value
+
+
+_SIZES = "jaxvi.linear.thresholds."
+ABLATIONS = {
+    "first-stage": Ablation("one market", one_market, {"jaxvi.Auto.first_stage": _returning(None)}),
+    "legacy-emitter": Ablation(
+        "family, 8 × n = 50",
+        lambda: family(50, 1e-2, 8),
+        {"jaxvi._call.program.legacy_emitter_flags": dict},
+    ),
+    "no-tree-reductions": Ablation(
+        "family, 8 × n = 50",
+        lambda: family(50, 1e-2, 8),
+        {"jaxvi._call.program.no_tree_reduction_flags": dict},
+    ),
+    "single-kernel": Ablation(
+        "LCP, 256 × n = 10", lambda: lcp_batch(10), {_SIZES + "MAX_SINGLE_KERNEL_SIZE": 0}
+    ),
+    "lockstep": Ablation(
+        "Cournot, 4,096 × n = 5",
+        cournot_batch,
+        {"jaxvi._batch.schedules.choose_schedule": _returning(Schedule.SEQUENTIAL)},
+    ),
+    "pivoting": Ablation(
+        "LCP, 256 × n = 50",
+        lambda: lcp_batch(50),
+        {"jaxvi.methods.auto.lemke.applies": _returning(False)},
+    ),
+    "proximal-gradient": Ablation(
+        "lasso, 1,000 × 5,000",
+        lasso,
+        {"jaxvi.methods.auto.proximal_gradient.applies": _returning(False)},
+    ),
+    "lagged-lu": Ablation(
+        "family, 3 × n = 600",
+        lambda: family(600, 1e-4, 3, tol=1e-8),
+        {"jaxvi.Dense.init_lagged": _returning(None)},
+    ),
+    "banded": Ablation("string, n = 5,000", string, {_SIZES + "MAX_BANDWIDTH": 0}),
+    "krylov-first": Ablation(
+        "obstacle, 128²", lambda: grid(128), {_SIZES + "KRYLOV_FIRST_SIZES": ()}
+    ),
+    "multigrid": Ablation(
+        "obstacle, 400²", lambda: grid(400), {_SIZES + "MIN_MULTIGRID_SIZE": np.inf}
+    ),
+}
+
+
+def timer(ablation: Ablation, switched_off: bool) -> Callable[[], float]:
+    """Each variant has a cache of its own, and so its own programs."""
+    patches = {"jaxvi._call.prepare._programs": Cache()} | (
+        ablation.patches if switched_off else {}
+    )
+    run = ablation.build()
+
+    def seconds() -> float:
+        with contextlib.ExitStack() as stack:
+            for target, replacement in patches.items():
+                stack.enter_context(mock.patch(target, replacement))
+            elapsed, result = common.timed(run)
+        for solution in result if isinstance(result, list) else [result]:
+            solution.check()
+        return elapsed
+
+    return seconds
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", choices=[[], *ABLATIONS], metavar="NAME")
+    names = parser.parse_args().names or ABLATIONS
+    common.keep_to_one_core()
+    common.print_machine()
+    one_market()()  # so that no first call pays for starting JAX
+    common.print_header(
+        "fast path", "workload", "warm", "switched off", "first call", "switched off"
+    )
+    for name in names:
+        timers = [timer(ABLATIONS[name], switched_off) for switched_off in (False, True)]
+        first = [seconds() for seconds in timers]
+        turns = [[seconds() for seconds in timers]]
+        while len(turns) < 30 and np.sum(turns) < 5:
+            turns.append([seconds() for seconds in timers])
+        warm = np.median(turns, 0)
+        cells = [[common.duration(on), f"× {off / on:.2f}"] for on, off in (warm, first)]
+        common.print_row([name, ABLATIONS[name].workload, *cells[0], *cells[1]])
+
+
+if __name__ == "__main__":
+    main()
