@@ -36,6 +36,14 @@ METHODS = [
 ]
 
 
+def slow_after(count, cases):
+    """Parameters for a test, of which plain `pytest` runs only the first few."""
+    rows = (case if isinstance(case, tuple) else (case,) for case in cases)
+    return [
+        pytest.param(*row, marks=[pytest.mark.slow] * (k >= count)) for k, row in enumerate(rows)
+    ]
+
+
 def name_of(thing):
     inner = thing.fallback if isinstance(thing, jaxvi.HybridNewton) else None
     return type(thing).__name__ + (f"-{name_of(inner)}" if inner else "")

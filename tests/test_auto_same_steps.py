@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import affine, flat_problem, monotone_data
+from support import affine, flat_problem, monotone_data, slow_after
 
 import jaxvi
 from jaxvi import Auto, NonNegative, StepKind, solve
@@ -60,7 +60,7 @@ def assert_same_steps(sol, expected):
     assert sol.info.linear_solver == expected.info.linear_solver
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", slow_after(2, CASES))
 def test_eager_jit_vmap_and_verbose_solves_take_the_same_steps(name, capsys):
     f, q, instances, options, kinds = CASES[name]
     starts, args = instances()
@@ -127,7 +127,10 @@ def test_without_fallback_the_program_is_much_smaller():
 def test_newton_steps_go_on_from_the_proximal_gradient_phase_also_on_a_ball():
     _, (designs, targets) = lasso_instances()
     problem = flat_problem(
-        lambda x: lasso(x, designs[0], targets[0]) + x, jaxvi.Ball(1.0), 1001, is_affine=True
+        lambda x: x - 1 + lasso(x, designs[0], targets[0]) / 1000,
+        jaxvi.Ball(1.0),
+        1001,
+        is_affine=True,
     )
 
     @jax.jit

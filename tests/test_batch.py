@@ -196,6 +196,7 @@ def test_gradients_of_large_problems_lower_for_cuda(solver):
 
 @pytest.mark.timeout(200, method="thread")
 @pytest.mark.parametrize("method", [jaxvi.Auto(), jaxvi.HybridNewton()], ids=name_of)
+@pytest.mark.slow
 def test_batched_calls_cannot_deadlock(method):
     """Batched LAPACK calls that run side by side can hang, so there must be none."""
     matrices, offsets = (data[6:] for data in mixed_lcps(38, 32))

@@ -107,6 +107,7 @@ def test_debug_nans_with_jit_disabled():
         assert_allclose(jax.value_and_grad(output)(-2.0), [2, -1])
 
 
+@pytest.mark.slow
 def test_the_persistent_cache_hits_in_another_process(tmp_path):
     script = """
 import jax, jaxvi

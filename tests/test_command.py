@@ -6,6 +6,7 @@ from support import run_python
 from jaxvi.__main__ import main
 
 
+@pytest.mark.slow
 def test_the_main_job():
     result = run_python("-W", "error::DeprecationWarning:jaxvi", "-m", "jaxvi", "--n=16")
     assert result.returncode == 0, result.stderr

@@ -12,11 +12,13 @@ SCRIPT = Path(__file__).with_name("devices_script.py")
 ISOLATE = ["unshare", "--map-root-user", "--net", "--uts"]
 
 
+@pytest.mark.slow
 def test_four_devices():
     result = run_python(SCRIPT, "one_host")
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.slow
 def test_two_hosts_on_loopback():
     if not shutil.which("unshare") or subprocess.run([*ISOLATE, "true"]).returncode:
         pytest.skip("needs a network namespace, to keep the two hosts on loopback")

@@ -63,6 +63,7 @@ def kernel():
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_notebook(path, kernel):
     notebook = nbformat.read(path, as_version=4)
     afresh = f"import gc; gc.set_threshold{gc.get_threshold()}\n%reset -f"

@@ -50,6 +50,7 @@ TERMS = {
 }
 
 
+@pytest.mark.slow
 def test_every_term_to_second_order_in_every_mode():
     """Each term has a problem of its own. Side by side in one x, they share the compilations."""
     (matrix, offset), ones = monotone_data(9, seed=4), np.ones(len(TERMS))
@@ -91,6 +92,7 @@ def test_every_term_to_second_order_in_every_mode():
         assert_allclose(second, (after - 2 * here + before) / 4e-8, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_second_derivative_of_ridge_regression():
     rng = np.random.default_rng(0)
     design, observed = rng.normal(size=(6, 3)), rng.normal(size=6)
@@ -124,6 +126,7 @@ def test_the_rule_is_the_same_for_every_method(method):
     assert_allclose(jax.grad(total)(COSTS), -np.linalg.inv(jax.jacfwd(nash5)(x)).sum(0), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_closures_over_arrays_and_traced_indices():
     @jax.jit
     def loss(target, order):
@@ -201,6 +204,7 @@ def test_memory_does_not_depend_on_the_step_limit():
 
 
 @pytest.mark.parametrize("solver", [jaxvi.Krylov(), jaxvi.Sparse()], ids=name_of)
+@pytest.mark.slow
 def test_other_linear_solvers_differentiate_every_term(solver):
     f, q, x0, (matrix, offset) = every_term()
 

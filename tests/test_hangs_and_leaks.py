@@ -14,7 +14,7 @@ from jax import lax
 from jax.experimental.ode import odeint
 from jax.experimental.sparse import BCOO, BCSR
 from numpy.testing import assert_allclose
-from support import QUICK, affine, needs_fallback, run_python, shifted
+from support import QUICK, affine, needs_fallback, run_python, shifted, slow_after
 
 import jaxvi
 from jaxvi import Box, NonNegative, Zero, solve, solve_batch
@@ -99,6 +99,7 @@ for count in (100, 200):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.slow
 def test_repeated_sparse_solves_do_not_leak():
     ran = run_python("-c", REPEATED_SOLVES)
     assert ran.returncode == 0, ran.stderr
@@ -125,6 +126,7 @@ for x, p, found in zip(sols.check().x[::100], targets[::100], gradient[::100]):
 """
 
 
+@pytest.mark.slow
 def test_a_batch_whose_f_calls_lapack_twice_does_not_deadlock():
     ran = run_python("-c", TWO_INNER_SOLVES)
     assert ran.returncode == 0, ran.stderr
@@ -158,6 +160,7 @@ with jax.set_mesh(jax.make_mesh((2,), ("batch",), (AxisType[sys.argv[1]],))):
 
 
 @pytest.mark.parametrize("axis_type", ["Explicit", "Auto"])
+@pytest.mark.slow
 def test_vmap_on_a_batch_that_is_sharded_over_a_mesh(axis_type):
     ran = run_python("-c", SHARDED, axis_type, JAX_NUM_CPU_DEVICES="2")
     assert ran.returncode == 0, ran.stderr[-3000:]
@@ -175,7 +178,7 @@ RANK_TERMS = [
 ]
 
 
-@pytest.mark.parametrize("q", RANK_TERMS, ids=lambda q: type(q).__name__)
+@pytest.mark.parametrize("q", slow_after(2, RANK_TERMS), ids=lambda q: type(q).__name__)
 def test_no_rank_is_promoted(q):
     def solution(target):
         return solve(shifted, q, np.ones((2, 3)), (target,)).x
@@ -192,11 +195,13 @@ def _decayed(rate):
     return odeint(lambda y, _, k: -k * y, 1.0, jnp.arange(2.0), rate, rtol=1e-11, atol=1e-11)[-1]
 
 
+@pytest.mark.slow
 def test_odeint_in_a_constraint():
     sol = solve(lambda x: x, Zero(), 1.0, inequalities=lambda x: _decayed(x) - 0.5, **QUICK)
     assert_allclose([sol.check().x, sol.multipliers.inequalities], np.log([2, 4]), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_hessian_of_a_solution_whose_f_holds_odeint():
     def root(p):
         return solve(lambda x: p - _decayed(x), Zero(), 1.0, **QUICK).x

@@ -43,6 +43,7 @@ def test_every_term(solver):
 
 @each_solver
 @pytest.mark.parametrize("method", [METHODS[i] for i in (2, 3, 5, 7, 10)], ids=name_of)
+@pytest.mark.slow
 def test_the_papers_methods(solver, method):
     data = monotone_data(12)
     x = solve(affine, jaxvi.NonNegative(), np.ones(12), data, method=method, linear_solver=solver).x
@@ -50,6 +51,7 @@ def test_the_papers_methods(solver, method):
 
 
 @each_solver
+@pytest.mark.slow
 def test_obstacle_with_and_without_convection_under_vmap_and_grad(solver):
     f, q, x0, _ = obstacle(24)
 
@@ -75,6 +77,7 @@ def test_friction(solver):
 
 
 @each_solver
+@pytest.mark.slow
 def test_no_square_array_even_with_a_long_constraint_and_a_long_simplex(solver):
     n = 5003
     load = np.sin(np.arange(n) / 40) / 50
@@ -108,6 +111,7 @@ def test_the_default_fits_and_dense_refuses():
 
 
 @pytest.mark.parametrize("tilt", [0.0, 0.3])
+@pytest.mark.slow
 def test_an_exact_preconditioner_makes_the_first_step_exact(tilt):
     n = 200
     matrix = 2.1 * np.eye(n) - (1 + tilt) * np.eye(n, k=1) - (1 - tilt) * np.eye(n, k=-1)
@@ -120,6 +124,7 @@ def test_an_exact_preconditioner_makes_the_first_step_exact(tilt):
 
 
 @needs_fallback
+@pytest.mark.slow
 def test_given_patterns():
     n = 30
     band = scipy.sparse.diags_array([1.0, 1, 1], offsets=[-1, 0, 1], shape=(n, n))
@@ -167,6 +172,7 @@ def test_a_singular_matrix_fails_its_instance_alone():
 
 @each_solver
 @needs_fallback
+@pytest.mark.slow
 def test_a_string_on_a_fine_grid_meets_the_floor_in_few_steps(solver):
     """The contact set has thousands of nodes to travel, and ∇f a condition number of 1e7."""
     sol = solve(string, jaxvi.Box(-0.3, np.inf), np.zeros(4000), (10.0,), linear_solver=solver)

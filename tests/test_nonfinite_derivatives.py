@@ -84,6 +84,7 @@ def test_nor_on_that_of_a_constraint():
 
 
 @pytest.mark.parametrize("solver", SOLVERS, ids=name_of)
+@pytest.mark.slow
 def test_an_infinite_cost_on_a_masked_entry(solver):
     times = np.array([1, 1.5, np.inf])
 

@@ -15,6 +15,7 @@ from support import (
     name_of,
     needs_fallback,
     optimised_jit,
+    slow_after,
 )
 
 import jaxvi
@@ -98,7 +99,7 @@ def test_splitting_alone_fails_honestly_on_the_hard_family():
     assert np.all((instance.q.xi[:, 0] <= sol.x) & (sol.x <= instance.q.xi[:, -1]))
 
 
-@pytest.mark.parametrize("method", METHODS, ids=name_of)
+@pytest.mark.parametrize("method", slow_after(3, METHODS), ids=name_of)
 def test_every_method_works_with_every_term_under_strict_promotion(method):
     f, q, x0, args = every_term()
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
@@ -125,6 +126,7 @@ def test_f_evals_counts_the_evaluations_of_f(method):
 
 @pytest.mark.parametrize(("beta", "most"), [(1.0, 15), (1e-2, 70), (1e-4, 70)])
 @needs_fallback
+@pytest.mark.slow
 def test_auto_on_the_family(beta, most):
     for n, count in ((150, 3), (300, 1)):
         instances = [
@@ -146,6 +148,7 @@ def test_gradient_through_the_reduced_dense_system():
     assert_allclose(jax.grad(loss)(np.ones(2)), differences(loss, np.ones(2), 1e-6), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_auto_solves_ten_thousand_small_instances():
     keys = jax.random.split(jax.random.key(7), 10_000)
     draw = optimised_jit(jax.vmap(lambda key, beta: random_family(key, 20, beta), (0, None)))

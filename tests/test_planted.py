@@ -3,14 +3,14 @@
 import numpy as np
 import planted
 import pytest
-from support import needs_fallback
+from support import needs_fallback, slow_after
 
 COUNT = 18
 # Each case compiles, so here the terms take turns at the dtypes. `planted.py` runs every pair.
 DTYPES = np.float64, np.float32
 
 
-@pytest.mark.parametrize(("turn", "name"), list(enumerate(planted.TERMS)))
+@pytest.mark.parametrize(("turn", "name"), slow_after(4, enumerate(planted.TERMS)))
 @needs_fallback
 def test_converged_means_near_the_planted_solution(turn, name):
     dtype = DTYPES[turn % 2]

@@ -4,6 +4,7 @@ import itertools
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from support import affine
 
@@ -38,6 +39,7 @@ def enumerate_supports(a, b):
 GAME = jaxvi.nash(lambda x, a, b: x[0] @ a @ x[1], lambda x, a, b: x[0] @ b @ x[1])
 
 
+@pytest.mark.slow
 def test_solve_all_matches_support_enumeration():
     for seed in range(3):
         costs = tuple(np.random.default_rng(seed).normal(size=(2, 4, 4)))
@@ -58,6 +60,7 @@ def test_solve_all_in_float32_with_no_solution_or_a_continuum():
     assert len(run(0.0, 0.0).x) > 20
 
 
+@pytest.mark.slow
 def test_solve_all_tells_a_multiple_root_from_close_ones():
     def f(x, coefficients):
         return sum(c * x**k for k, c in enumerate(coefficients[::-1]))
@@ -68,6 +71,7 @@ def test_solve_all_tells_a_multiple_root_from_close_ones():
         assert_allclose(found.x, np.unique(roots), atol=4e-4)
 
 
+@pytest.mark.slow
 def test_solve_all_finds_the_nine_equilibria_of_three_players():
     """McKelvey and McLennan's game, which has as many as a regular 2 × 2 × 2 game can."""
     payoffs = np.zeros((3, 2, 2, 2))

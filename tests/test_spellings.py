@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 from jax import lax
 from numpy.testing import assert_allclose
-from support import needs_fallback, string
+from support import needs_fallback, slow_after, string
 
 import jaxvi
 from jaxvi import NonNegative, Zero, solve
@@ -118,7 +118,7 @@ def _planted(seed):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, single])
-@pytest.mark.parametrize("f", SPELLINGS)
+@pytest.mark.parametrize("f", slow_after(2, SPELLINGS))
 def test_every_spelling_has_the_same_solution_and_gradient(f, dtype):
     def total(p, start):
         sol = solve(f, NonNegative(), start, (p,))
@@ -216,6 +216,7 @@ def test_an_active_constraint_that_has_no_slope():
 
 @pytest.mark.parametrize("dtype", [np.float64, single])
 @needs_fallback
+@pytest.mark.slow
 def test_noise_in_every_row_of_a_large_problem(dtype):
     offset, n = (1e3 if dtype is single else 1e9), 20_000
     x = np.random.default_rng(0).uniform(1, 2, n)
