@@ -98,6 +98,18 @@ def test_what_is_not_noise_excuses_nothing(name):
     assert accepted(NOT_NOISE[name], [1.0]).all()
 
 
+def test_the_search_for_noise_ends_at_once_in_a_row_that_it_cannot_reach():
+    calls = []
+
+    def kkt(x):  # the last row does not depend on its own entry, and the other entry is 0
+        jax.debug.callback(lambda: calls.append(1))
+        return jnp.array([x[0] + x[1], x[0] - 1])
+
+    assert verdicts(kkt, [[0.0, 0.0]]) == [Criterion.BACKWARD_ERROR]
+    jax.effects_barrier()
+    assert 0 < len(calls) < 20
+
+
 def test_a_jump_or_a_pole_is_no_root():
     near = 1 + np.geomspace(3e-16, 1e-3, 60) * np.resize([1, -1], 60)
     assert not accepted(lambda x: x - 1 + jnp.where(x > 1, 1e-4, -1e-4), near).any()

@@ -17,6 +17,7 @@ from jaxvi._arrays import (
     i32,
     norm_inf,
     probe_vectors,
+    reduce_unrolled,
     where,
 )
 from jaxvi._flat_problem import Point, Problem
@@ -107,7 +108,9 @@ def _measure(
         counts = old.unfinished | is_small
         noise = jnp.maximum(old.noise, where(counts, jnp.min(sides.scatter, 0), 0))
 
-        departs = jnp.max(sides.departure, 0) > jnp.minimum(jnp.max(sides.rise, 0), excess) / 1000
+        departure = jnp.max(sides.departure, 0)
+        departs = departure > jnp.minimum(jnp.max(sides.rise, 0), excess) / 1000
+        departs &= departure > epsilon(x) * old.length * excess  # or no length will reach `excess`
         unfinished = old.unfinished & (2 * noise < excess) & departs
         unfinished &= is_small | jnp.any(sides.is_constant, 0)
         # One row that noise cannot explain decides the test.
@@ -140,13 +143,19 @@ def _along_segment(problem: Problem, point: Point, end: Array) -> _Segment:
         lambda t: jax.jvp(problem.f, (_between(x, end, t),), (step,)), _NODES.astype(x.dtype)
     )
     changes = values - point.fx[None]  # shape (nodes, n)
-    variation = jnp.max(derivatives, 0) - jnp.min(derivatives, 0)
-    rise, is_constant = jnp.min(jnp.abs(derivatives), 0), jnp.all(changes == 0, 0)
+    variation = _range(derivatives)
+    rise = reduce_unrolled(0, jnp.minimum, jnp.abs(derivatives))[0]
+    is_constant = jnp.all(changes == 0, 0)
 
-    misfit = jnp.sum(_MISFIT.astype(x.dtype)[:, :, None] * changes[None], 1)
+    misfit = reduce_unrolled(0, jnp.add, _MISFIT.T.astype(x.dtype)[..., None] * changes[:, None])[0]
     # If f has not moved at all, its steps are at least as high as the change that it missed.
-    scatter = where(is_constant, rise, jnp.max(misfit, 0) - jnp.min(misfit, 0))
+    scatter = where(is_constant, rise, _range(misfit))
     departure = jnp.maximum(scatter, jnp.abs(changes[-1] - derivatives[0]))
     scatter, departure = (jnp.maximum(v - variation, 0) for v in (scatter, departure))
     scatter, departure, rise = map(finite_or_zero, (scatter, departure, rise))
     return _Segment(scatter, departure, rise, is_constant)
+
+
+def _range(values: Array) -> Array:
+    """Over the nodes, which are the first axis."""
+    return (reduce_unrolled(0, jnp.maximum, values) - reduce_unrolled(0, jnp.minimum, values))[0]
