@@ -20,11 +20,10 @@ def policy_of(method, size=3, is_affine=False):
     return Policy.for_problem(method.transitions(), problem, method.settings())
 
 
-def attempts(policy, can_shrink_x0, has_pivoted=False):
+def attempts(policy, can_shrink_x0, has_pivoted=False, proximal_repeats=False):
     row, found = jnp.int32(-1), []
-    while (
-        choice := policy.next_attempt(row, jnp.array(can_shrink_x0), jnp.array(has_pivoted))
-    ).found:
+    flags = jnp.array([can_shrink_x0, has_pivoted, proximal_repeats])
+    while (choice := policy.next_attempt(row, *flags)).found:
         row = choice.row
         found.append((Phase(int(choice.to)), Start(int(choice.start))))
     return found
@@ -68,6 +67,8 @@ def test_the_interior_point_phase_is_the_first_fallback_and_no_attempt_repeats_a
     lcp = policy_of(jaxvi.Auto(), is_affine=True)
     assert attempts(lcp, True) == [every[0], (Phase.PIVOTING, Start.RESTART_POINT), *every[1:]]
     assert attempts(lcp, True, has_pivoted=True) == every
+    others = [attempt for attempt in every if attempt[0] != Phase.PROXIMAL_POINT]
+    assert attempts(lcp, True, has_pivoted=True, proximal_repeats=True) == others
     assert {phase for phase, _ in from_zero} == {
         Phase.NEWTON,
         Phase.INTERIOR_POINT,

@@ -122,13 +122,17 @@ class Policy(NamedTuple):
         on = np.array([0 if row.on is None else row.on for row in self.rows], np.int32)
         return self._first((phase == after) & ((exit == on) | (on == 0)))
 
-    def next_attempt(self, last_row: Array, can_shrink_x0: Array, has_pivoted: Array) -> Choice:
+    def next_attempt(
+        self, last_row: Array, can_shrink_x0: Array, has_pivoted: Array, proximal_repeats: Array
+    ) -> Choice:
         """The first row past `last_row` that begins an attempt, and would not repeat one."""
         pivots = np.array([row.to == Phase.PIVOTING for row in self.rows])
+        is_proximal = np.array([row.to == Phase.PROXIMAL_POINT for row in self.rows])
         begins = np.array([row.begins_attempt for row in self.rows])
         needs_shrunk_x0 = np.array([row.needs_shrunk_x0 for row in self.rows])
         is_later = np.arange(len(self.rows), dtype=np.int32) > last_row
         repeats = (~can_shrink_x0 & needs_shrunk_x0) | (has_pivoted & pivots)
+        repeats |= proximal_repeats & is_proximal
         return self._first(is_later & begins & ~repeats)
 
     def _first(self, matches: Array) -> Choice:

@@ -55,6 +55,7 @@ class Attempts(NamedTuple):
     row: Array  # of the policy, which began this one; −1 for the first
     relative_scaling: Array
     began_by_pivoting: Array
+    proximal_start: Array  # (n,): where the last proximal-point phase began; infinite before any
     restart_point: RestartPoint
     failures: FailureCounts
 
@@ -65,6 +66,7 @@ class Attempts(NamedTuple):
             row=i32(-1),
             relative_scaling=jnp.array(False),
             began_by_pivoting=phase == i32(Phase.PIVOTING),
+            proximal_start=jnp.full_like(start.x, jnp.inf),
             restart_point=RestartPoint.at(start),
             failures=FailureCounts.init(),
         )

@@ -96,8 +96,12 @@ def restart(
     # Choose the row, or give up.
     shrunk_x0 = problem.q.project(settings.x0_factor * x0)
     same_attempt = policy.within_attempt(state.phase, exit)
+    same_start = jnp.all(restart_point.point.x == attempts.proximal_start)
     next_attempt = policy.next_attempt(
-        attempts.row, can_shrink_x0=jnp.any(shrunk_x0 != x0), has_pivoted=attempts.began_by_pivoting
+        attempts.row,
+        can_shrink_x0=jnp.any(shrunk_x0 != x0),
+        has_pivoted=attempts.began_by_pivoting,
+        proximal_repeats=same_start & (state.fixed_gamma is not None),
     )
     has_failed = ~same_attempt.found
     choice = tree_where(has_failed, next_attempt, same_attempt)
@@ -135,10 +139,12 @@ def restart(
     )
     begins_attempt = has_failed & ~gives_up
     is_new_start = choice.start >= i32(Start.X0)
+    is_proximal = choice.to == i32(Phase.PROXIMAL_POINT)
     attempts = attempts._replace(
         number=attempts.number + i32(begins_attempt),
         row=where(begins_attempt, choice.row, attempts.row),
         relative_scaling=where(begins_attempt, choice.relative_scaling, attempts.relative_scaling),
+        proximal_start=where(is_proximal, start.x, attempts.proximal_start),
         restart_point=tree_where(is_new_start, RestartPoint.at(start), restart_point),
         failures=failures,
     )
