@@ -132,6 +132,7 @@ def test_a_failure_names_its_worst_entries():
     assert sol.message.endswith("residuals: x['price'][1, 2] (7), x['rent'] (2).")
 
 
+@pytest.mark.slow
 def test_pivoting_solves_degenerate_boxes_and_spares_warm_starts():
     rng = np.random.default_rng(0)
     halves, offsets = rng.integers(-2, 3, (200, 12, 12)), rng.integers(-2, 3, (200, 12)) * 1.0

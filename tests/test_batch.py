@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import METHODS, QUICK, affine, box_residual, name_of, shifted
+from support import METHODS, QUICK, affine, box_residual, name_of, shifted, slow_after
 
 import jaxvi
 from jaxvi import NonNegative
@@ -75,6 +75,7 @@ def _suppliers(x, cost):
     return cost + jnp.sqrt(x) + x.sum() - 5 + jnp.array([0.3, 0]) * jnp.sqrt(x[1])
 
 
+@pytest.mark.slow
 def test_instances_that_step_together_take_the_steps_that_they_would_alone():
     rng = np.random.default_rng(0)
     costs, x0 = rng.uniform(0, 6, (2, 100, 2))
@@ -169,7 +170,7 @@ def assert_stays_on_the_gpu(module):
     assert not [target for target in targets if "callback" in target or "lapack" in target]
 
 
-@pytest.mark.parametrize("method", METHODS, ids=name_of)
+@pytest.mark.parametrize("method", slow_after(4, METHODS), ids=name_of)
 def test_lowers_for_cuda_without_host_callbacks(monkeypatch, method):
     force(monkeypatch, Schedule.REFILL)
     keys = jax.random.split(jax.random.key(0), 40)
@@ -184,6 +185,7 @@ def test_lowers_for_cuda_without_host_callbacks(monkeypatch, method):
 
 
 @pytest.mark.parametrize("solver", [jaxvi.Dense(), jaxvi.Krylov()], ids=name_of)
+@pytest.mark.slow
 def test_gradients_of_large_problems_lower_for_cuda(solver):
     f, q, x0, _ = jaxvi.problems.obstacle(17)
 

@@ -98,6 +98,7 @@ def test_contact_with_a_singular_matrix():
 
 
 @needs_fallback
+@pytest.mark.slow
 def test_zero_sum_matrix_games_from_a_vertex():
     game = jaxvi.nash(lambda x, a: x[0] @ a @ x[1], lambda x, a: -x[0] @ a @ x[1])
     for seed in range(10):

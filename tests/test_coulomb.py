@@ -36,6 +36,7 @@ def test_coulomb_takes_a_coefficient_for_each_instance():
 
 
 @needs_fallback
+@pytest.mark.slow
 def test_piles_with_many_redundant_contacts():
     def velocity(impulse, rows, free):
         outside = jnp.linalg.norm(impulse[:, 1:], axis=1) - 0.7 * impulse[:, 0]
@@ -59,6 +60,7 @@ def _at_corners(impulse, rows, motion):
     return rows @ (motion + YIELDS * jnp.tensordot(impulse, rows))
 
 
+@pytest.mark.slow
 def test_the_choice_among_redundant_impulses_moves_continuously():
     def step(state, _):
         heading, motion, impulse = state
@@ -75,6 +77,7 @@ def test_the_choice_among_redundant_impulses_moves_continuously():
         assert_allclose(slide(motion).check().x, slide(motion * (1 + 1e-7)).x, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_coulomb_s_friction_is_batched_with_its_cone_also_through_jit():
     f, q = jaxvi.coulomb(lambda r, free: free + r, [0.1, 0.5])
     free = np.array([[-1, 2.0], [-1, 2]])

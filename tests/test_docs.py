@@ -14,6 +14,7 @@ import nbclient
 import nbformat
 import pytest
 from jupyter_client import KernelManager
+from support import slow_after
 
 import jaxvi
 
@@ -22,7 +23,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MODULES = [module.name for module in pkgutil.walk_packages(jaxvi.__path__, "jaxvi.")]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", slow_after(1, PAGES), ids=lambda page: page.name)
 def test_page(page, capsys, tmp_path, monkeypatch):
     """A page's examples run in order. A comment after `print(...)` is what it prints."""
     text = page.read_text(encoding="utf-8")
@@ -37,6 +38,7 @@ def test_page(page, capsys, tmp_path, monkeypatch):
             assert promised in printed
 
 
+@pytest.mark.slow
 def test_docstrings():
     results = [
         doctest.testmod(

@@ -26,6 +26,7 @@ def _ways_to_end(x, t, kind):
     return jax.lax.select_n(kind, -x - t, x * x + t * t - 1, x * x + t, t * x - 1, 0 * x - t)
 
 
+@pytest.mark.slow
 def test_follow_turns_at_kinks_and_says_how_it_ended():
     def run(kind, x0, span, lower=-np.inf, upper=np.inf):
         return follow(_ways_to_end, Box(lower, upper), x0, (np.int32(kind),), span=span)

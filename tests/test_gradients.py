@@ -19,6 +19,7 @@ from support import (
     name_of,
     nash5,
     shifted,
+    slow_after,
 )
 
 import jaxvi
@@ -117,7 +118,7 @@ def test_small_free_variables_and_kinks():
     assert slope(0.0) in (0, pytest.approx(1))
 
 
-@pytest.mark.parametrize("method", [METHODS[2], METHODS[7], METHODS[9]], ids=name_of)
+@pytest.mark.parametrize("method", slow_after(1, [METHODS[2], METHODS[7], METHODS[9]]), ids=name_of)
 def test_the_rule_is_the_same_for_every_method(method):
     def total(cost):
         return solve(nash5, NonNegative(), [30] * 5, (cost,), method=method, tol=1e-9).x.sum()
@@ -137,6 +138,7 @@ def test_closures_over_arrays_and_traced_indices():
         assert_allclose(jax.grad(loss)(jnp.array([1.0, -1, 2]), jnp.array([2, 0, 1])), [2, 0, 1])
 
 
+@pytest.mark.slow
 def test_multipliers_are_differentiable_even_with_redundant_constraints():
     def solution(budget):
         sol = solve(
@@ -153,6 +155,7 @@ def test_multipliers_are_differentiable_even_with_redundant_constraints():
         assert_allclose(mode(solution)(2.0), [0.5, 0.5, 1, -0.5], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_infinite_slopes_and_apexes_leave_gradients_finite():
     def loss(p):
         def f(x):
@@ -168,7 +171,7 @@ def _sometimes_unsolvable(x, own, shared):
     return own[0] * x - shared * own[1]
 
 
-@pytest.mark.parametrize("route", ["vmap", "batch", "jit batch"])
+@pytest.mark.parametrize("route", slow_after(1, ["vmap", "batch", "jit batch"]))
 def test_bad_instances_do_not_spoil_gradients(route):
     own = np.array([[1, 2.0], [np.nan, 1], [0, 1], [4, 2.0]] * 75)
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from operations import AFFINE, NOT_AFFINE, SIZE, program
+from support import slow_after
 
 import jaxvi
 from jaxvi._jaxpr import affinity, interpreter, rewriting, saturation, sparsity
@@ -18,7 +19,9 @@ POINTS = np.random.default_rng(0).uniform(0.5, 1.5, (3, SIZE))
 VECTOR = jax.ShapeDtypeStruct((SIZE,), float)
 
 
-@pytest.mark.parametrize("operation", AFFINE + NOT_AFFINE, ids=lambda op: op.__name__)
+@pytest.mark.parametrize(
+    "operation", slow_after(12, AFFINE + NOT_AFFINE), ids=lambda op: op.__name__
+)
 def test_the_readers_agree_with_jax(operation):
     programs = [program(operation, seed) for seed in SEEDS]
 
@@ -72,6 +75,7 @@ def test_the_programs_hold_every_primitive_that_a_reader_names():
     assert named - {eqn.primitive.name for eqn in _equations()} <= {"pvary", "sharding_constraint"}
 
 
+@pytest.mark.slow
 def test_numpy_evaluates_an_equation_as_jax_does():
     rng, seen = np.random.default_rng(0), set()
     for eqn in _equations():

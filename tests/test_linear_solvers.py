@@ -68,6 +68,7 @@ def test_obstacle_with_and_without_convection_under_vmap_and_grad(solver):
 
 @each_solver
 @needs_fallback
+@pytest.mark.slow
 def test_friction(solver):
     f, q, x0, args = friction(32)
     sol = solve(f, q, x0, args, linear_solver=solver, tol=1e-10).check()

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import name_of, needs_fallback
+from support import name_of, needs_fallback, slow_after
 
 import jaxvi
 from jaxvi import NonNegative, Status, Zero, solve
@@ -18,7 +18,7 @@ def _spring(x, p):
     return jnp.stack([x[0] - p * np.array([1, 2]), stretch * (1 + jnp.linalg.norm(stretch))])
 
 
-@pytest.mark.parametrize("solver", SOLVERS, ids=name_of)
+@pytest.mark.parametrize("solver", slow_after(1, SOLVERS), ids=name_of)
 def test_a_derivative_through_a_nan_slope_is_right_or_nan(solver):
     def total(p):
         start = np.array([[1, 2.0], [1, 2]])
@@ -46,6 +46,7 @@ def test_a_nan_slope_in_a_row_that_a_bound_holds_does_no_harm():
     assert jax.jacfwd(lambda p: solve(f, NonNegative(), np.ones(2), (p,)).x[0])(2.0) == 1
 
 
+@pytest.mark.slow
 def test_a_nan_slope_in_one_instance_spoils_no_other():
     def totals(p):
         def f(x, p, pull):
@@ -60,6 +61,7 @@ def test_a_nan_slope_in_one_instance_spoils_no_other():
 
 
 @needs_fallback
+@pytest.mark.slow
 def test_infeasibility_is_not_claimed_on_a_nan_slope():
     def f(x, homes):
         gaps = x[:, None] - x[None]

@@ -99,7 +99,7 @@ def test_splitting_alone_fails_honestly_on_the_hard_family():
     assert np.all((instance.q.xi[:, 0] <= sol.x) & (sol.x <= instance.q.xi[:, -1]))
 
 
-@pytest.mark.parametrize("method", slow_after(3, METHODS), ids=name_of)
+@pytest.mark.parametrize("method", slow_after(2, METHODS), ids=name_of)
 def test_every_method_works_with_every_term_under_strict_promotion(method):
     f, q, x0, args = every_term()
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
@@ -138,6 +138,7 @@ def test_auto_on_the_family(beta, most):
 
 
 @needs_fallback
+@pytest.mark.slow
 def test_gradient_through_the_reduced_dense_system():
     f, q, x0, (gram, skew, factor) = random_family(jax.random.key(0), 150, 0.1)
 

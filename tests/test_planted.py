@@ -10,7 +10,7 @@ COUNT = 18
 DTYPES = np.float64, np.float32
 
 
-@pytest.mark.parametrize(("turn", "name"), slow_after(4, enumerate(planted.TERMS)))
+@pytest.mark.parametrize(("turn", "name"), slow_after(2, enumerate(planted.TERMS)))
 @needs_fallback
 def test_converged_means_near_the_planted_solution(turn, name):
     dtype = DTYPES[turn % 2]
@@ -22,7 +22,7 @@ def test_converged_means_near_the_planted_solution(turn, name):
 
 
 @pytest.mark.parametrize(
-    ("turn", "name"), list(enumerate(["NonNegative", "L1", "GroupL2", "Prox"]))
+    ("turn", "name"), slow_after(2, enumerate(["NonNegative", "L1", "GroupL2", "Prox"]))
 )
 @needs_fallback
 def test_without_a_solution_nothing_converges(turn, name):
