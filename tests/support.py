@@ -49,10 +49,10 @@ def name_of(thing):
     return type(thing).__name__ + (f"-{name_of(inner)}" if inner else "")
 
 
-def flat_problem(f, term, size, *, is_affine=False):
+def flat_problem(f, term, size, *, is_affine=False, dtype=float):
     """The problem as a method sees it, for tests of the solver's parts."""
-    like = jnp.zeros(size)
-    q = SeparableSum(Layout(((size,),)), [term.canonicalise(like)])
+    like = jnp.zeros(size, dtype)
+    q = SeparableSum.of(Layout(((size,),)), [term.canonicalise(like)], like.dtype)
     problem = Problem(f, q, jaxvi.Dense(), size, is_affine, has_affine_constraints=True)
     return problem.with_fixed_jacobian(like)
 

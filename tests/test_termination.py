@@ -6,15 +6,13 @@ import numpy as np
 import pytest
 from jax import lax
 from numpy.testing import assert_allclose
-from support import affine, needs_fallback
+from support import affine, flat_problem, needs_fallback
 
 import jaxvi
 from jaxvi import NonNegative, Zero, solve
-from jaxvi._flat_problem import Problem
 from jaxvi._iteration.termination.criteria import first_failed_criterion
 from jaxvi._jaxpr.saturation import may_have_saturated
 from jaxvi._solution import Criterion
-from jaxvi.terms.separable_sum import Layout, SeparableSum
 
 single = np.float32
 
@@ -22,9 +20,7 @@ single = np.float32
 def verdicts(f, points, q=None):
     """The first criterion that each row of `points` fails."""
     points = jnp.asarray(points).reshape(len(points), -1)
-    size = points.shape[1]
-    q = SeparableSum.of(Layout(((size,),)), [(q or Zero()).canonicalise(points[0])], points.dtype)
-    problem = Problem(f, q, jaxvi.Dense(), size, is_affine=False, has_affine_constraints=True)
+    problem = flat_problem(f, q or Zero(), points.shape[1], dtype=points.dtype)
     found = lax.map(lambda x: first_failed_criterion(problem, problem.at(x)), points)
     return [Criterion(int(one)) for one in found]
 
