@@ -80,7 +80,7 @@ def norm(v: Array) -> Array:
     return jnp.sqrt(jnp.sum(v * v))
 
 
-@jax.jit
+@jax.jit  # not inlined, so that the lowered program holds it once
 def safe_norm(v: Array) -> Array:
     """`norm`, without squares that overflow, or underflow to a false 0."""
     size = norm_inf(v)

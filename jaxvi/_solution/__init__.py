@@ -112,9 +112,9 @@ class Solution:
         # Under `grad` outside `jit`, x is traced although the status is not.
         on_host = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), self)
         lines = [f"{np.sum(status == Status.CONVERGED):,} of {status.size:,} converged."]
-        ending = status * len(Reason) + reason
-        for code in np.unique(ending[status != Status.CONVERGED]):
-            found = np.argwhere(ending == code)
+        outcome = status * len(Reason) + reason  # one number for each pair of status and reason
+        for code in np.unique(outcome[status != Status.CONVERGED]):
+            found = np.argwhere(outcome == code)
             first = on_host[tuple(found[0])]
             name, index = Status(int(first.status)).name, ", ".join(map(str, found[0]))
             lines.append(f"{len(found):,} {name}, first at [{index}]. {first._explain()}")

@@ -35,7 +35,7 @@ class SolverKind(enum.IntEnum):
 
 
 class Schedule(enum.IntEnum):
-    """Solutions store these numbers too. `_batch/schedules.py` has the last three."""
+    """How instances ran; see `_batch/schedules.py`. Stored solutions hold these numbers."""
 
     UNKNOWN = 0
     SINGLE = 1

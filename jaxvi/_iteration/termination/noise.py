@@ -110,7 +110,8 @@ def _measure(
 
         departure = jnp.max(sides.departure, 0)
         departs = departure > jnp.minimum(jnp.max(sides.rise, 0), excess) / 1000
-        departs &= departure > epsilon(x) * old.length * excess  # or no length will reach `excess`
+        # The departure grows about as the length. Below this, it would never come near `excess`.
+        departs &= departure > epsilon(x) * old.length * excess
         unfinished = old.unfinished & (2 * noise < excess) & departs
         unfinished &= is_small | jnp.any(sides.is_constant, 0)
         # One row that noise cannot explain decides the test.
@@ -147,7 +148,7 @@ def _along_segment(problem: Problem, point: Point, end: Array) -> _Segment:
     rise = reduce_unrolled(0, jnp.minimum, jnp.abs(derivatives))[0]
     is_constant = jnp.all(changes == 0, 0)
 
-    misfit = reduce_unrolled(0, jnp.add, _MISFIT.T.astype(x.dtype)[..., None] * changes[:, None])[0]
+    misfit = reduce_unrolled(1, jnp.add, _MISFIT.astype(x.dtype)[:, :, None] * changes[None])[:, 0]
     # If f has not moved at all, its steps are at least as high as the change that it missed.
     scatter = where(is_constant, rise, _range(misfit))
     departure = jnp.maximum(scatter, jnp.abs(changes[-1] - derivatives[0]))
@@ -157,5 +158,5 @@ def _along_segment(problem: Problem, point: Point, end: Array) -> _Segment:
 
 
 def _range(values: Array) -> Array:
-    """Over the nodes, which are the first axis."""
+    """The largest value minus the least, over the nodes on the first axis."""
     return (reduce_unrolled(0, jnp.maximum, values) - reduce_unrolled(0, jnp.minimum, values))[0]

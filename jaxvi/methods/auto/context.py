@@ -106,7 +106,7 @@ class StepContext(NamedTuple):
         return where(search_failed | stalled | has_diverged(x, divergence_scale), reason, RUNNING)
 
 
-@jax.jit
+@jax.jit  # so that its many uses share one trace
 def _scaled_norm(gamma: Array, v: Array) -> Array:
     return jnp.sqrt(jnp.sum(gamma / v.size * v * v))
 

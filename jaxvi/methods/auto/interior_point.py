@@ -48,9 +48,7 @@ class InteriorPointState(NamedTuple):
     mu: Array
     stall: StallDetector
     crossover_mu: Array  # crossover waits until μ is below this
-    residual_fraction: (
-        Array  # ∏(1 − α): the fraction of the first residual that an affine f would keep
-    )
+    residual_fraction: Array  # ∏(1 − α): what an affine f would keep of the first residual
     short_steps: Array  # in a row
     is_monotone: Array  # as far as the steps have shown
     mu_increases: Array  # how often the phase has begun again with a larger μ₀

@@ -83,8 +83,8 @@ class NewtonState(NamedTuple):
         is_outward = norm_inf(x) > norm_inf(old_x)
         is_outward &= step_norm > settings.outward_ratio * self.last_step_norm
         at_rounding_level = search.merit <= context.rounding * context.scaled_norm(x)
-        over_regularised = context.scaled_norm(subproblem.shift / context.gamma * (x - old_x))
-        over_regularised = over_regularised > settings.max_regularisation_residual * merit
+        shift_residual = context.scaled_norm(subproblem.shift / context.gamma * (x - old_x))
+        over_regularised = shift_residual > settings.max_regularisation_residual * merit
 
         stall = self.stall.update(
             context.loop.residual_norm, search.merit, settings.newton_progress

@@ -112,7 +112,7 @@ class Settings:
     smoothed_sigma_min: float = 0.04
     kinked_sigma_min: float = 0.25
     kinked_neighbourhood_weight: float = 10
-    #: The corrector is repeated while the step is shorter than `long_step`. More seldom help.
+    #: The corrector is repeated while the step is shorter than `long_step`. A fourth seldom helps.
     max_correctors: int = 3
     long_step: float = 0.9
     #: Backtracking stops here: so short a step would not change μ.

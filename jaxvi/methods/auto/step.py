@@ -137,10 +137,8 @@ def _newton_type_step(context: StepContext, state: AutoState) -> _Step:
     direction, solve, lagged_jacobian = _solve(context, system, prox.residual, state)
 
     # 3. Move: by a line search, or by Mehrotra's corrector.
-    merit, moved = (
-        context.scaled_norm(prox.residual),
-        (PhaseResult.no_step(point), state.phase_states),
-    )
+    merit = context.scaled_norm(prox.residual)
+    moved = PhaseResult.no_step(point), state.phase_states
     moved = iterate.in_phase(
         _LINE_SEARCHED,
         lambda c: _line_search_step(c, state.phase_states, subproblem, direction, merit),

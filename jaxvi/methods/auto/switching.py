@@ -73,9 +73,8 @@ def switch_in_place(
     choice = policy.within_attempt(state.phase, result.exit)
     switched = (result.exit != RUNNING) & choice.found & (choice.start == i32(Start.CURRENT_POINT))
     phase_states = state.phase_states._replace(newton=NewtonState.init(result.point, choice.limits))
-    return tree_where(
-        switched, state._replace(phase=choice.to, phase_states=phase_states), state
-    ), switched
+    new = state._replace(phase=choice.to, phase_states=phase_states)
+    return tree_where(switched, new, state), switched
 
 
 def restart(
@@ -96,6 +95,7 @@ def restart(
     # Choose the row, or give up.
     shrunk_x0 = problem.q.project(settings.x0_factor * x0)
     same_attempt = policy.within_attempt(state.phase, exit)
+    # With a fixed γ, the proximal-point phase takes the same steps again from the same point.
     same_start = jnp.all(restart_point.point.x == attempts.proximal_start)
     next_attempt = policy.next_attempt(
         attempts.row,
