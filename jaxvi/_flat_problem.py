@@ -37,6 +37,7 @@ class Problem(NamedTuple):
     constraint_gradient: Callable[[Array, Array], Array] | None = None
     may_ignore_rows: bool = False  # a masked entry, or an inequality that is −inf
     fixed_jacobian: Jacobian | None = None
+    on_cpu: bool = True
 
     @property
     def is_constrained(self) -> bool:

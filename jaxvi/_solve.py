@@ -15,6 +15,7 @@ from jaxvi._backend.meshes import with_automatic_axes
 from jaxvi._batch.axes import move_axes
 from jaxvi._batch.instances import Batch
 from jaxvi._batch.run import run_batch
+from jaxvi._batch.vmap_rule import solve_one
 from jaxvi._call.checks import Options, parse_args, parse_x0
 from jaxvi._call.prepare import prepare
 from jaxvi._call.program import Inputs, Program
@@ -103,10 +104,10 @@ def solve_batch(
     devices: Sequence[Any] | None = None,
     **options: Any,
 ) -> Solution:
-    """What `jax.vmap` of `solve` returns, by the fastest route for the device.
+    """`jax.vmap` of `solve`, which outside `jit` also uses every core and device, in chunks.
 
-    Slow instances do not hold up the rest, memory is bounded by chunking, and a bad instance
-    only gets a bad status.
+    Slow instances do not hold up the rest, memory is bounded, and a bad instance only gets a bad
+    status.
 
     >>> targets = jnp.array([[1.0, -1.0], [-2.0, 2.0], [3.0, 3.0]])
     >>> sols = jaxvi.solve_batch(
@@ -137,9 +138,9 @@ def solve_batch(
 def _run(program: Program, inputs: Inputs) -> Solution:
     values = inputs.without_derivatives()
     if is_staging(values):
-        solution = program.jit(Program.solve)(values)
+        solution = program.jit(solve_one)(values)
     else:
-        solution = program.run_in_stages(Program.solve, (), values)
+        solution = program.run_in_stages(solve_one, (), values)
     if is_traced(inputs.parameters):
         return program.jit(Program.differentiable)(inputs, solution)
     return solution

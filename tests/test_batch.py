@@ -1,4 +1,4 @@
-"""`solve_batch` gives what `vmap` gives, on every schedule."""
+"""`solve_batch` gives what single solves give, on every schedule."""
 
 import re
 import signal
@@ -15,6 +15,7 @@ from support import METHODS, QUICK, affine, box_residual, name_of, shifted, slow
 import jaxvi
 from jaxvi import NonNegative
 from jaxvi._batch import instances, schedules
+from jaxvi._call.cache import Cache
 from jaxvi._solution.info import Schedule
 
 
@@ -28,44 +29,57 @@ def mixed_lcps(count, n):
     return matrices, offsets
 
 
-def force(monkeypatch, schedule, lanes=32):
+def force(monkeypatch, schedule, narrow_lanes=1):
+    """With several `narrow_lanes`, a CPU runs the schedule of an accelerator."""
+    monkeypatch.setattr("jaxvi._call.prepare._programs", Cache())
     monkeypatch.setattr(schedules, "choose_schedule", lambda *_: schedule)
-    monkeypatch.setattr(instances, "_CPU_LANES", lanes)
+    monkeypatch.setattr(instances, "_CPU_LANES", 128)
+    monkeypatch.setattr(instances.Batch, "narrow_lanes", narrow_lanes)
 
 
 @pytest.fixture(scope="module")
-def by_vmap():
-    def one(*args):
+def one_by_one():
+    def one(args):
         return jaxvi.solve(affine, NonNegative(), np.ones(4), args, history=True, max_steps=300)
 
-    return jax.vmap(one)(*mixed_lcps(301, 4))
+    return jax.lax.map(one, mixed_lcps(301, 4))
 
 
 @pytest.mark.parametrize(
-    "schedule", [Schedule.SEQUENTIAL, Schedule.LOCKSTEP, Schedule.REFILL], ids=str
+    ("schedule", "narrow_lanes"),
+    [(Schedule.SEQUENTIAL, 1), (Schedule.LOCKSTEP, 1), (Schedule.LOCKSTEP, 3)],
+    ids=str,
 )
-def test_each_schedule_matches_vmap(monkeypatch, by_vmap, schedule):
-    force(monkeypatch, schedule)
+def test_each_schedule_takes_the_steps_of_single_solves(
+    monkeypatch, one_by_one, schedule, narrow_lanes
+):
+    force(monkeypatch, schedule, narrow_lanes)
     data = mixed_lcps(301, 4)
-    sols = jaxvi.solve_batch(
-        affine,
-        NonNegative(),
-        np.ones(4),
-        data,
-        in_axes=(None, None, 0),
-        history=True,
-        max_steps=300,
-    )
+    sols = jax.jit(
+        lambda *data: jaxvi.solve_batch(
+            affine,
+            NonNegative(),
+            np.ones(4),
+            data,
+            in_axes=(None, None, 0),
+            history=True,
+            max_steps=300,
+        )
+    )(*data)
     assert jax.tree.flatten(jax.tree.map(jax.typeof, sols)) == jax.tree.flatten(
-        jax.tree.map(jax.typeof, by_vmap)
+        jax.tree.map(jax.typeof, one_by_one)
     )
-    assert_array_equal(sols.status, by_vmap.status)
-    assert (sols.info.schedule, by_vmap.info.schedule) == (schedule.name.lower(), "vmap")
+    assert_array_equal(sols.status, one_by_one.status)
+    assert (sols.info.schedule, one_by_one.info.schedule) == (schedule.name.lower(), "single")
     good = np.flatnonzero(sols.converged)
     assert set(range(301)) - set(good) == {3, 5}
-    assert_allclose(sols.x[good], by_vmap.x[good], atol=1e-7)
-    assert_allclose(sols.history.residual[good, :2], by_vmap.history.residual[good, :2], atol=1e-9)
-    assert np.mean(sols.stats.newton_steps == by_vmap.stats.newton_steps) > 0.97
+    assert np.sum(sols.info.attempts > 1) > 9  # so that a narrow group is refilled
+    assert_allclose(sols.x[good], one_by_one.x[good], atol=1e-7)
+    assert_allclose(
+        sols.history.residual[good, :2], one_by_one.history.residual[good, :2], atol=1e-9
+    )
+    assert np.mean(np.all(sols.history.kind == one_by_one.history.kind, 1)) > 0.97
+    assert_array_equal(sols.info.attempts[good], one_by_one.info.attempts[good])
     x = np.asarray(sols.x)
     assert max(box_residual(x[i], affine(x[i], data[0][i], data[1][i])) for i in good) < 1e-9
 
@@ -171,8 +185,7 @@ def assert_stays_on_the_gpu(module):
 
 
 @pytest.mark.parametrize("method", slow_after(4, METHODS), ids=name_of)
-def test_lowers_for_cuda_without_host_callbacks(monkeypatch, method):
-    force(monkeypatch, Schedule.REFILL)
+def test_lowers_for_cuda_without_host_callbacks(method):
     keys = jax.random.split(jax.random.key(0), 40)
     family = jax.eval_shape(jax.vmap(lambda key: jaxvi.problems.random_family(key, 16, 1.0)), keys)
     run = jax.jit(lambda family: jaxvi.solve_batch(*family, in_axes=(0, 0, 0), method=method).x)
@@ -181,7 +194,7 @@ def test_lowers_for_cuda_without_host_callbacks(monkeypatch, method):
     assert_stays_on_the_gpu(text)
     # jaxlib batches an LU only if its matrices are square.
     for shape in re.findall(r"getrf.*?\(tensor<([\dx]+)xf64>\)", text):
-        assert shape == "32x16x16"
+        assert shape == "40x16x16"
 
 
 @pytest.mark.parametrize("solver", [jaxvi.Dense(), jaxvi.Krylov()], ids=name_of)

@@ -63,6 +63,13 @@ def test_the_message_names_the_criterion():
     assert "Newton correction" in inconsistent.message
 
 
+def test_an_entry_that_is_infinite_at_0_does_not_excuse_an_inconsistency_elsewhere():
+    def f(x):
+        return jnp.array([x[0] - x[1] - 1, x[1] - x[0] - 1, jnp.log(x[2])])
+
+    assert not solve(f, Zero(), np.array([1e15, 1e15, 1])).converged
+
+
 @pytest.mark.parametrize("amplitude", [1e-9, 1e-5, 1e-3, 0.02, 0.1])
 def test_noise_excuses_its_own_size_and_never_more_than_a_hundredth(amplitude):
     def f(x):

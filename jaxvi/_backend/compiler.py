@@ -27,8 +27,6 @@ def legacy_emitter_flags() -> dict[str, Any]:
 
 def no_tree_reduction_flags() -> dict[str, Any]:
     """One kernel for a reduction instead of a tree of three, in JAX 0.10 to 0.12 at least."""
-    if jax.default_backend() != "cpu":
-        return {}
     return _unless_set(xla_disable_hlo_passes="tree_reduction_rewriter")
 
 

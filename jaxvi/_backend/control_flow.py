@@ -29,6 +29,15 @@ def _reduce_batch(size: int, batched: list[bool], value: Array) -> tuple[Array, 
     return max_over_batch(jnp.max(value, initial=value.dtype.type(0))), False
 
 
+@custom_vmap
+def count_over_batch(flag: Array) -> Array:
+    """For how many instances of the innermost `vmap` it is true. The result is not batched."""
+    return flag.astype(jnp.int32)
+
+
+count_over_batch.def_vmap(lambda size, batched, flags: (jnp.sum(flags, 0, jnp.int32), False))
+
+
 def cond_any(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if `condition`, else `otherwise`; skipped unless some instance needs it."""
 

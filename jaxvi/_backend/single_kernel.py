@@ -16,11 +16,11 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 def can_fuse() -> bool:
     """The request is experimental, so it is made only of releases that it is known to work on."""
-    return jax.default_backend() == "cpu" and jax.__version_info__ < (0, 13)
+    return jax.__version_info__ < (0, 13)
 
 
 def fuse_sequential(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """A CPU runs each instance as one kernel, in turn; an accelerator runs them side by side."""
+    """`fn` as one kernel, for a CPU. Under `vmap`, the instances take turns."""
     if not can_fuse():
         return fn
 

@@ -94,7 +94,7 @@ def _chunk_size(batch: Batch, placement: Placement, threads: int) -> int:
         work = 4 + unknowns**2 + unknowns**3 // 50
         limit = max(1, min(_CHUNK_WORK // work, _CHUNK_BYTES // max(batch.instance_bytes, 1)))
     else:
-        limit = 8 * batch.lanes(placement.platform)
+        limit = 8 * batch.lanes
     limit *= len(placement.devices)
     if batch.size >= 8 * threads * limit:
         return limit  # large batches of every size then share one compilation

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxvi._arrays import PyTree, is_staging, is_traced
 from jaxvi._batch.instances import Batch
@@ -51,6 +51,14 @@ def choose_placement(batch: Batch, devices: Sequence[Any] | None) -> Placement:
     if isinstance(widest, NamedSharding) and widest.num_devices > 1:
         return Placement(tuple(widest.mesh.devices.flat), widest.mesh)
     return Placement.on(sorted(widest.device_set, key=lambda device: device.id))
+
+
+def partitioned(batch: Batch, device_count: int) -> Placement:
+    """Inside a program that is compiled for so many devices: on the inputs' mesh, or a new one."""
+    if device_count == 1:
+        return Placement()
+    new = AbstractMesh((device_count,), ("instances",), (AxisType.Auto,))
+    return Placement(mesh=choose_placement(batch, None).mesh or new)
 
 
 def move_to_devices(batch: Batch, placement: Placement) -> Batch:

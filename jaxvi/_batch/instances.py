@@ -1,5 +1,6 @@
 """A program with the inputs of many instances."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,23 +13,43 @@ from jaxvi._call.program import Inputs, Program
 
 _CPU_LANES = 512
 _CPU_BYTES = 2**25
-_ACCELERATOR_LANES = 2**15
+_ACCELERATOR_LANES = 2**17
 _ACCELERATOR_BYTES = 2**30
+#: A step on this much data takes an accelerator about as long as launching its kernels does, so a
+#: narrower group would be little quicker.
+_NARROW_BYTES = 2**27
+
+
+class Lookup(NamedTuple):
+    """An input that several instances share, but not all: each takes its own `row` of the table."""
+
+    table: Array
+    row: Array
+
+
+def is_lookup(node: Any) -> bool:
+    return isinstance(node, Lookup)
 
 
 class Batch(NamedTuple):
     program: Program
     batched: tuple[bool, ...]  # for each leaf of `inputs`: whether axis 0 runs over instances
-    inputs: Inputs
+    inputs: Inputs  # in place of an array there may be a `Lookup`, until `select` resolves it
 
     @property
     def size(self) -> int:
-        return len(self._batched_leaves()[0])
+        pairs = zip(jax.tree.leaves(self.inputs), self.batched, strict=True)
+        return next(leaf.shape[0] for leaf, flag in pairs if flag)
 
     @property
     def instance_bytes(self) -> int:
         """The size of one instance's own inputs."""
-        return sum(leaf.size * leaf.dtype.itemsize for leaf in self._batched_leaves()) // self.size
+
+        def own_bytes(node: Any, flag: Any) -> int:
+            leaf = node.table if is_lookup(node) else node
+            return math.prod(leaf.shape[1:]) * leaf.dtype.itemsize if flag else 0
+
+        return sum(jax.tree.leaves(self._map(own_bytes)))
 
     def per_leaf(self, on_batched: Any, on_shared: Any) -> Inputs:
         structure = jax.tree.structure(self.inputs)
@@ -47,29 +68,43 @@ class Batch(NamedTuple):
         return self._replace(inputs=jax.tree.unflatten(structure, leaves))
 
     def select(self, index: Array) -> "Batch":
-        return self.transform(lambda leaf: take(leaf, index))
+        def selected(node: Any, flag: Any) -> Any:
+            if is_lookup(node):
+                return take(node.table, take(node.row, index))
+            return take(node, index) if flag else node
+
+        batched = jax.tree.leaves(self._map(lambda _, flag: bool(flag)))
+        return Batch(self.program, tuple(batched), self._map(selected))
 
     def vmap(self, fn: Callable[..., PyTree], *stacked: PyTree) -> PyTree:
         """`fn(inputs, *rest)` for every instance at once."""
         axes = self.per_leaf(0, None), *[0] * len(stacked)
         return jax.vmap(fn, axes)(self.inputs, *stacked)
 
-    def vmap_loop(self, fn: Callable[..., PyTree], *stacked: PyTree) -> PyTree:
-        return self.vmap(lambda inputs, *rest: fn(self.program.loop(inputs), *rest), *stacked)
-
-    def lanes(self, platform: str) -> int:
+    @property
+    def lanes(self) -> int:
         """How many instances to hold at once."""
+        if not self.program.on_cpu:
+            return self._lanes_within(_ACCELERATOR_BYTES, _ACCELERATOR_LANES)
+        return self._lanes_within(_CPU_BYTES, _CPU_LANES) if self.program.vectorises else 1
+
+    @property
+    def narrow_lanes(self) -> int:
+        """The same for the instances that Newton steps do not finish."""
+        return 1 if self.program.on_cpu else self._lanes_within(_NARROW_BYTES, self.lanes)
+
+    def _lanes_within(self, memory: int, most: int) -> int:
         program = self.program
         working = program.linear.workspace_size(program.size) * program.traced.dtype.itemsize
-        cpu = platform == "cpu"
-        if cpu and not program.vectorises:
-            return 1
-        fit = (_CPU_BYTES if cpu else _ACCELERATOR_BYTES) // (working + self.instance_bytes)
-        return max(1, min(self.size, fit, _CPU_LANES if cpu else _ACCELERATOR_LANES))
+        return max(1, min(self.size, memory // (working + self.instance_bytes), most))
 
-    def _batched_leaves(self) -> list[Any]:
-        leaves = jax.tree.leaves(self.inputs)
-        return [leaf for leaf, flag in zip(leaves, self.batched, strict=True) if flag]
+    def _map(self, fn: Callable[[Any, Any], Any]) -> Inputs:
+        """`fn(node, flag)` for each array or `Lookup`, with a flag that is true unless shared."""
+        return jax.tree.map(fn, self.inputs, self.per_leaf(True, False), is_leaf=is_lookup)
+
+
+def indices(size: int) -> Array:
+    return jnp.arange(size, dtype=jnp.int32)
 
 
 def take(tree: PyTree, index: Array) -> PyTree:

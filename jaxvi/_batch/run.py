@@ -1,4 +1,4 @@
-"""Running a batch: its devices, its schedule and its derivatives."""
+"""Running a batch: its devices, its chunks and its derivatives."""
 
 import functools
 from collections.abc import Sequence
@@ -7,46 +7,35 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxvi._arrays import i32, is_staging, is_traced
+from jaxvi._arrays import is_staging, is_traced
 from jaxvi._batch import schedules
 from jaxvi._batch.chunks import run_in_chunks
 from jaxvi._batch.devices import Placement, choose_placement, move_to_devices, shard_over
 from jaxvi._batch.instances import Batch
+from jaxvi._batch.vmap_rule import solve_many
 from jaxvi._call.program import Inputs, Program
 from jaxvi._solution import Solution
-from jaxvi._solution.info import Schedule
 
 
 def run_batch(batch: Batch, devices: Sequence[Any] | None, progress: bool) -> Solution:
-    program, batched, inputs = batch.program, batch.batched, batch.inputs
+    batched, inputs = batch.batched, batch.inputs
     if batch.size == 0:
-        return jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: batch.vmap(program.solve)))
+        types = jax.eval_shape(lambda: batch.vmap(batch.program.solve))
+        return jax.tree.map(jnp.zeros_like, types)
     values = batch._replace(inputs=inputs.without_derivatives())
     placement = choose_placement(values, devices)
-    batch, values = move_to_devices(batch, placement), move_to_devices(values, placement)
-    schedule = schedules.choose_schedule(batch, placement.platform)
+    program = batch.program.for_platform(placement.platform == "cpu")
+    batch, values = (
+        move_to_devices(part._replace(program=program), placement) for part in (batch, values)
+    )
     if is_staging(values.inputs):
-        solutions = program.jit(_run, batched, placement, schedule)(values.inputs)
+        solutions = program.jit(solve_many, batched, placement)(values.inputs)
     else:
-        run = functools.partial(program.run_in_stages, _run, (batched, placement, schedule))
+        run = functools.partial(program.run_in_stages, solve_many, (batched, placement))
         solutions = run_in_chunks(run, values, placement, progress)
     if is_traced(inputs.parameters):
         return program.jit(_differentiable, batched, placement)(batch.inputs, solutions)
     return solutions
-
-
-def _run(
-    program: Program,
-    batched: tuple[bool, ...],
-    placement: Placement,
-    schedule: Schedule,
-    inputs: Inputs,
-) -> Solution:
-    def run_share(share: Batch) -> Solution:
-        flat = schedules.run_schedule(schedule, share, share.lanes(placement.platform))
-        return jax.vmap(program.to_solution, (0, None))(flat, i32(schedule))
-
-    return shard_over(placement, run_share, Batch(program, batched, inputs))
 
 
 def _differentiable(
@@ -56,7 +45,6 @@ def _differentiable(
     inputs: Inputs,
     solutions: Solution,
 ) -> Solution:
-    def attach(share: Batch, solutions: Solution) -> Solution:
-        return schedules.differentiable(share, solutions, share.lanes(placement.platform))
-
-    return shard_over(placement, attach, Batch(program, batched, inputs), solutions)
+    return shard_over(
+        placement, schedules.differentiable, Batch(program, batched, inputs), solutions
+    )

@@ -1,155 +1,201 @@
 """Ways to run many instances inside one compiled program, without waiting on the slowest.
 
 Each schedule takes a `Batch` and returns the stacked solutions. They differ in speed and rounding.
+A lane is the place of one instance among those that step together under `vmap`.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import PyTree, i32, tree_where
-from jaxvi._batch.instances import Batch, take
-from jaxvi._call.program import needs_fallback
-from jaxvi._iteration.loop import FlatSolution, Loop, State
+from jaxvi._arrays import PyTree, i32, tree_where, where
+from jaxvi._backend.control_flow import broadcast_carry, count_over_batch
+from jaxvi._batch.instances import Batch, indices, take
+from jaxvi._call.program import Inputs, Program
+from jaxvi._iteration.loop import FlatSolution, Loop, Outcome, State
 from jaxvi._solution import Solution
 from jaxvi._solution.info import Schedule
 from jaxvi.linear import thresholds
 from jaxvi.methods.base import RUNNING
 
 _MIN_LANES = 64  # LLVM unrolls narrower groups, which takes it long
+#: The whole group steps until only this fraction still would, and then tests its points.
+_STEPPING_FRACTION = 1 / 64
+#: It goes on unless at most this fraction is left, which costs less to finish apart.
+_STRAGGLING_FRACTION = 1 / 16
+#: While instances wait, the narrow group is refilled once only this fraction of it still steps.
+_REFILL_FRACTION = 1 / 2
 
 
-def choose_schedule(batch: Batch, platform: str) -> Schedule:
-    if platform != "cpu":
-        return Schedule.REFILL
+def choose_schedule(batch: Batch) -> Schedule:
+    program = batch.program
+    if not program.on_cpu:
+        return Schedule.LOCKSTEP
     # Across lanes the arithmetic vectorises, which beats one kernel each unless f is affine.
-    cheap = batch.program.fits_one_kernel and batch.program.traced.is_affine
-    small = batch.program.size <= (2 if cheap else thresholds.MAX_BATCHED_ELIMINATION_SIZE)
-    is_wide = batch.lanes(platform) >= _MIN_LANES
-    return Schedule.LOCKSTEP if small and is_wide else Schedule.SEQUENTIAL
+    cheap = program.fits_one_kernel and program.traced.is_affine
+    small = program.size <= (2 if cheap else thresholds.MAX_BATCHED_ELIMINATION_SIZE)
+    return Schedule.LOCKSTEP if small and batch.lanes >= _MIN_LANES else Schedule.SEQUENTIAL
 
 
-def run_schedule(schedule: Schedule, batch: Batch, lanes: int) -> FlatSolution:
-    run = {Schedule.SEQUENTIAL: sequential, Schedule.LOCKSTEP: lockstep, Schedule.REFILL: refill}
-    return run[schedule](batch, lanes)
+def run_schedule(schedule: Schedule, batch: Batch) -> FlatSolution:
+    return {Schedule.SEQUENTIAL: sequential, Schedule.LOCKSTEP: lockstep}[schedule](batch)
 
 
-def sequential(batch: Batch, lanes: int) -> FlatSolution:
+def sequential(batch: Batch) -> FlatSolution:
     """For a CPU, once an instance is large enough to keep a core busy."""
-    return lax.map(
-        lambda index: batch.program.run(batch.select(index).inputs), _indices(batch.size)
-    )
+    run = batch.program.jit(Program.run)
+    return lax.map(lambda index: run(batch.select(index).inputs), indices(batch.size))
 
 
-def lockstep(batch: Batch, lanes: int) -> FlatSolution:
-    """For small instances on a CPU: a group steps together, and its stragglers are solved alone."""
-    first_stage = batch.program.first_stage
+class _Paused(NamedTuple):
+    """Where the method's first stage has left each instance of a group."""
+
+    state: State
+    outcome: Outcome
+    is_unfinished: Array
+
+
+def lockstep(batch: Batch) -> FlatSolution:
+    """A wide group takes Newton steps together. The instances that need more go on apart."""
+    program, narrow_lanes = batch.program, batch.narrow_lanes
 
     def run_group(index: Array) -> FlatSolution:
         group = batch.select(index)
-
-        def finish_next(carry: tuple[FlatSolution, Array]) -> tuple[FlatSolution, Array]:
-            solutions, unfinished = carry
-            lane = lax.argmax(unfinished, 0, jnp.int32)
-            solution = batch.program.run(group.select(lane).inputs)
-            return _put(solutions, lane, solution), unfinished.at[lane].set(False)
-
-        if first_stage is None:
-            solutions = _step_together(group)
-            unfinished = solutions.reason == RUNNING
+        paused = group.vmap(lambda inputs: _run_first_stage(program, inputs, group.size))
+        if narrow_lanes == 1:
+            outcomes = _go_on_in_turn(group, paused)
         else:
-            solutions = _step_together(group._replace(program=first_stage))
-            unfinished = needs_fallback(solutions.reason, solutions.stats.newton_steps)
-        return lax.while_loop(
-            lambda carry: jnp.any(carry[1]), finish_next, (solutions, unfinished)
-        )[0]
+            outcomes = lax.cond(
+                jnp.any(paused.is_unfinished),
+                lambda: _go_on_together(group, paused, min(narrow_lanes, group.size)),
+                lambda: paused.outcome,
+            )
+        return group.vmap(lambda inputs, end: program.loop(inputs).finish(end), outcomes)
 
-    return _in_groups(run_group, batch.size, lanes)
+    return _in_groups(run_group, batch)
 
 
-def _step_together(group: Batch) -> FlatSolution:
-    """The solutions once only a few instances still run. Those have the reason `RUNNING`."""
+def _run_first_stage(program: Program, inputs: Inputs, lanes: int) -> _Paused:
+    """For one lane of the wide group."""
+    whole = program.loop(inputs)
+    loop = whole._replace(method=program.method.first_stage() or program.method)
 
     def run_round(carry: tuple[State, Array]) -> tuple[State, Array]:
-        states = _advance(group, carry[0], i32(group.size // 64))
-        return states, jnp.sum(states.reason == RUNNING, dtype=jnp.int32)
+        state = _step_and_check(loop, carry[0], int(_STEPPING_FRACTION * lanes))
+        return state, count_over_batch(state.reason == RUNNING)
 
-    start = group.vmap_loop(Loop.start), i32(group.size)
-    states, _ = lax.while_loop(lambda carry: carry[1] > group.size // 16, run_round, start)
-    return group.vmap_loop(Loop.finish, states)
+    first = broadcast_carry(loop.start()), i32(lanes)
+    state, _ = lax.while_loop(
+        lambda carry: carry[1] > int(_STRAGGLING_FRACTION * lanes), run_round, first
+    )
+    return _Paused(state, loop.outcome(state), whole.is_unfinished(state))
 
 
-def refill(batch: Batch, lanes: int) -> FlatSolution:
-    """For an accelerator: run wide, and give the lanes that finish new instances."""
-    size = batch.size
+def _step_and_check(loop: Loop, state: State, few: Array | int) -> State:
+    """For one lane: step until only a `few` lanes still would, then test the others' points."""
+    state = lax.while_loop(
+        lambda state: count_over_batch(state.is_stepping) > few,
+        lambda state: tree_where(state.is_stepping, loop.step(state), state),
+        state,
+    )
+    return loop.check(state)
 
-    def run_round(
-        carry: tuple[Array, Array, State, FlatSolution],
-    ) -> tuple[Array, Array, State, FlatSolution]:
-        index, fresh, states, solutions = carry
-        group, following = batch.select(index), jnp.max(index) + 1
-        states = jax.vmap(tree_where)(fresh & (index < size), group.vmap_loop(Loop.start), states)
-        states = _advance(group, states, jnp.where(following < size, 3 * lanes // 4, 0))
-        done = (states.reason != RUNNING) & (index < size)
-        solutions = _put(
-            solutions, jnp.where(done, index, size), group.vmap_loop(Loop.finish, states)
+
+def _go_on_in_turn(group: Batch, paused: _Paused) -> Outcome:
+    def go_on(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
+        outcomes, is_unfinished = carry
+        lane = lax.argmax(is_unfinished, 0, jnp.int32)
+        outcome = group.program.resume(group.select(lane).inputs, take(paused.state, lane))
+        return _put(outcomes, lane, outcome), is_unfinished.at[lane].set(False)
+
+    first = paused.outcome, paused.is_unfinished
+    return lax.while_loop(lambda carry: jnp.any(carry[1]), go_on, first)[0]
+
+
+class _NarrowGroup(NamedTuple):
+    places: Array  # (lanes,): of each lane's instance, in the queue
+    is_new: Array  # (lanes,): whether that instance has yet to be loaded
+    states: State
+    outcomes: Outcome  # of the wide group
+    goes_on: Array
+
+
+def _go_on_together(group: Batch, paused: _Paused, lanes: int) -> Outcome:
+    """The unfinished instances queue for a few lanes, in which the whole method runs.
+
+    A spare lane holds a finished instance, so that f only ever sees an instance's own points.
+    """
+    queue, queue_length = _true_first(paused.is_unfinished)
+
+    def resume(inputs: Inputs, state: State) -> State:
+        return group.program.loop(inputs).resume(state)
+
+    def run_round(old: _NarrowGroup) -> _NarrowGroup:
+        index, next_place = queue[old.places], jnp.max(old.places) + 1
+        few = where(next_place < queue_length, int(_REFILL_FRACTION * lanes), 0)
+
+        def run_lane(inputs: Inputs, is_new: Array, new: State, state: State) -> _Paused:
+            loop = group.program.loop(inputs)
+            state = loop.restart(tree_where(is_new, loop.resume(new), state))
+            state = _step_and_check(loop, state, few)
+            return _Paused(state, loop.outcome(state), loop.is_unfinished(state))
+
+        now = group.select(index).vmap(run_lane, old.is_new, take(paused.state, index), old.states)
+        offered = next_place + jnp.cumsum(~now.is_unfinished, dtype=jnp.int32) - 1
+        is_new = ~now.is_unfinished & (offered < queue_length)
+        return _NarrowGroup(
+            places=where(is_new, offered, old.places),
+            is_new=is_new,
+            states=now.state,
+            outcomes=_put(old.outcomes, index, now.outcome),
+            goes_on=jnp.any(is_new | now.is_unfinished),
         )
-        index = jnp.where(done, following + jnp.cumsum(done, dtype=jnp.int32) - 1, index)
-        return index, done, states, solutions
 
-    def first_of_each() -> tuple[State, FlatSolution]:
-        group = batch.select(_indices(lanes))
-        states = group.vmap_loop(Loop.start)
-        return states, group.vmap_loop(Loop.finish, states)
+    places = indices(lanes)
+    types = jax.eval_shape(lambda: group.select(places).vmap(resume, take(paused.state, places)))
+    first = _NarrowGroup(
+        places=places,
+        is_new=jnp.ones(lanes, bool),
+        states=jax.tree.map(jnp.zeros_like, types),
+        outcomes=paused.outcome,
+        goes_on=jnp.array(True),
+    )
+    return lax.while_loop(lambda narrow: narrow.goes_on, run_round, first).outcomes
 
-    states, solutions = jax.tree.map(jnp.zeros_like, jax.eval_shape(first_of_each))
-    solutions = take(solutions, jnp.zeros(size, jnp.int32))
-    start = _indices(lanes), jnp.ones(lanes, bool), states, solutions
-    return lax.while_loop(lambda carry: jnp.any(carry[0] < size), run_round, start)[3]
+
+def _true_first(flags: Array) -> tuple[Array, Array]:
+    """The indices of the true flags, then of the others; and how many are true."""
+    every, so_far = indices(len(flags)), jnp.cumsum(flags, dtype=jnp.int32)
+    places = where(flags, so_far - 1, so_far[-1] + every - so_far)
+    return _put(every, places, every), so_far[-1]
 
 
-def differentiable(batch: Batch, solutions: Solution, lanes: int) -> Solution:
+def differentiable(batch: Batch, solutions: Solution) -> Solution:
     """Attach the derivative rule, a group at a time so that its memory stays bounded."""
-    if batch.size <= lanes:
+    if batch.size <= batch.lanes:
         return batch.vmap(batch.program.differentiable, solutions)
 
     @jax.checkpoint
     def attach(index: Array) -> Solution:
         return batch.select(index).vmap(batch.program.differentiable, take(solutions, index))
 
-    return _in_groups(attach, batch.size, lanes)
+    return _in_groups(attach, batch)
 
 
-def _in_groups(fn: Callable[[Array], PyTree], size: int, lanes: int) -> PyTree:
-    results = lax.map(fn, _groups(size, lanes))
-    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:size], results)
-
-
-def _groups(size: int, lanes: int) -> Array:
-    """Even rows of at most `lanes` indices. Some may lie past the end."""
-    groups = -(-size // lanes)
-    return _indices(groups * -(-size // groups)).reshape(groups, -1)
-
-
-def _advance(group: Batch, states: State, few: Array) -> State:
-    """Step until only a `few` lanes still would, then check the others."""
-
-    def step(loop: Loop, state: State) -> State:
-        return tree_where(state.is_stepping, loop.step(state), state)
-
-    states = lax.while_loop(
-        lambda states: jnp.sum(states.is_stepping, dtype=jnp.int32) > few,
-        lambda states: group.vmap_loop(step, states),
-        states,
-    )
-    return group.vmap_loop(Loop.check, states)
-
-
-def _indices(size: int) -> Array:
-    return jnp.arange(size, dtype=jnp.int32)
+def _in_groups(fn: Callable[[Array], PyTree], batch: Batch) -> PyTree:
+    """`fn(indices)` for even groups that fit the lanes. The last may reach past the end."""
+    groups = -(-batch.size // batch.lanes)
+    if groups == 1:
+        return fn(indices(batch.size))
+    results = lax.map(fn, indices(groups * -(-batch.size // groups)).reshape(groups, -1))
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[: batch.size], results)
 
 
 def _put(tree: PyTree, index: Array, values: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf, new: leaf.at[index].set(new, mode="drop"), tree, values)
+    def put(leaf: Array, new: Array) -> Array:
+        return leaf.at[index].set(new, mode="promise_in_bounds", unique_indices=True)
+
+    return jax.tree.map(put, tree, values)

@@ -21,7 +21,8 @@ from jaxvi._call.spec import ProblemSpec
 from jaxvi._call.traced import TracedProblem
 from jaxvi._jaxpr.closure_conversion import ClosureConverter
 from jaxvi._solution import Multipliers
-from jaxvi.linear.choice import default_solver
+from jaxvi.linear.choice import Solvers, default_solvers
+from jaxvi.linear.krylov import Krylov
 
 _programs: Cache[tuple[Program, list[Any]]] = Cache()
 
@@ -61,8 +62,11 @@ def prepare(
 
     @functools.cache
     def trace() -> TracedProblem:
+        solver = options.linear_solver
+        preconditioner = solver.preconditioner if isinstance(solver, Krylov) else None
+        build = functools.partial(TracedProblem, combine, x, converter, preconditioner)
         with jax.default_matmul_precision("highest"):
-            return traced_for_mesh(lambda: TracedProblem(combine, x, converter), is_batch)
+            return traced_for_mesh(build, is_batch)
 
     key = Key()
     changeable = {id(leaf) for leaf in jax.tree.leaves(args) if _may_change(leaf)}
@@ -80,8 +84,12 @@ def prepare(
     indices = StaticIndexArgs([None if flags[k] else _concrete_indices(leaves[k]) for k in places])
     if (found := _programs.find(name, indices)) is None:
         symbolic, solver = trace().symbolic(indices), options.linear_solver
-        linear = default_solver(symbolic) if solver is None else solver.prepare(symbolic)
-        found = Program(trace(), linear, *settings), converter.closed_over
+        if solver is None:
+            solvers = default_solvers(symbolic)
+        else:
+            solvers = Solvers.same(solver.prepare(symbolic))
+        on_cpu = jax.default_backend() == "cpu"
+        found = Program(trace(), solvers, *settings, on_cpu), converter.closed_over
         if not is_traced(converter.closed_over):  # a tracer must not outlive its trace
             _programs.add(name, key, indices, found)
     program, closed_over = found

@@ -12,14 +12,14 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxvi._arrays import i32, is_traced, where
+from jaxvi._arrays import T, i32, is_traced, where
 from jaxvi._backend.compiler import legacy_emitter_flags, no_tree_reduction_flags
 from jaxvi._backend.control_flow import is_vmapped
 from jaxvi._backend.single_kernel import can_fuse
 from jaxvi._call.traced import Parameters, TracedProblem
 from jaxvi._flat_problem import Problem
 from jaxvi._iteration.implicit_diff import attach_implicit_jvp
-from jaxvi._iteration.loop import FlatSolution, Loop
+from jaxvi._iteration.loop import FlatSolution, Loop, Outcome, State
 from jaxvi._jaxpr.batching import vectorises
 from jaxvi._jaxpr.fusability import MAX_JACOBIAN_COST, compile_cost, is_fusable, try_fuse
 from jaxvi._jaxpr.reductions import has_only_short_sums
@@ -28,6 +28,7 @@ from jaxvi._solution import Reason, Solution, Status
 from jaxvi._solution.info import Info, Schedule
 from jaxvi.linear import thresholds
 from jaxvi.linear.base import LinearSolver
+from jaxvi.linear.choice import Solvers
 from jaxvi.linear.dense import Dense, elimination
 from jaxvi.methods.base import Method
 
@@ -53,13 +54,27 @@ class Inputs(NamedTuple):
 @dataclasses.dataclass(eq=False)
 class Program:
     traced: TracedProblem
-    linear: LinearSolver
+    solvers: Solvers
     method: Method
     history_length: int | None
     verbose: bool
-    fallback_compiled: bool = False
-    chunk_sizes: set[int] = dataclasses.field(default_factory=set)  # that have been compiled
-    _compiled: dict[Hashable, Callable[..., Any]] = dataclasses.field(default_factory=dict)
+    on_cpu: bool
+
+    def __post_init__(self) -> None:
+        self.fallback_compiled = False
+        self.chunk_sizes: set[int] = set()  # that have been compiled
+        self._compiled: dict[Hashable, Callable[..., Any]] = {}
+
+    @property
+    def linear(self) -> LinearSolver:
+        return self.solvers.on_cpu if self.on_cpu else self.solvers.on_accelerator
+
+    def for_platform(self, on_cpu: bool) -> "Program":
+        return self if on_cpu == self.on_cpu else self._on_other_platform
+
+    @functools.cached_property
+    def _on_other_platform(self) -> "Program":
+        return dataclasses.replace(self, on_cpu=not self.on_cpu)
 
     @property
     def size(self) -> int:
@@ -73,7 +88,7 @@ class Program:
         """
         if self.verbose or (method := self.method.first_stage()) is None:
             return None
-        return Program(self.traced, self.linear, method, self.history_length, False)
+        return dataclasses.replace(self, method=method)
 
     def jit(
         self, fn: Callable[..., Any], *static: Hashable, eager: bool = False
@@ -91,12 +106,15 @@ class Program:
                     return fn(self, *static, *arrays)
 
             options = self._compiler_options if eager else None
-            self._compiled[key] = jax.jit(jaxvi_solve, compiler_options=options)
-        return functools.partial(_without_debug_modes, self._compiled[key])
+            compiled = jax.jit(jaxvi_solve, compiler_options=options)
+            self._compiled[key] = functools.partial(_without_debug_modes, compiled)
+        return self._compiled[key]
 
     @functools.cached_property
     def _compiler_options(self) -> dict[str, Any]:
         """The legacy emitter suits programs whose own kernels do little of the work."""
+        if not self.on_cpu:
+            return {}
         traced = self.traced
         has_dense_data = sum(leaf.size for leaf in traced.parameters) >= _DENSE_DATA * self.size
         kernels_do_little = (
@@ -133,7 +151,7 @@ class Program:
         return self.jit(fn, *static, eager=True)(inputs)
 
     def problem(self, parameters: Parameters) -> Problem:
-        return self.traced.bind(self.linear, parameters)
+        return self.traced.bind(self.linear, parameters)._replace(on_cpu=self.on_cpu)
 
     def loop(self, inputs: Inputs, fused: bool = False) -> Loop:
         """The iteration for one instance."""
@@ -155,24 +173,32 @@ class Program:
         )
 
     def solve(self, inputs: Inputs) -> Solution:
-        flat = self.run(inputs)
+        flat = self.jit(Program.run)(inputs)
         return self.to_solution(
             flat, where(is_vmapped(flat.status), i32(Schedule.VMAP), i32(Schedule.SINGLE))
         )
 
     def run(self, inputs: Inputs) -> FlatSolution:
-        """The whole iteration, as one kernel if it is small enough and holds nothing unsafe."""
+        return self._run_alone(Loop.run, inputs)
+
+    def resume(self, inputs: Inputs, state: State) -> Outcome:
+        """The rest of the iteration, from a state that the method's first stage has reached."""
+        return self._run_alone(lambda loop, state: loop.iterate(loop.resume(state)), inputs, state)
+
+    def _run_alone(self, fn: Callable[..., T], inputs: Inputs, *rest: Any) -> T:
+        """`fn(loop, *rest)`, as one kernel if it is small enough and holds nothing unsafe."""
         if self.fits_one_kernel:
-            kernel = try_fuse(lambda inputs: self.loop(inputs, fused=True).run(), inputs)
+            given = inputs, *rest
+            kernel = try_fuse(lambda given: fn(self.loop(given[0], fused=True), *given[1:]), given)
             if kernel is not None:
-                return kernel(inputs)
-        return self.loop(inputs).run()
+                return kernel(given)
+        return fn(self.loop(inputs), *rest)
 
     @functools.cached_property
     def fits_one_kernel(self) -> bool:
         """As far as f tells."""
         small = isinstance(self.linear, Dense) and self.size <= thresholds.MAX_SINGLE_KERNEL_SIZE
-        if not small or self.verbose or not can_fuse():
+        if not small or self.verbose or not (self.on_cpu and can_fuse()):
             return False
 
         def row_sums(z: Array, parameters: Parameters) -> Array:

@@ -13,9 +13,11 @@ from jaxvi._arrays import PyTree, abstract
 from jaxvi._call.spec import ProblemSpec, check_like
 from jaxvi._flat_problem import Problem
 from jaxvi._jaxpr.affinity import is_affine
+from jaxvi._jaxpr.batching import names_an_axis
 from jaxvi._jaxpr.closure_conversion import ClosureConverter
 from jaxvi._solution import Multipliers
-from jaxvi.linear.base import LinearSolver, Operator, SymbolicProblem
+from jaxvi.linear.base import LinearSolver, SymbolicProblem
+from jaxvi.linear.krylov import Krylov
 from jaxvi.terms.base import Term
 from jaxvi.terms.intervals import NonNegative, Zero
 from jaxvi.terms.prox import Prox
@@ -35,7 +37,11 @@ class TracedProblem:
     """
 
     def __init__(
-        self, combine: Callable[[Any], ProblemSpec], x: PyTree, converter: ClosureConverter
+        self,
+        combine: Callable[[Any], ProblemSpec],
+        x: PyTree,
+        converter: ClosureConverter,
+        preconditioner: Callable[[PyTree], PyTree] | None,
     ) -> None:
         """`combine` makes the spec around any arrays, and x holds the unknowns' types."""
 
@@ -72,9 +78,15 @@ class TracedProblem:
             if getattr(abstract_spec, name) is not None:
                 call = functools.partial(ProblemSpec.call_constraint, name=name)
                 self._constraints[name], constraint_types[name] = trace(name, call, x)
-        self.multipliers = Multipliers(
-            *map(constraint_types.get, Multipliers._fields)
-        )  # their types
+        self._preconditioner = None
+        if preconditioner is not None:
+            name = "linear_solver: the preconditioner"
+            self._preconditioner, _ = trace(
+                name, lambda _, v: check_like(preconditioner(v), v, name, "x"), x
+            )
+        self.names_an_axis = any(map(names_an_axis, converter.programs))
+        # Their types.
+        self.multipliers = Multipliers(*map(constraint_types.get, Multipliers._fields))
         types, self._structure = jax.tree.flatten((x, self.multipliers))
         self.layout = Layout(tuple(block.shape for block in types))
         self.primal_size = self.layout.offsets[len(blocks)]
@@ -87,6 +99,8 @@ class TracedProblem:
         terms += [Zero() for _ in jax.tree.leaves(self.multipliers.equalities)]
         q = SeparableSum.of(self.layout, terms, self.dtype)
         f = functools.partial(self._jitted_f, parameters=parameters)
+        if self._preconditioner is not None:
+            linear = Krylov(functools.partial(self._flat_preconditioner, parameters=parameters))
         return Problem(
             f=f,
             q=q,
@@ -108,7 +122,6 @@ class TracedProblem:
             constraint_part=functools.partial(self._flat_f, with_f=False),
             prox_pattern_fn=self._prox_pattern_fn if self._is_matrix_free else None,
             is_separable=self._is_separable,
-            flatten_operator=self._flatten_operator,
         )
 
     @property
@@ -169,13 +182,10 @@ class TracedProblem:
                 images[index] = bound.jacobian_pattern_fn(blocks[index])
         return self.layout.join(images)
 
-    def _flatten_operator(self, preconditioner: Callable[[PyTree], PyTree]) -> Operator:
-        def lifted(z: Array) -> Array:
-            x, multipliers = self.unflatten(z)
-            image = check_like(preconditioner(x), x, "linear_solver: the preconditioner", "x")
-            return self.flatten(image, multipliers)
-
-        return lifted
+    def _flat_preconditioner(self, z: Array, parameters: Parameters) -> Array:
+        assert self._preconditioner is not None
+        x, multipliers = self.unflatten(z)
+        return self.flatten(self._preconditioner(parameters, x), multipliers)
 
 
 def _rebuild_term(slots: Term, block: jax.ShapeDtypeStruct, parameters: Parameters) -> Term:

@@ -31,7 +31,7 @@ def attach_implicit_jvp(
     parameters = jax.tree.map(functools.partial(_stop_gradient_unless, any_converged), parameters)
     parameters, safe_x = _sanitise_failed(converged, (parameters, x))
     moving = _solution(bind, parameters, safe_x, smoothing)
-    return where(converged, moving, x)
+    return _in_place_of(where(converged, moving, x), x)  # without derivatives, no lane is copied
 
 
 def _stop_gradient_unless(condition: Array, value: Array) -> Array:

@@ -2,8 +2,9 @@
 
     start
     until it has ended:
+        restart, if the method could not go on from a point that was no solution
         step, until a point may be a solution or the method cannot go on
-        check that point, and if it is no solution, let the method restart
+        check that point
 
 Only the termination test can end a solve as converged. No method can claim that by itself.
 """
@@ -82,6 +83,18 @@ class State(NamedTuple):
         return (self.reason == RUNNING) & ~self.needs_check
 
 
+class Outcome(NamedTuple):
+    """All that is needed of a `State` once it has finished."""
+
+    best: Point
+    reason: Array
+    attempts: Array
+    failed_criterion: Array
+    iterations: Array
+    stats: Stats
+    history: History | None
+
+
 class FlatSolution(NamedTuple):
     x: Array  # (n,)
     status: Array
@@ -107,12 +120,19 @@ class Loop(NamedTuple):
     verbose: bool
 
     def run(self) -> FlatSolution:
-        def step_and_check(state: State) -> State:
+        return self.finish(self.iterate(self.start()))
+
+    def iterate(self, state: State) -> Outcome:
+        def run_round(state: State) -> State:
+            state = self.restart(state)
             return self.check(lax.while_loop(lambda s: s.is_stepping, self.step, state))
 
-        first = broadcast_carry(self.start())
-        end = lax.while_loop(lambda s: s.needs_check | (s.reason == RUNNING), step_and_check, first)
-        return self.finish(end)
+        end = lax.while_loop(self.is_unfinished, run_round, broadcast_carry(state))
+        return self.outcome(end)
+
+    def is_unfinished(self, state: State) -> Array:
+        restarts = state.may_restart & self.method.has_restarts(self.problem)
+        return (state.reason == RUNNING) | state.needs_check | restarts
 
     def start(self) -> State:
         problem = self.problem
@@ -153,6 +173,13 @@ class Loop(NamedTuple):
         )
         return self._record(state, History(residual_norm, zero, i32(StepKind.START)), ~no, None)
 
+    def resume(self, state: State) -> State:
+        """From a state that the method's `first_stage` has reached, or itself if it has none."""
+        if self.method.first_stage() is None:
+            return state
+        method_state = self.method.resume(self.problem, state.point, state.method_state)
+        return state._replace(method_state=method_state)
+
     def step(self, old: State) -> State:
         info = _loop_info(old, old.is_stepping)
         step = self.method.step(self.problem, old.point, old.method_state, info)
@@ -180,7 +207,7 @@ class Loop(NamedTuple):
         return self._record(new, entry, info.active, step.details)
 
     def check(self, state: State) -> State:
-        """Apply the termination test where it is due, then let the method restart."""
+        """Apply the termination test where it is due."""
         problem, due, best_norm = self.problem, state.needs_check, state.best_residual_norm
         if self.tol is None:
             assert state.last_step is not None
@@ -193,26 +220,39 @@ class Loop(NamedTuple):
             result, norm = polish_and_check_absolute(problem, state.best, best_norm, self.tol, due)
             best, best_norm = tree_where(due, (result.point, norm), (state.best, best_norm))
         failed_criterion = jnp.maximum(state.failed_criterion, result.failed_criterion)
-        restarts = state.may_restart & ~result.solved
-        checked = state._replace(
+        return state._replace(
             best=best,
             best_residual_norm=best_norm,
             stats=state.stats.plus(Stats.of(f=result.f_evals)),
             reason=where(result.solved, i32(Reason.CONVERGED), state.reason),
-            may_restart=jnp.array(False),
+            may_restart=state.may_restart & ~result.solved,
             failed_criterion=where(result.solved, i32(Criterion.NONE), failed_criterion),
             needs_check=jnp.array(False),
         )
-        if not self.method.has_restarts(problem):
-            return checked
-        return cond_any(restarts, lambda: self._restart(checked, restarts), checked)
 
-    def finish(self, state: State) -> FlatSolution:
-        problem, best, stats = self.problem, state.best, state.stats
-        valid = state.reason != i32(Reason.INVALID_PROBLEM)
+    def restart(self, state: State) -> State:
+        """Let the method restart where that is due."""
+        if not self.method.has_restarts(self.problem):
+            return state
+        return cond_any(state.may_restart, lambda: self._restart(state), state)
+
+    def outcome(self, state: State) -> Outcome:
+        return Outcome(
+            best=state.best,
+            reason=state.reason,
+            attempts=self.method.attempts(state.method_state),
+            failed_criterion=state.failed_criterion,
+            iterations=state.iterations,
+            stats=state.stats,
+            history=state.history,
+        )
+
+    def finish(self, end: Outcome) -> FlatSolution:
+        problem, best, stats = self.problem, end.best, end.stats
+        valid = end.reason != i32(Reason.INVALID_PROBLEM)
         if self.tol is None and not self.method.stays_in_domain:
             x = problem.q.project(best.x)
-            outside = valid & (state.reason != i32(Reason.CONVERGED)) & jnp.any(x != best.x)
+            outside = valid & (end.reason != i32(Reason.CONVERGED)) & jnp.any(x != best.x)
             best = cond_any(outside, lambda: problem.at(x), best)
             stats = stats.plus(Stats.of(f=outside))
         prox = problem.prox_step(best, 1.0)
@@ -222,27 +262,27 @@ class Loop(NamedTuple):
             self.method,
             best.x,
             prox,
-            reason=state.reason,
-            failed_criterion=state.failed_criterion,
-            iterations=state.iterations,
+            reason=end.reason,
+            failed_criterion=end.failed_criterion,
+            iterations=end.iterations,
         )
         return FlatSolution(
             x=best.x,
             status=status,
             reason=reason,
-            attempts=self.method.attempts(state.method_state),
-            failed_criterion=state.failed_criterion,
+            attempts=end.attempts,
+            failed_criterion=end.failed_criterion,
             residuals=residuals,
             residual_norm=safe_norm(residuals),
             stats=stats,
-            history=state.history,
+            history=end.history,
         )
 
-    def _restart(self, old: State, active: Array) -> State:
-        info = _loop_info(old, active)
+    def _restart(self, old: State) -> State:
+        info = _loop_info(old, old.may_restart)
         step = self.method.restart(self.problem, old.point, old.method_state, old.reason, info)
         if self.verbose:
-            jax.debug.callback(history.print_restart, active, step.details)
+            jax.debug.callback(history.print_restart, info.active, step.details)
         new = self._accept(old, step)
         is_promising = False if self.tol is None else new.residual_norm <= self.tol
         kind = i32(step.kind)
@@ -250,6 +290,7 @@ class Loop(NamedTuple):
             # The point that proves infeasibility also shows which constraints are to blame.
             best=tree_where(new.reason == i32(Reason.INFEASIBLE), new.point, new.best),
             forcing_term=jnp.full_like(old.forcing_term, _MAX_FORCING_TERM),
+            may_restart=jnp.array(False),
             needs_check=(new.reason == RUNNING) & is_promising,
             history=history.with_restart(old.history, old.iterations, new.residual_norm, kind),
         )
@@ -301,11 +342,11 @@ def _loop_info(state: State, active: Array) -> LoopInfo:
     return LoopInfo(
         iteration=state.iterations + 1,
         residual_norm=state.residual_norm,
-        forcing_term=where(active, state.forcing_term, jnp.inf),  # so that no solver iterates
+        forcing_term=state.forcing_term,
         start=state.start,
         divergence_scale=state.divergence_scale,
-        active=active,
-    )
+        active=jnp.array(True),
+    ).only_if(active)
 
 
 def _divergence_scale(start: Point, first: StepResult) -> Array:

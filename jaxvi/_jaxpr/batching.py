@@ -1,4 +1,4 @@
-"""Whether f may be vmapped over instances on a CPU."""
+"""How f may be batched."""
 
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
@@ -14,5 +14,14 @@ _FOREIGN = frozenset(("buffer_callback", "ffi_call", "io_callback", "pure_callba
 
 
 def vectorises(program: Jaxpr | ClosedJaxpr) -> bool:
+    """Whether it may be vmapped over instances on a CPU."""
     names = {eqn.primitive.name for eqn in interpreter.equations(program)}
     return not names & (_LAPACK | _FOREIGN)
+
+
+def names_an_axis(program: Jaxpr | ClosedJaxpr) -> bool:
+    """Whether it refers to the axis of an enclosing `vmap` or `shard_map`, as `axis_index` does."""
+    return any(
+        "axis_name" in eqn.params or eqn.primitive.name.startswith(("psum", "pmax", "pmin"))
+        for eqn in interpreter.equations(program)
+    )

@@ -47,7 +47,7 @@ class ClosureConverter:
     def __init__(self, passed: list[jax.ShapeDtypeStruct]) -> None:
         self.passed = passed
         self.closed_over: list[Any] = []
-        self._programs: list[Any] = []
+        self.programs: list[Any] = []
 
     def trace(
         self, name: str, fn: Callable[..., PyTree], *examples: PyTree
@@ -61,7 +61,7 @@ class ClosureConverter:
             raise TypeError(
                 f"{name} cannot be traced by JAX: {remedy}. JAX said: {said}"
             ) from error
-        self._programs.append(closed)
+        self.programs.append(closed)
         sources = [self._hoist(constant) for constant in closed.consts]
         jaxpr, structure, count = closed.jaxpr, jax.tree.structure(result), len(self.passed)
         if jaxpr is closed:  # newer JAX keeps the constants in the jaxpr, tracers included
@@ -84,7 +84,7 @@ class ClosureConverter:
     def fingerprint(self) -> bytes:
         """Equal for equal programs with equal constants. Only if none of those is traced."""
         digest = hashlib.sha256()
-        for program in self._programs:
+        for program in self.programs:
             digest.update(str(program).encode())
             equations = list(interpreter.equations(program))
             atoms = [*program.jaxpr.outvars, *(atom for eqn in equations for atom in eqn.invars)]

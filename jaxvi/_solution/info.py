@@ -42,7 +42,6 @@ class Schedule(enum.IntEnum):
     VMAP = 2
     SEQUENTIAL = 3
     LOCKSTEP = 4
-    REFILL = 5
 
     def __str__(self) -> str:
         return self.name.lower()

@@ -4,11 +4,10 @@ import dataclasses
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
@@ -18,6 +17,7 @@ from jaxvi._solution.info import SolverKind
 from jaxvi.linear import thresholds
 from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Solve
 from jaxvi.linear.coloring import Coloring
+from jaxvi.linear.dense.lu import in_turn_on_a_cpu
 
 
 class Band(NamedTuple):
@@ -100,16 +100,24 @@ class Banded(LinearSolver):
 
 
 def _solver_for(rows: Array, below: int) -> Operator:
-    if rows.shape[1] == 3 and jax.default_backend() == "cpu":
+    if rows.shape[1] == 3:
         return functools.partial(_solve_tridiagonal, *rows.T)
     factors = fuse_sequential(lambda rows: _factor(rows, below))(rows)
     return functools.partial(fuse_sequential(_substitute), factors)
 
 
-@sequential_vmap
-def _solve_tridiagonal(lower: Array, middle: Array, upper: Array, rhs: Array) -> Array:
+def _library_solve(lower: Array, middle: Array, upper: Array, rhs: Array) -> Array:
     """LAPACK factorises and solves in less time than `_substitute` takes alone."""
     return lax.linalg.tridiagonal_solve(lower, middle, upper, rhs[:, None])[:, 0]
+
+
+_solve_tridiagonal = custom_vmap(_library_solve)
+
+
+@_solve_tridiagonal.def_vmap
+def _solve_tridiagonal_batch(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
+    stacked = (jnp.broadcast_to(array, (size, array.shape[-1])) for array in arrays)
+    return in_turn_on_a_cpu(_library_solve, _solve_tridiagonal, *stacked), True
 
 
 class _Factors(NamedTuple):

@@ -1,7 +1,7 @@
 """The Newton system, and what a solver of it provides."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -146,7 +146,6 @@ class SymbolicProblem(NamedTuple):
     constraint_part: Callable[[Array, PyTree], Array]  # what the constraints add to f
     prox_pattern_fn: Callable[[Array, PyTree], Array] | None  # the blocks whose P is matrix-free
     is_separable: bool
-    flatten_operator: Callable[[Callable[[Any], Any]], Operator]  # lifts a map of x's structure
 
     def pattern(self, fn: Callable[[Array, PyTree], Array], max_entries: int) -> csr_array:
         """Where the Jacobian of one of these functions can be nonzero."""

@@ -1,10 +1,12 @@
 """The solver for `linear_solver=None`, from the structure of ∇f."""
 
 import dataclasses
+import functools
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
+from scipy.sparse import csr_array
 
 from jaxvi._backend.control_flow import cond_any
 from jaxvi._jaxpr.sparsity import NotSparseError
@@ -18,44 +20,74 @@ from jaxvi.linear.krylov import Krylov, capped_krylov
 from jaxvi.linear.sparse import HostSparseSolver
 
 
-def default_solver(symbolic: SymbolicProblem) -> LinearSolver:
-    size = symbolic.vector.size
-    if (
-        size > thresholds.MAX_SIZE_WITHOUT_DETECTION
-        and (solver := _from_pattern(symbolic)) is not None
-    ):
-        return solver
-    data = sum(leaf.size for leaf in symbolic.parameters)
+class Solvers(NamedTuple):
+    """One for each kind of platform, since that is not certain until the program is lowered."""
+
+    on_cpu: LinearSolver
+    on_accelerator: LinearSolver
+
+    @classmethod
+    def same(cls, solver: LinearSolver) -> "Solvers":
+        return cls(solver, solver)
+
+
+def default_solvers(symbolic: SymbolicProblem) -> Solvers:
+    size, pattern = symbolic.vector.size, _sparse_pattern(symbolic)
+    band = None if pattern is None else _narrow_band(pattern, symbolic)
+
+    @functools.cache
+    def coloring() -> Coloring | None:
+        found = None if pattern is None else Coloring(pattern)
+        return found if found is not None and found.can_read(symbolic) else None
+
+    @functools.cache
+    def on_the_host() -> LinearSolver | None:
+        return None if (colors := coloring()) is None else _on_the_host(colors, symbolic)
+
+    def choose(max_bandwidth: int, max_dense_size: int) -> LinearSolver:
+        if band is not None and band.bandwidth <= max_bandwidth:
+            solver = None if (colors := coloring()) is None else Banded(colors, band)
+        else:
+            solver = on_the_host() if size > max_dense_size else None
+        return _without_a_pattern(symbolic) if solver is None else solver
+
+    return Solvers(
+        on_cpu=choose(thresholds.MAX_BANDWIDTH, thresholds.MAX_SIZE_WITHOUT_HOST),
+        on_accelerator=choose(
+            thresholds.MAX_ACCELERATOR_BANDWIDTH, thresholds.MAX_DEFAULT_DENSE_SIZE
+        ),
+    )
+
+
+def _without_a_pattern(symbolic: SymbolicProblem) -> LinearSolver:
+    size, data = symbolic.vector.size, sum(leaf.size for leaf in symbolic.parameters)
     dense = size <= thresholds.MAX_DEFAULT_DENSE_SIZE or (
         size <= thresholds.MAX_DENSE_SIZE and 4 * data >= size**2
     )
     return (Dense() if dense else Krylov()).prepare(symbolic)
 
 
-def _from_pattern(symbolic: SymbolicProblem) -> LinearSolver | None:
+def _sparse_pattern(symbolic: SymbolicProblem) -> csr_array | None:
     size = symbolic.vector.size
+    if size <= thresholds.MAX_SIZE_WITHOUT_DETECTION:
+        return None
     max_entries = min(size**2 // 8, max(thresholds.MAX_ENTRIES_PER_ROW * size, 2**22))
     try:
         pattern = symbolic.pattern(symbolic.f, max(max_entries, 2**16))
     except NotSparseError:
         return None
-    if pattern.nnz > max_entries:
+    return pattern if pattern.nnz <= max_entries else None
+
+
+def _narrow_band(pattern: csr_array, symbolic: SymbolicProblem) -> Band | None:
+    if not symbolic.is_separable or np.diff(pattern.indptr).max() > thresholds.MAX_BANDWIDTH:
         return None
-    band = None
-    if symbolic.is_separable and np.diff(pattern.indptr).max() <= thresholds.MAX_BANDWIDTH:
-        band = Band.around(pattern)
-    banded = band is not None and band.bandwidth <= min(thresholds.MAX_BANDWIDTH, size // 8)
-    if not banded and size <= (
-        thresholds.MAX_SIZE_WITHOUT_HOST
-        if jax.default_backend() == "cpu"
-        else thresholds.MAX_DEFAULT_DENSE_SIZE
-    ):
-        return None
-    coloring = Coloring(pattern)
-    if not coloring.can_read(symbolic):
-        return None
-    if band is not None and banded:
-        return Banded(coloring, band)
+    band = Band.around(pattern)
+    return band if band.bandwidth <= symbolic.vector.size // 8 else None
+
+
+def _on_the_host(coloring: Coloring, symbolic: SymbolicProblem) -> LinearSolver | None:
+    size = symbolic.vector.size
     try:
         host = HostSparseSolver(
             coloring, symbolic, pattern_verified=True, multigrid=symbolic.is_separable

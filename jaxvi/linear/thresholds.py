@@ -12,6 +12,8 @@ MAX_SIZE_WITHOUT_DETECTION = 128
 MAX_ENTRIES_PER_ROW = 100
 #: A banded LU's work grows with the square of this, and past it a sparse factorisation wins.
 MAX_BANDWIDTH = 64
+#: An accelerator has a library for three diagonals. For more it would launch kernels row by row.
+MAX_ACCELERATOR_BANDWIDTH = 3
 #: A band this narrow is not reordered, which could gain too little.
 NARROW_BANDWIDTH = 8
 #: Up to this n, a dense LU costs no more than a call to the host from a CPU.

@@ -33,6 +33,11 @@ class LoopInfo(NamedTuple):
     divergence_scale: Array  # the size of x, as far as the start and the first step tell
     active: Array  # false if this instance only steps because its batch does
 
+    def only_if(self, condition: Array) -> "LoopInfo":
+        """Otherwise the instance is inactive, and no solver or line search iterates for it."""
+        forcing_term = where(condition, self.forcing_term, jnp.inf)
+        return self._replace(active=self.active & condition, forcing_term=forcing_term)
+
 
 class Details(Protocol):
     """A pytree of what `verbose=True` shows, beyond the history."""
@@ -100,6 +105,10 @@ class Method:
     def first_stage(self) -> "Method | None":
         """A smaller program that takes the same steps, but fails where this one would restart."""
         return None
+
+    def resume(self, problem: Problem, point: Point, state: Any) -> PyTree:
+        """The state in which to go on from one that `first_stage` has reached at `point`."""
+        raise NotImplementedError
 
     def choose_gamma(self, jacobian: Jacobian) -> Array:
         """The fixed γ, or the paper's ‖∇f‖₁/√n (1 if that is 0)."""

@@ -53,15 +53,16 @@ class HybridNewton(Method):
         def bound(alpha: Array) -> Array:
             return (1 - self.decrease * alpha) * reference_merit / weight
 
-        search = search_line(problem, point, direction, gamma, bound, self.min_step)
+        search = search_line(problem, point, direction, gamma, bound, loop, self.min_step)
         own_gamma = gamma
         if self.fallback.gamma is not None:
             own_gamma = self.fallback.choose_gamma(jacobian)
         elif self.gamma is None and isinstance(self.fallback, ForwardBackward):
             own_gamma = gamma * math.sqrt(point.x.size)  # ‖∇f‖₁: a longer step undoes all progress
+        falls_back = loop.active & ~search.found
         new, f_evals = cond_any(
-            ~search.found,
-            lambda: self.fallback.advance(problem, point, own_gamma),
+            falls_back,
+            lambda: self.fallback.advance(problem, point, own_gamma, falls_back),
             (search.point, i32(0)),
         )
         return StepResult(
@@ -96,11 +97,13 @@ class NewtonDouglasRachford(Method):
 
     def step(self, problem: Problem, point: Point, state: None, loop: LoopInfo) -> StepResult:
         gamma = self.choose_gamma(problem.jacobian(point.x))
-        middle, f_evals = DouglasRachford().advance(problem, point, gamma)
+        middle, f_evals = DouglasRachford().advance(problem, point, gamma, loop.active)
         direction, merit, _, _ = newton_direction(self, problem, middle, loop, gamma)
         mixed = self.give_back * problem.residual_norm(point, gamma) + (1 - self.give_back) * merit
-        search = search_line(
-            problem, middle, direction, gamma, lambda alpha: (1 - self.decrease * alpha) * mixed
-        )
+
+        def bound(alpha: Array) -> Array:
+            return (1 - self.decrease * alpha) * mixed
+
+        search = search_line(problem, middle, direction, gamma, bound, loop)
         work = Stats.of(newton=1, splitting=1, f=f_evals + search.trials)
         return StepResult(search.point, work, gamma, search.alpha)

@@ -57,6 +57,7 @@ class LineSearchNewton(Method):
             direction,
             gamma,
             lambda alpha: (ceiling - self.decrease * alpha) * merit,
+            loop,
         )
         work = Stats.of(newton=1, f=search.trials)
         return StepResult(

@@ -40,6 +40,7 @@ def search_line(
     direction: Array,
     gamma: Array,
     bound: Callable[[Array], Array],
+    loop: LoopInfo,
     min_step: float | None = None,
 ) -> Backtracking:
     """The paper's line search: ‖u_γ(x + α·direction)‖ ≤ bound(α)."""
@@ -50,7 +51,8 @@ def search_line(
 
     min_step = epsilon(direction) ** 0.75 if min_step is None else min_step
     # A direction that is not finite gets one trial, which fails.
-    return backtrack(origin, trial, bound, where(jnp.isfinite(direction).all(), min_step, 1))
+    shortest = where(jnp.isfinite(direction).all(), min_step, 1)
+    return backtrack(origin, trial, bound, where(loop.active, shortest, jnp.inf))
 
 
 def linear_solve_failure(direction: Array) -> Array:

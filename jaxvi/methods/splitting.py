@@ -26,13 +26,15 @@ class Splitting(Method):
 
     default_max_steps = 10_000
 
-    def advance(self, problem: Problem, point: Point, gamma: Array) -> tuple[Point, Array]:
-        """𝒯(x), and the evaluations of f that it took."""
+    def advance(
+        self, problem: Problem, point: Point, gamma: Array, active: Array
+    ) -> tuple[Point, Array]:
+        """𝒯(x), and the evaluations of f that it took. No loop runs unless it is `active`."""
         raise NotImplementedError
 
     def step(self, problem: Problem, point: Point, state: None, loop: LoopInfo) -> StepResult:
         gamma = self.choose_gamma(problem.jacobian(point.x))
-        new, f_evals = self.advance(problem, point, gamma)
+        new, f_evals = self.advance(problem, point, gamma, loop.active)
         return StepResult(new, Stats.of(splitting=1, f=f_evals), gamma, kind=StepKind.SPLITTING)
 
 
@@ -44,7 +46,9 @@ class ForwardBackward(Splitting):
         gamma: As for `Newton`.
     """
 
-    def advance(self, problem: Problem, point: Point, gamma: Array) -> tuple[Point, Array]:
+    def advance(
+        self, problem: Problem, point: Point, gamma: Array, active: Array
+    ) -> tuple[Point, Array]:
         return problem.at(problem.prox_step(point, gamma).point), i32(1)
 
 
@@ -56,7 +60,9 @@ class DouglasRachford(Splitting):
         gamma: As for `Newton`.
     """
 
-    def advance(self, problem: Problem, point: Point, gamma: Array) -> tuple[Point, Array]:
+    def advance(
+        self, problem: Problem, point: Point, gamma: Array, active: Array
+    ) -> tuple[Point, Array]:
         u = problem.prox_step(point, gamma).residual
         gammas = jnp.broadcast_to(gamma, u.shape)
         rounding = 4 * epsilon(u) * (norm(point.x) + norm(point.fx) / gamma)
@@ -66,7 +72,7 @@ class DouglasRachford(Splitting):
             return u - (at.x - point.x) - (at.fx - point.fx) / gamma
 
         def newton_step(carry: tuple[Point, Array, Array, int]) -> tuple[Point, Array, Array, int]:
-            current, _, f_evals, steps = carry
+            current, unfinished, f_evals, steps = carry
             system = NewtonSystem(
                 problem.jacobian(current.x), BlockProxJacobian.identity(u), gammas, gammas
             )
@@ -79,14 +85,15 @@ class DouglasRachford(Splitting):
                 return new, norm(defect(new))
 
             error = norm(defect(current))
-            search = backtrack(current, trial, lambda alpha: (1 - 1e-4 * alpha) * error, 1e-3)
+            min_step = where(unfinished, 1e-3, jnp.inf)
+            search = backtrack(current, trial, lambda alpha: (1 - 1e-4 * alpha) * error, min_step)
             unfinished = search.found & (search.merit > atol)
             return search.point, unfinished, f_evals + search.trials, steps + 1
 
         new, _, f_evals, _ = lax.while_loop(
             lambda carry: carry[1] & (carry[3] < _MAX_RESOLVENT_STEPS),
             newton_step,
-            (point, jnp.array(True), i32(0), 0),
+            (point, active, i32(0), 0),
         )
         return new, f_evals
 
@@ -108,7 +115,9 @@ class ProjectionProximal(Splitting):
         super().__post_init__()
         self.require("tolerance", below=1)
 
-    def advance(self, problem: Problem, point: Point, gamma: Array) -> tuple[Point, Array]:
+    def advance(
+        self, problem: Problem, point: Point, gamma: Array, active: Array
+    ) -> tuple[Point, Array]:
         def attempt(carry: _Trial) -> _Trial:
             gamma, _, _, _, f_evals = carry
             prox = problem.prox_step(point, gamma)
@@ -120,7 +129,7 @@ class ProjectionProximal(Splitting):
         _, u, normal, _, f_evals = lax.while_loop(
             lambda carry: ~carry[3] & (carry[4] < _MAX_GAMMA_DOUBLINGS),
             attempt,
-            (gamma, point.x, point.x, jnp.array(False), i32(0)),
+            (gamma, point.x, point.x, ~active, i32(0)),
         )
         square = jnp.sum(normal * normal)
         # The sign is the opposite of the printed (5.40), which diverges.

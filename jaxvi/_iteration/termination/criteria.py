@@ -58,19 +58,25 @@ class _Candidate(NamedTuple):
         return self.system.gamma * self.scaled_residual
 
 
-def first_failed_criterion(problem: Problem, point: Point) -> Array:
-    """A `Criterion`, which is `NONE` for a solution. x must be exactly on its bounds and kinks."""
-    candidate = _examine(problem, point)
-    backward = _has_small_backward_error(problem, candidate)
-    no = jnp.array(False)
-    forward = cond_any(backward, lambda: _has_small_newton_correction(problem, candidate), no)
+def first_failed_criterion(problem: Problem, point: Point, wanted: Array | bool = True) -> Array:
+    """A `Criterion`, which is `NONE` for a solution. x must be exactly on its bounds and kinks.
+
+    A lane of a batch whose answer is not `wanted` fails at once, and prolongs no loop.
+    """
+    candidate = _examine(problem, point, wanted)
+    backward = wanted & _has_small_backward_error(problem, candidate)
+    forward = cond_any(
+        backward,
+        lambda: _has_small_newton_correction(problem, candidate, backward),
+        jnp.array(False),
+    )
     off_plateaus = True if problem.is_affine else _is_off_plateaus(problem, candidate, forward)
     failed = where(off_plateaus, i32(Criterion.NONE), i32(Criterion.PLATEAU))
     failed = where(forward, failed, i32(Criterion.NEWTON_CORRECTION))
     return where(backward, failed, i32(Criterion.BACKWARD_ERROR))
 
 
-def _examine(problem: Problem, point: Point) -> _Candidate:
+def _examine(problem: Problem, point: Point, wanted: Array | bool) -> _Candidate:
     x, jacobian = point.x, problem.accurate_jacobian(point.x)
     scales = scales_at(problem, point, jacobian)
     f_scale = problem.q.block_average(scales.f)
@@ -79,7 +85,7 @@ def _examine(problem: Problem, point: Point) -> _Candidate:
     system = NewtonSystem(jacobian, prox.jacobian, gamma, static_regularisation(gamma))
 
     # Noise is measured only for a residual that does not pass without it.
-    in_question = jnp.abs(prox.residual) > relative_tolerance(x) * scales.x
+    in_question = wanted & (jnp.abs(prox.residual) > relative_tolerance(x) * scales.x)
     excess = where(in_question, gamma * jnp.abs(prox.residual), 0)
     allowance = noise_allowance(problem, point, scales, excess)
     return _Candidate(point, scales, system, prox.residual, allowance)
@@ -98,7 +104,7 @@ def _has_small_backward_error(problem: Problem, candidate: _Candidate) -> Array:
     return jnp.all(small & (scales.x >= underflow_threshold(x)))
 
 
-def _has_small_newton_correction(problem: Problem, candidate: _Candidate) -> Array:
+def _has_small_newton_correction(problem: Problem, candidate: _Candidate, wanted: Array) -> Array:
     """x is near a solution, which in an ill-conditioned problem a small residual does not show.
 
         |d| ≤ √ε·x_scale + (the least move of x that f can detect)
@@ -108,7 +114,7 @@ def _has_small_newton_correction(problem: Problem, candidate: _Candidate) -> Arr
     """
     x, scales, system = candidate.point.x, candidate.scales, candidate.system
     solve = problem.linear.factorise(system)
-    correction = solve(candidate.scaled_residual, RESOLUTION)
+    correction = solve(candidate.scaled_residual, where(wanted, RESOLUTION, jnp.inf))
     excess = jnp.abs(correction) - _least_detectable_move(candidate)
     small = jnp.all(excess <= epsilon(x) ** 0.5 * scales.x)
     # M is regularised by a shift. If that takes up much of the residual, M is singular without it.
@@ -116,18 +122,20 @@ def _has_small_newton_correction(problem: Problem, candidate: _Candidate) -> Arr
         candidate.scaled_residual / scales.x
     )
 
+    is_in_doubt = wanted & ((regularisation_share > 0.1) | ~small)
+
     def is_limited_by_rounding() -> Array:
         direction = finite_or_zero(correction / norm_inf(correction))
-        constant = jnp.abs(problem.f(problem.q.project(jnp.zeros_like(x))))
+        constant = finite_or_zero(jnp.abs(problem.f(problem.q.project(jnp.zeros_like(x)))))
         excused = small | _is_rounding_error_along(direction, candidate)
         excused &= ~_hides_the_constant_term(constant, direction, candidate)
         # Multipliers are exempt, since those of redundant constraints are not unique.
         tolerance = _tolerance_before_sampling(candidate, regularisation_share)
         exempt = ~problem.is_primal | (excess <= tolerance * scales.x)
-        in_question = where(excused & ~exempt, excess, 0)
+        in_question = where(is_in_doubt & excused & ~exempt, excess, 0)
         return excused & _is_explained_by_rounding(problem, candidate, solve, constant, in_question)
 
-    return cond_any((regularisation_share > 0.1) | ~small, is_limited_by_rounding, small)
+    return cond_any(is_in_doubt, is_limited_by_rounding, small)
 
 
 def _least_detectable_move(candidate: _Candidate) -> Array:
@@ -192,13 +200,9 @@ def _is_explained_by_rounding(
     def sample(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         seed, unexplained = carry
         error = noise_sample(problem, point, scales, seed)
-        error += (
-            epsilon(x)
-            * finite_or_zero(constant)
-            * probe_vectors(x.shape, x.dtype, seed + _NOISE_SAMPLES)
-        )
+        error += epsilon(x) * constant * probe_vectors(x.shape, x.dtype, seed + _NOISE_SAMPLES)
         rhs = system.prox_jacobian.apply(jnp.clip(error, -most, most) / system.gamma)
-        delta = jnp.abs(solve(rhs, RESOLUTION))
+        delta = jnp.abs(solve(rhs, where(jnp.any(unexplained), RESOLUTION, jnp.inf)))
         explained = correction <= jnp.clip(RESOLUTION * scales.x, 4 * delta, 16 * delta)
         return seed + 1, unexplained & ~explained
 

@@ -43,11 +43,14 @@ def polish_and_check_relative(
     )
     near_zero &= ~active & (x != 0)
 
+    def goes_on(carry: tuple[TerminationResult, Array]) -> Array:
+        return ~carry[0].solved & (carry[1] > 0)
+
     def attempt(carry: tuple[TerminationResult, Array]) -> tuple[TerminationResult, Array]:
         last, remaining = carry
         zeroed = where((near_zero & (remaining == 2)) | (jnp.abs(x) < underflow_threshold(x)), 0, x)
-        polished, moved = _moved_to(problem, point, zeroed, active, prox.point)
-        failed = first_failed_criterion(problem, polished)
+        polished, moved = _moved_to(problem, point, zeroed, active, prox.point, goes_on(carry))
+        failed = first_failed_criterion(problem, polished, goes_on(carry))
         solved = failed == i32(Criterion.NONE)
         result = TerminationResult(
             polished, solved, last.f_evals + moved, jnp.maximum(last.failed_criterion, failed)
@@ -56,7 +59,7 @@ def polish_and_check_relative(
 
     tries = where(needs_check, 1 + i32(jnp.any(near_zero)), 0)
     first = TerminationResult(point, jnp.array(False), i32(0), i32(Criterion.NONE)), tries
-    return lax.while_loop(lambda carry: ~carry[0].solved & (carry[1] > 0), attempt, first)[0]
+    return lax.while_loop(goes_on, attempt, first)[0]
 
 
 def polish_and_check_absolute(
@@ -81,7 +84,7 @@ def _moved_to(
     x: Array,
     active: Array,
     kinks: Array,
-    needs_check: Array | bool = True,
+    needs_check: Array,
 ) -> tuple[Point, Array]:
     x = where(active, kinks, x)
     x = where(active, x, problem.q.project(x))  # projecting alone may round a kink away

@@ -41,9 +41,7 @@ def solver_for(matrix: Array) -> Callable[[Array], Array]:
     return factor(matrix).solve
 
 
-def _in_turn_on_a_cpu(
-    library: Callable[..., Any], safe: Callable[..., Any], *stacked: Array
-) -> Any:
+def in_turn_on_a_cpu(library: Callable[..., Any], safe: Callable[..., Any], *stacked: Array) -> Any:
     return lax.platform_dependent(
         *stacked,
         cpu=lambda *stacked: lax.map(lambda one: safe(*one), stacked),
@@ -88,7 +86,7 @@ _substitute = custom_vmap(_library_substitute)
 
 @_factor.def_vmap
 def _factor_batch(size: int, batched: list[bool], matrices: Array) -> tuple[Any, Any]:
-    return _in_turn_on_a_cpu(_library_factor, _factor, matrices), (True, True)
+    return in_turn_on_a_cpu(_library_factor, _factor, matrices), (True, True)
 
 
 @_substitute.def_vmap
@@ -98,7 +96,7 @@ def _substitute_batch(size: int, batched: list[bool], lu: Array, columns: Array)
         wide = _substitute(lu, jnp.moveaxis(columns, 0, 1).reshape(rows, -1))
         return jnp.moveaxis(wide.reshape(rows, size, -1), 1, 0), True
     columns = jnp.broadcast_to(columns, (size, *columns.shape[-2:]))
-    return _in_turn_on_a_cpu(_library_substitute, _substitute, lu, columns), True
+    return in_turn_on_a_cpu(_library_substitute, _substitute, lu, columns), True
 
 
 @custom_vmap

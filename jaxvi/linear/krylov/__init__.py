@@ -21,7 +21,7 @@ from jaxvi._arrays import where as where
 from jaxvi._backend.control_flow import cond_any
 from jaxvi._solution.info import SolverKind
 from jaxvi.linear.base import Jacobian as Jacobian
-from jaxvi.linear.base import LinearSolver, NewtonSystem, Solve, SymbolicProblem
+from jaxvi.linear.base import LinearSolver, NewtonSystem, Solve
 from jaxvi.linear.base import Operator as Operator
 from jaxvi.linear.krylov.bicgstab import bicgstab
 from jaxvi.linear.krylov.cg import conjugate_gradients
@@ -52,11 +52,6 @@ class Krylov(LinearSolver):
     def __post_init__(self) -> None:
         if self.preconditioner is not None and not callable(self.preconditioner):
             raise TypeError(f"preconditioner must be a function, not {self.preconditioner!r}.")
-
-    def prepare(self, symbolic: SymbolicProblem) -> LinearSolver:
-        if self.preconditioner is None:
-            return self
-        return Krylov(symbolic.flatten_operator(self.preconditioner))
 
     def factorise(self, system: NewtonSystem) -> Solve:
         symmetric, max_steps = _is_symmetric(system), min(4 * system.gamma.size + 20, 100_000)

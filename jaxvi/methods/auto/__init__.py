@@ -49,6 +49,8 @@ class Auto(PhasedMethod):
 class _FirstStage(PhasedMethod):
     """`Auto` until its first restart, which is all that most problems need compiled."""
 
+    is_first_stage = True
+
     def transitions(self) -> tuple[Transition, ...]:
         return _first_attempt(Phase.PIVOTING, Phase.PROXIMAL_GRADIENT, Phase.NEWTON)
 

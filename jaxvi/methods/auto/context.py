@@ -68,7 +68,7 @@ class StepContext(NamedTuple):
         running = self.is_in(*phases)
         if isinstance(running, bool):
             return compute(self) if running else otherwise
-        loop = self.loop._replace(active=self.loop.active & running)
+        loop = self.loop.only_if(running)
         narrowed = self._replace(loop=loop, phases=self.phases.intersection(phases))
         return cond_any(loop.active, lambda: compute(narrowed), otherwise)
 

@@ -24,9 +24,9 @@ _DONE, _FAILED = -1, -2  # in place of an entering variable
 
 
 def applies(problem: Problem) -> bool:
+    """Not on an accelerator, which would launch several kernels for each pivot."""
     is_box = [type(term) for term in problem.q.terms] in ([Box], [NonNegative])
-    on_cpu = jax.default_backend() == "cpu"
-    return problem.is_affine and is_box and problem.q.layout.size > 1 and on_cpu
+    return problem.is_affine and is_box and problem.q.layout.size > 1 and problem.on_cpu
 
 
 def is_on_vertex(problem: Problem, x: Array) -> Array:

@@ -1,7 +1,7 @@
 """One iteration of `Auto`, or of a method that has fewer of its phases."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -22,7 +22,13 @@ from jaxvi.methods.auto.policy import Policy, Transition
 from jaxvi.methods.auto.proximal_point import proximal_search_options
 from jaxvi.methods.auto.settings import Settings
 from jaxvi.methods.auto.state import AutoState, PhaseStates
-from jaxvi.methods.auto.switching import StepDetails, initial_state, restart, switch_in_place
+from jaxvi.methods.auto.switching import (
+    StepDetails,
+    initial_state,
+    restart,
+    switch_in_place,
+    with_fallback_phases,
+)
 from jaxvi.methods.base import RUNNING, LoopInfo, Method, StepResult, first_that_holds
 
 _INTERIOR_POINT, _PROXIMAL_POINT = (Phase.INTERIOR_POINT,), (Phase.PROXIMAL_POINT,)
@@ -48,6 +54,7 @@ class PhasedMethod(Method):
     default_max_steps = 1000
     stays_in_domain = True
     handles_failures = True
+    is_first_stage: ClassVar[bool] = False  # if so, it keeps what a later restart needs
 
     def transitions(self) -> tuple[Transition, ...]:
         raise NotImplementedError
@@ -56,7 +63,15 @@ class PhasedMethod(Method):
         return Settings()
 
     def init(self, problem: Problem, start: Point) -> AutoState:
-        return initial_state(problem, start, self._policy(problem), self.settings(), self.gamma)
+        policy = self._policy(problem)
+        prepares_restarts = policy.has_restarts or self.is_first_stage
+        state = initial_state(
+            problem, start, policy, self.settings(), self.gamma, prepares_restarts
+        )
+        return self.resume(problem, start, state)
+
+    def resume(self, problem: Problem, point: Point, state: AutoState) -> AutoState:
+        return with_fallback_phases(problem, point, state, self._policy(problem), self.settings())
 
     def step(self, problem: Problem, point: Point, state: AutoState, loop: LoopInfo) -> StepResult:
         """Linearise f, step in the running phase, and perhaps go on to another."""

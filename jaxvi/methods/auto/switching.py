@@ -21,32 +21,48 @@ from jaxvi.methods.base import RUNNING, LoopInfo, StepResult, first_that_holds
 
 
 def initial_state(
-    problem: Problem, start: Point, policy: Policy, settings: Settings, gamma: float | None
+    problem: Problem,
+    start: Point,
+    policy: Policy,
+    settings: Settings,
+    gamma: float | None,
+    prepares_restarts: bool,
 ) -> AutoState:
+    """The first phase, with the state that every policy has."""
     signals = []
     if any(row.on == Signal.ON_VERTEX for row in policy.rows):
         signals.append((lemke.is_on_vertex(problem, start.x), Signal.ON_VERTEX))
     if any(row.on == Signal.SYMMETRIC for row in policy.rows):
         signals.append((proximal_gradient.is_symmetric(problem, start.x), Signal.SYMMETRIC))
     first = policy.within_attempt(i32(Phase.START), first_that_holds(*signals))
+    return AutoState(
+        phase=first.to,
+        phase_states=PhaseStates(NewtonState.init(start, first.limits), None, None),
+        attempts=Attempts.init(start, first.to) if prepares_restarts else None,
+        fixed_gamma=_fixed_gamma(problem, start, settings, gamma),
+        unprojected=None,
+        certificate=start.x if problem.is_constrained and prepares_restarts else None,
+        lagged_jacobian=None,
+    )
 
+
+def with_fallback_phases(
+    problem: Problem, point: Point, state: AutoState, policy: Policy, settings: Settings
+) -> AutoState:
+    """Add the state of the policy's interior-point and proximal-point phases, before either ran."""
     has_interior_point = Phase.INTERIOR_POINT in policy.phases
     has_proximal_point = Phase.PROXIMAL_POINT in policy.phases
     extrapolates = problem.q.has_curved_boundary and (has_interior_point or has_proximal_point)
     # Affine and constrained problems are often degenerate, and then need exact steps.
     may_lag = has_interior_point and not (problem.is_affine or problem.is_constrained)
-    return AutoState(
-        phase=first.to,
+    return state._replace(
         phase_states=PhaseStates(
-            NewtonState.init(start, first.limits),
-            InteriorPointState.unused(problem, start) if has_interior_point else None,
-            ProximalPointState.init(start, settings) if has_proximal_point else None,
+            state.phase_states.newton,
+            InteriorPointState.unused(problem, point) if has_interior_point else None,
+            ProximalPointState.init(point, settings) if has_proximal_point else None,
         ),
-        attempts=Attempts.init(start, first.to) if policy.has_restarts else None,
-        fixed_gamma=_fixed_gamma(problem, start, settings, gamma),
-        unprojected=start if extrapolates else None,
-        certificate=start.x if problem.is_constrained and has_interior_point else None,
-        lagged_jacobian=problem.linear.init_lagged(start.x) if may_lag else None,
+        unprojected=point if extrapolates else None,
+        lagged_jacobian=problem.linear.init_lagged(point.x) if may_lag else None,
     )
 
 
