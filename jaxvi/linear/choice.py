@@ -45,6 +45,7 @@ def default_solvers(symbolic: SymbolicProblem) -> Solvers:
         return None if (colors := coloring()) is None else _on_the_host(colors, symbolic)
 
     def choose(max_bandwidth: int, max_dense_size: int) -> LinearSolver:
+        solver: LinearSolver | None
         if band is not None and band.bandwidth <= max_bandwidth:
             solver = None if (colors := coloring()) is None else Banded(colors, band)
         else:
