@@ -113,6 +113,7 @@ class TracedProblem:
         )
 
     def symbolic(self, indices: Callable[..., np.ndarray | None]) -> SymbolicProblem:
+        inequality_count = sum(g.size for g in jax.tree.leaves(self.multipliers.inequalities))
         return SymbolicProblem(
             vector=self.vector,
             primal_size=self.primal_size,
@@ -122,6 +123,7 @@ class TracedProblem:
             constraint_part=functools.partial(self._flat_f, with_f=False),
             prox_pattern_fn=self._prox_pattern_fn if self._is_matrix_free else None,
             is_separable=self._is_separable,
+            eliminable_count=0 if self._has_masks else inequality_count,  # a mask clears rows
         )
 
     @property

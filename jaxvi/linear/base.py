@@ -24,13 +24,14 @@ _PROBE_COUNT = 8  # products from which the rows of a matrix-free Jacobian are e
 _COLUMN_COUNT = 32  # columns from which its 1-norm is
 
 
-class SparseEntries(Protocol):
-    """A sparse Jacobian, as the products with coloured vectors that hold its entries."""
-
-    @property
-    def products(self) -> Array: ...
+class Entries(Protocol):
+    """A Jacobian with many zeros, in the form in which its solver stores the other entries."""
 
     def row_sums(self, column_weights: Array, measure: Operator) -> Array: ...
+
+
+def weighted_row_sums(matrix: Array, column_weights: Array, measure: Operator) -> Array:
+    return reduce_unrolled(1, jnp.add, measure(matrix * column_weights[None]))[:, 0]
 
 
 class Jacobian(NamedTuple):
@@ -39,7 +40,7 @@ class Jacobian(NamedTuple):
     apply: Operator
     point: Array  # (n,)
     matrix: Array | None = None  # (n, n)
-    entries: SparseEntries | None = None
+    entries: Entries | None = None
     transpose_of: "Jacobian | None" = None
 
     @classmethod
@@ -69,10 +70,10 @@ class Jacobian(NamedTuple):
 
     def row_sums(self, column_weights: Array, measure: Operator = jnp.abs) -> Array:
         """Σⱼ measure(∇fᵢⱼ·column_weightsⱼ), estimated if ∇f is not explicit."""
-        if self.matrix is not None:
-            return reduce_unrolled(1, jnp.add, measure(self.matrix * column_weights[None]))[:, 0]
         if self.entries is not None:
             return self.entries.row_sums(column_weights, measure)
+        if self.matrix is not None:
+            return weighted_row_sums(self.matrix, column_weights, measure)
         directions = probe_vectors((_PROBE_COUNT, self.point.size), self.point.dtype)
         images = finite_or_zero(jax.vmap(self.apply)(directions * column_weights[None]))
         return jnp.mean(measure(images), 0)
@@ -146,6 +147,7 @@ class SymbolicProblem(NamedTuple):
     constraint_part: Callable[[Array, PyTree], Array]  # what the constraints add to f
     prox_pattern_fn: Callable[[Array, PyTree], Array] | None  # the blocks whose P is matrix-free
     is_separable: bool
+    eliminable_count: int  # the inequalities, if ∇f has the form of a `KKTMatrix`; otherwise 0
 
     def pattern(self, fn: Callable[[Array, PyTree], Array], max_entries: int) -> csr_array:
         """Where the Jacobian of one of these functions can be nonzero."""

@@ -43,6 +43,11 @@ MAX_WHOLE_JACOBIAN_SIZE = 128
 MIN_LARGE_DENSE_SIZE = 256
 
 
+def is_worth_condensing(size: int, inequality_count: int) -> bool:
+    """Whether eliminating the inequalities' multipliers saves more than refinement costs."""
+    return size >= 48 and 4 * inequality_count >= size
+
+
 def free_block_sizes(size: int) -> list[int]:
     """The sizes, below n, to which a free block is padded. Each is a factorisation to compile.
 

@@ -2,14 +2,16 @@
 
 import dataclasses
 
+import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import epsilon, norm, where
+from jaxvi._arrays import PyTree, epsilon, norm, where
 from jaxvi._backend.control_flow import cond_any
 from jaxvi._jaxpr.columns import columns_of
 from jaxvi._solution.info import SolverKind
 from jaxvi.linear import thresholds
 from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Solve, SymbolicProblem
+from jaxvi.linear.dense.condensed import CondensedFactors, KKTMatrix
 from jaxvi.linear.dense.lagged_lu import CachedJacobian, solve_lagged
 from jaxvi.linear.dense.lu import solver_for
 from jaxvi.linear.dense.reduced_system import BlockFactors, with_bucketed_size
@@ -37,6 +39,8 @@ class Dense(LinearSolver):
                 f"the matrix for {size:,} would fill {gibibytes:,.1f} GiB. Use jaxvi.Sparse() or "
                 "jaxvi.Krylov()."
             )
+        if thresholds.is_worth_condensing(size, symbolic.eliminable_count):
+            return Condensed(symbolic.primal_size, symbolic.eliminable_count)
         return self
 
     def workspace_size(self, size: int) -> int:
@@ -103,6 +107,57 @@ class Dense(LinearSolver):
         if cache is None or not system.prox_jacobian.is_diagonal:
             return super().solve_lagged(system, rhs, rtol, cache, may_lag)
         return solve_lagged(system, rhs, rtol, cache, may_lag, _factor_free_block)
+
+
+@dataclasses.dataclass(frozen=True)
+class Condensed(Dense):
+    """Steps without the inequalities' multipliers.
+
+    `factorise`, which serves the termination test and derivatives, keeps the multipliers.
+    """
+
+    primal_size: int
+    inequality_count: int
+
+    def linearize(self, f: Operator, x: Array) -> Jacobian:
+        kkt = KKTMatrix.of(f, x, self.primal_size)
+        matrix = kkt.whole() if x.size <= thresholds.MAX_WHOLE_JACOBIAN_SIZE else None
+        return Jacobian(kkt.apply, x, matrix, entries=kkt)
+
+    def linearize_constant(self, f: Operator, x: Array) -> Jacobian:
+        return self.linearize(f, x)._replace(matrix=None)
+
+    def factorise(self, system: NewtonSystem) -> Solve:
+        return super().factorise(_with_small_matrix(system))
+
+    def solve(self, system: NewtonSystem, rhs: Array, rtol: Array | float) -> Array:
+        return self._factorise_condensed(system)(rhs, rtol)
+
+    def solve_lagged(
+        self, system: NewtonSystem, rhs: Array, rtol: Array, cache: PyTree, may_lag: Array
+    ) -> tuple[Array, Solve, PyTree]:
+        solve = self._factorise_condensed(system)
+        return solve(rhs, rtol), solve, cache
+
+    def _factorise_condensed(self, system: NewtonSystem) -> Solve:
+        factors = CondensedFactors.of(system, self.inequality_count)
+
+        def solve(rhs: Array, rtol: Array | float) -> Array:
+            x, is_accurate = factors.solve(rhs)
+            has_failed = ~is_accurate & jnp.all(jnp.isfinite(rhs))
+            return cond_any(
+                has_failed, lambda: Dense().solve(_with_small_matrix(system), rhs, rtol), x
+            )
+
+        return solve
+
+
+def _with_small_matrix(system: NewtonSystem) -> NewtonSystem:
+    """A small KKT matrix is put together where it is needed, so that no loop has to carry it."""
+    kkt = system.jacobian.entries
+    if not isinstance(kkt, KKTMatrix) or system.gamma.size >= thresholds.MIN_LARGE_DENSE_SIZE:
+        return system
+    return system._replace(jacobian=system.jacobian._replace(matrix=kkt.whole()))
 
 
 def _block(system: NewtonSystem, chosen: Array) -> Array:

@@ -1,0 +1,119 @@
+"""The Newton system of a constrained problem, with the inequalities' multipliers eliminated.
+
+The row of a multiplier λ reads a·Δλ + b·(∇f Δx) = r, with a pivot a in (0, 1]. Substituting Δλ
+leaves a system in x and the equalities' multipliers, in which ∇f's leading block H has become
+
+    H + ∇gᵀ diag(b/a) ∇g.
+
+An active inequality has a pivot near 0, and its term would round H away. So pivots are raised to
+at least √ε, and iterative refinement against the whole system removes the error of that.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvi._arrays import epsilon, finite_or_zero, norm_inf, where
+from jaxvi._jaxpr.columns import columns_of
+from jaxvi.linear.base import NewtonSystem, Operator, weighted_row_sums
+from jaxvi.linear.dense.lu import solver_for
+
+_MAX_CONTRACTION = 0.1  # of the residual in one pass, or refinement has failed
+
+
+class KKTMatrix(NamedTuple):
+    """∇f = [[H, Cᵀ], [−C, 0]], where C is the Jacobian of the constraints: inequalities first."""
+
+    hessian: Array  # H: (n, n)
+    normals: Array  # Cᵀ: (n, constraints)
+
+    @classmethod
+    def of(cls, f: Operator, z: Array, primal_size: int) -> "KKTMatrix":
+        """The columns for x hold it all."""
+        primal = jnp.arange(primal_size, dtype=jnp.int32)
+        columns = finite_or_zero(columns_of(lambda v: jax.jvp(f, (z,), (v,))[1], z, primal))
+        return cls(columns[:, :primal_size].T, -columns[:, primal_size:])
+
+    def apply(self, v: Array) -> Array:
+        x, multipliers = jnp.split(v, [len(self.hessian)])
+        return jnp.concatenate([self.hessian @ x + self.normals @ multipliers, -x @ self.normals])
+
+    def row_sums(self, column_weights: Array, measure: Operator) -> Array:
+        on_x, on_multipliers = jnp.split(column_weights, [len(self.hessian)])
+        primal = weighted_row_sums(self.hessian, on_x, measure)
+        primal += weighted_row_sums(self.normals, on_multipliers, measure)
+        return jnp.concatenate([primal, weighted_row_sums(-self.normals.T, on_x, measure)])
+
+    def whole(self) -> Array:
+        zeros = jnp.zeros((self.normals.shape[1],) * 2, self.normals.dtype)
+        return jnp.block([[self.hessian, self.normals], [-self.normals.T, zeros]])
+
+
+class _Refinement(NamedTuple):
+    x: Array
+    residual: Array
+    is_accurate: Array
+    goes_on: Array
+
+
+class CondensedFactors(NamedTuple):
+    system: NewtonSystem
+    solve_roughly: Operator
+
+    @classmethod
+    def of(cls, system: NewtonSystem, inequality_count: int) -> "CondensedFactors":
+        kkt = system.jacobian.entries
+        assert isinstance(kkt, KKTMatrix)
+        size, primal_size = system.gamma.size, len(kkt.hessian)
+        eliminated = slice(primal_size, primal_size + inequality_count)
+        normals, equality_normals = jnp.split(kkt.normals, [inequality_count], 1)
+        a, b = (part[eliminated] for part in system.diagonal_form())
+        least_pivot = epsilon(a) ** 0.5
+        active_count = jnp.sum(a < least_pivot, dtype=jnp.int32) + equality_normals.shape[1]
+        # So many constraints fix Δx without H, and Δλ then depends on the true pivots.
+        pivots = where(active_count > primal_size, a, jnp.maximum(a, least_pivot))
+
+        def condense(v: Array) -> Array:
+            return jnp.concatenate([v[:primal_size], v[eliminated.stop :]])
+
+        def expand(kept: Array, multipliers: Array) -> Array:
+            return jnp.concatenate([kept[:primal_size], multipliers, kept[primal_size:]])
+
+        def kept_rows(v: Array, image: Array) -> Array:
+            """Of the Newton matrix, times a v without λ whose product with ∇f is `image`."""
+            zeros = jnp.zeros_like(a)
+            return condense(system.combine(expand(v, zeros), expand(image, zeros)))
+
+        hessian = kkt.hessian + (normals * (b / pivots)[None]) @ normals.T
+        jacobian = KKTMatrix(hessian, equality_normals).whole()
+        identity = jnp.eye(size - inequality_count, dtype=a.dtype)
+        solve_kept = solver_for(jax.vmap(kept_rows, 1, 1)(identity, jacobian))
+
+        def solve_roughly(rhs: Array) -> Array:
+            force = jnp.pad(normals @ (rhs[eliminated] / pivots), (0, size - eliminated.stop))
+            kept = solve_kept(condense(rhs) - kept_rows(jnp.zeros_like(force), force))
+            return expand(kept, (rhs[eliminated] + b * (kept[:primal_size] @ normals)) / pivots)
+
+        return cls(system, solve_roughly)
+
+    def solve(self, rhs: Array) -> tuple[Array, Array]:
+        """A solution x, and whether its backward error is small in the units that γ gives:
+
+        ‖rhs − M x‖ ≤ ε^¾ (‖x‖ + ‖rhs‖)
+        """
+
+        def norm(v: Array) -> Array:
+            return norm_inf(jnp.sqrt(self.system.gamma) * v)
+
+        def refine(old: _Refinement) -> _Refinement:
+            x = old.x + self.solve_roughly(old.residual)
+            residual = rhs - self.system.apply(x)
+            is_accurate = norm(residual) <= epsilon(x) ** 0.75 * (norm(x) + norm(rhs))
+            contracts = norm(residual) < _MAX_CONTRACTION * norm(old.residual)
+            return _Refinement(x, residual, is_accurate, goes_on=contracts & ~is_accurate)
+
+        first = _Refinement(jnp.zeros_like(rhs), rhs, jnp.array(False), goes_on=jnp.array(True))
+        end = lax.while_loop(lambda state: state.goes_on, refine, first)
+        return end.x, end.is_accurate
