@@ -12,7 +12,7 @@ from support import affine, box_residual, flat_problem, monotone_data
 import jaxvi
 from jaxvi import NonNegative, Reason, Zero
 from jaxvi.methods.auto import lemke, proximal_gradient
-from jaxvi.methods.auto.barrier import Barrier
+from jaxvi.methods.auto.barrier import barriers_of
 from jaxvi.methods.auto.context import Phase, Signal, StallDetector, StepContext
 from jaxvi.methods.auto.extrapolation import extrapolate_f
 from jaxvi.methods.auto.infeasibility import farkas_test
@@ -181,13 +181,14 @@ def test_a_proximal_subproblem_without_a_solution_is_dropped():
     assert results[first].point.x == 0.1
 
 
-def test_the_barrier_s_step_solves_the_linearised_equations():
+@pytest.mark.parametrize("which", [0, 1], ids=["bounds", "segments"])
+def test_a_barrier_s_step_solves_the_linearised_equations(which):
     term = jaxvi.Polygonal([-1, 0, 0, 2], [-3, -1, 1, 1.5])
     x, d_x = jnp.array([-0.5, 0.01, 1.5]), jnp.array([0.3, -0.2, 0.1])
 
     @jax.jit
     def parts():
-        barrier = Barrier.of(term.canonicalise(x).polyline(x))
+        barrier = barriers_of(term.canonicalise(x).polyline(x))[which]
         pairs = barrier.centred(x, jnp.array(0.1), jnp.ones(3))
         change = barrier.back_substitute(pairs, x, 0.03, d_x)
         new = pairs.moved(change, 1.0)
@@ -198,11 +199,13 @@ def test_the_barrier_s_step_solves_the_linearised_equations():
     assert barrier.exists.all()
     assert_allclose(s * z, 0.1)
     assert_allclose(z * d_s + s * d_z, 0.03 - s * z, atol=1e-14)
-    assert_allclose(new.slack[:, 0], [x + d_x + 1, 2 - x - d_x])
-    assert_allclose(new.dual[:, 1:].sum(0), barrier.dy)
-    along = barrier.start + barrier.dx / barrier.dy * new.dual[0, 1:]
-    assert_allclose(along - new.slack[0, 1:] + new.slack[1, 1:], [x + d_x] * 3, atol=1e-14)
     assert_allclose(subgradient, gradient + hessian * d_x)
+    if which == 0:
+        assert_allclose(new.slack, [x + d_x + 1, 2 - x - d_x])
+    else:
+        assert_allclose(new.dual.sum(0), barrier.dy)
+        along = barrier.start + barrier.dx_over_dy * new.dual[0]
+        assert_allclose(along - new.slack[0] + new.slack[1], [x + d_x] * 3, atol=1e-14)
 
 
 def lcp(matrix, offset):
@@ -241,7 +244,7 @@ def test_the_interior_point_phase_stays_inside_and_reduces_mu_until_crossover():
     assert np.all(np.diff([first.mu, *(state.mu for state in states)]) < 0)
     assert results[-1].exit == Signal.NEAR_SOLUTION
     assert len(results) <= 12
-    x, z = states[-1].point.x, states[-1].pairs[0].dual[0, 0]
+    x, z = states[-1].point.x, states[-1].pairs[0].dual[0]
     assert_allclose(states[-1].mu, np.mean(x * z))
     assert box_residual(x, affine(x, *data)) < 0.01 * np.linalg.norm(x)
 

@@ -16,7 +16,7 @@ from jaxvi._backend.single_kernel import fuse_sequential
 from jaxvi._solution.info import SolverKind
 from jaxvi.linear import thresholds
 from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Solve
-from jaxvi.linear.coloring import Coloring
+from jaxvi.linear.coloring import Coloring, Entries
 from jaxvi.linear.dense.lu import in_turn_on_a_cpu
 
 
@@ -75,7 +75,7 @@ class Banded(LinearSolver):
             return v if order is None else v.at[order].get(mode="promise_in_bounds")
 
         entries = (system.jacobian if original is None else original).entries
-        assert entries is not None
+        assert isinstance(entries, Entries)
         products = entries.products.ravel()
         places = self._places(below, transposed=original is not None)
         rows = products.at[places].get(mode="fill", fill_value=0)

@@ -24,14 +24,18 @@ _PROBE_COUNT = 8  # products from which the rows of a matrix-free Jacobian are e
 _COLUMN_COUNT = 32  # columns from which its 1-norm is
 
 
-class Entries(Protocol):
+class JacobianEntries(Protocol):
     """A Jacobian with many zeros, in the form in which its solver stores the other entries."""
 
     def row_sums(self, column_weights: Array, measure: Operator) -> Array: ...
 
 
 def weighted_row_sums(matrix: Array, column_weights: Array, measure: Operator) -> Array:
-    return reduce_unrolled(1, jnp.add, measure(matrix * column_weights[None]))[:, 0]
+    """A product with ones is quicker than a long sum, which XLA would transpose the matrix for."""
+    terms = measure(matrix * column_weights[None])
+    if max(matrix.shape) <= thresholds.MAX_SINGLE_KERNEL_SIZE:
+        return reduce_unrolled(1, jnp.add, terms)[:, 0]
+    return jnp.ones_like(column_weights) @ terms.T
 
 
 class Jacobian(NamedTuple):
@@ -40,7 +44,7 @@ class Jacobian(NamedTuple):
     apply: Operator
     point: Array  # (n,)
     matrix: Array | None = None  # (n, n)
-    entries: Entries | None = None
+    entries: JacobianEntries | None = None
     transpose_of: "Jacobian | None" = None
 
     @classmethod

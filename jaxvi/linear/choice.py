@@ -69,8 +69,10 @@ def _without_a_pattern(symbolic: SymbolicProblem) -> LinearSolver:
 
 
 def _sparse_pattern(symbolic: SymbolicProblem) -> csr_array | None:
-    size = symbolic.vector.size
-    if size <= thresholds.MAX_SIZE_WITHOUT_DETECTION:
+    size, eliminable = symbolic.vector.size, symbolic.eliminable_count
+    condensed = size <= thresholds.MAX_CONDENSED_SIZE_WITHOUT_DETECTION
+    condensed &= thresholds.is_worth_condensing(size, eliminable)
+    if (size - eliminable if condensed else size) <= thresholds.MAX_SIZE_WITHOUT_DETECTION:
         return None
     max_entries = min(size**2 // 8, max(thresholds.MAX_ENTRIES_PER_ROW * size, 2**22))
     try:

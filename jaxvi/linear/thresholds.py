@@ -8,6 +8,9 @@ minimum-norm derivative of a singular problem.
 
 #: Up to this n, no sparsity pattern is looked for, since a dense LU is quick enough.
 MAX_SIZE_WITHOUT_DETECTION = 128
+#: Nor up to this n, if eliminating multipliers leaves no more than that. A degenerate problem may
+#: still need a few factorisations of the whole matrix.
+MAX_CONDENSED_SIZE_WITHOUT_DETECTION = 1000
 #: A pattern with more entries in a row, on average, is not worth reading.
 MAX_ENTRIES_PER_ROW = 100
 #: A banded LU's work grows with the square of this, and past it a sparse factorisation wins.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvi._arrays import safe_divisor, where
+from jaxvi._arrays import i32, safe_divisor, where
 from jaxvi.terms.base import Parameter, Polyline, ProxJacobian, ProxResult, Shape, term_class
 from jaxvi.terms.intervals import Bounded
 from jaxvi.terms.smoothing import chks_correction
@@ -127,10 +127,15 @@ def _segment(xi: Array, eta: Array, passed: Array) -> list[Array]:
 
     Before the first breakpoint and past the last, both ends are the same point.
     """
-    number = jnp.sum(passed, -1, keepdims=True, dtype=jnp.int32)
-    ends = jnp.clip(jnp.concatenate([number - 1, number], -1), 0, xi.shape[-1] - 1)
-    pairs = (jnp.take_along_axis(values, ends, -1, mode="clip") for values in (xi, eta))
-    return [end for pair in pairs for end in jnp.unstack(pair, axis=-1)]
+    number, width = jnp.sum(passed, -1, dtype=jnp.int32), xi.shape[-1]
+    # Indices into the flat arrays, from which XLA gathers twice as fast as along an axis.
+    rows = jnp.arange(0, xi.size, width, dtype=jnp.int32)[None]
+    ends = rows + jnp.clip(number.reshape(1, -1) + i32(np.array([[-1], [0]])), 0, width - 1)
+    pairs = (
+        values.ravel().at[ends].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        for values in (xi, eta)
+    )
+    return [end.reshape(number.shape) for pair in pairs for end in pair]
 
 
 def _segment_slope(left: Array, right: Array, dy: Array) -> Array:

@@ -6,7 +6,8 @@ leaves a system in x and the equalities' multipliers, in which ∇f's leading bl
     H + ∇gᵀ diag(b/a) ∇g.
 
 An active inequality has a pivot near 0, and its term would round H away. So pivots are raised to
-at least √ε, and iterative refinement against the whole system removes the error of that.
+at least √ε, and iterative refinement against the whole system removes the error of that. Where it
+does not, as nearly dependent constraints can cause, the caller factorises the whole system.
 """
 
 from typing import NamedTuple
@@ -37,8 +38,8 @@ class KKTMatrix(NamedTuple):
         return cls(columns[:, :primal_size].T, -columns[:, primal_size:])
 
     def apply(self, v: Array) -> Array:
-        x, multipliers = jnp.split(v, [len(self.hessian)])
-        return jnp.concatenate([self.hessian @ x + self.normals @ multipliers, -x @ self.normals])
+        x, multipliers = v[: len(self.hessian)], v[len(self.hessian) :]
+        return jnp.concatenate([self.hessian @ x + self.normals @ multipliers, -(x @ self.normals)])
 
     def row_sums(self, column_weights: Array, measure: Operator) -> Array:
         on_x, on_multipliers = jnp.split(column_weights, [len(self.hessian)])
@@ -68,10 +69,10 @@ class CondensedFactors(NamedTuple):
         assert isinstance(kkt, KKTMatrix)
         size, primal_size = system.gamma.size, len(kkt.hessian)
         eliminated = slice(primal_size, primal_size + inequality_count)
-        normals, equality_normals = jnp.split(kkt.normals, [inequality_count], 1)
+        normals, equality_count = kkt.normals, size - eliminated.stop
         a, b = (part[eliminated] for part in system.diagonal_form())
         least_pivot = epsilon(a) ** 0.5
-        active_count = jnp.sum(a < least_pivot, dtype=jnp.int32) + equality_normals.shape[1]
+        active_count = jnp.sum(a < least_pivot, dtype=jnp.int32) + equality_count
         # So many constraints fix Δx without H, and Δλ then depends on the true pivots.
         pivots = where(active_count > primal_size, a, jnp.maximum(a, least_pivot))
 
@@ -86,15 +87,19 @@ class CondensedFactors(NamedTuple):
             zeros = jnp.zeros_like(a)
             return condense(system.combine(expand(v, zeros), expand(image, zeros)))
 
-        hessian = kkt.hessian + (normals * (b / pivots)[None]) @ normals.T
-        jacobian = KKTMatrix(hessian, equality_normals).whole()
+        def padded(v: Array) -> Array:
+            return jnp.pad(v, (0, equality_count))
+
+        hessian = kkt.hessian + (normals * padded(b / pivots)[None]) @ normals.T
+        jacobian = KKTMatrix(hessian, normals[:, inequality_count:]).whole()
         identity = jnp.eye(size - inequality_count, dtype=a.dtype)
         solve_kept = solver_for(jax.vmap(kept_rows, 1, 1)(identity, jacobian))
 
         def solve_roughly(rhs: Array) -> Array:
-            force = jnp.pad(normals @ (rhs[eliminated] / pivots), (0, size - eliminated.stop))
+            force = padded(normals @ padded(rhs[eliminated] / pivots))
             kept = solve_kept(condense(rhs) - kept_rows(jnp.zeros_like(force), force))
-            return expand(kept, (rhs[eliminated] + b * (kept[:primal_size] @ normals)) / pivots)
+            change = (kept[:primal_size] @ normals)[:inequality_count]  # ∇g Δx
+            return expand(kept, (rhs[eliminated] + b * change) / pivots)
 
         return cls(system, solve_roughly)
 

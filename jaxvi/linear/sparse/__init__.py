@@ -18,7 +18,7 @@ from jaxvi._jaxpr.sparsity import NotSparseError, pattern_from
 from jaxvi._solution.info import SolverKind
 from jaxvi.linear import thresholds
 from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Solve, SymbolicProblem
-from jaxvi.linear.coloring import Coloring
+from jaxvi.linear.coloring import Coloring, Entries
 from jaxvi.linear.krylov.gmres import gmres
 from jaxvi.linear.sparse.assembly import (
     BorderedAssembler,
@@ -132,6 +132,7 @@ class HostSparseSolver(LinearSolver):
         transposed = system.jacobian.transpose_of is not None
         jacobian = system.jacobian.transpose() if transposed else system.jacobian
         entries = coloring.entries(jacobian) if jacobian.entries is None else jacobian.entries
+        assert isinstance(entries, Entries)
         arrays = [entries.products]
         if prox_jac.is_diagonal:
             arrays += system.diagonal_form()

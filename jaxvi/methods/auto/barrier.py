@@ -1,14 +1,10 @@
-"""The logarithmic barrier of a term whose ∂q is a polyline, in primal-dual form.
+"""The logarithmic barriers of a term whose ∂q is a polyline, in primal-dual form.
 
-A bound gives one complementary pair: the slack s = x − lower, or upper − x, and its dual z.
+Each has complementary pairs of a slack s and a dual z. Newton's method on s·z = target gives
 
-A segment that gains dy over dx adds some y in [0, dy] to the subgradient. That gives two pairs,
-(s₀, z₀ = y) and (s₁, z₁ = dy − y), whose slacks say how far x is short of it or past it:
+    z Δs + s Δz = target − s z.
 
-    x = start + (dx/dy)·z₀ − s₀ + s₁
-
-Newton's method on s·z = target gives z Δs + s Δz = target − s z. With that, every Δs and Δz is
-eliminated, which leaves a diagonal matrix for Δx.
+With that, every Δs and Δz is eliminated, which leaves a diagonal matrix for Δx.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,13 +16,13 @@ from jax import Array
 
 from jaxvi._arrays import T, epsilon, i32, reduce_unrolled, safe_divisor, where
 from jaxvi.terms.base import PiecewiseQuadratic, Polyline, call_jitted
-from jaxvi.terms.separable_sum import SeparableSum
+from jaxvi.terms.separable_sum import Layout, SeparableSum
 
 
 class Pairs(NamedTuple):
-    """Each has shape (2, 1 + segments, *x.shape).
+    """Each has shape (2, ..., *x.shape). Axis 0 is the side, below or above.
 
-    Axis 0 is the side, below or above. Axis 1 has the bound, then each segment.
+    A pair that does not exist, such as that of an infinite bound, stays at 1.
     """
 
     slack: Array
@@ -37,88 +33,100 @@ class Pairs(NamedTuple):
 
     def inverse_max_step(self, change: "Pairs") -> Array:
         """1/α for the α at which the first slack or dual reaches 0."""
-        rates = jnp.maximum(-change.slack / self.slack, -change.dual / self.dual)
-        return jnp.max(_over_pairs(jnp.maximum, rates))
+        slack_first = change.slack * self.dual < change.dual * self.slack  # spares a division
+        rates = -where(slack_first, *change) / where(slack_first, *self)
+        return _over_all(jnp.maximum, rates)
+
+    def only(self, exists: Array, otherwise: float) -> "Pairs":
+        return Pairs(where(exists, self.slack, otherwise), where(exists, self.dual, otherwise))
 
 
-BlockPairs = list[Pairs | None]  # for each block of x; None if its term has no barrier
-
-
-class Barrier(NamedTuple):
-    """For one block of x. The pairs of an infinite bound or a flat segment stay at 1."""
+class Bounds(NamedTuple):
+    """The slacks are x − lower and upper − x, and the subgradient is y₀ − z_lower + z_upper."""
 
     lower: Array  # these three have x's shape
     upper: Array
     y0: Array
-    start: Array  # these three have shape (segments, *x.shape)
-    dx: Array
-    dy: Array
-    exists: Array  # shaped like the pairs
-
-    @staticmethod
-    @jax.jit
-    def of(polyline: Polyline) -> "Barrier":
-        lower, upper, y0 = polyline[:3]
-        start, dx, dy = (jnp.moveaxis(part, -1, 0) for part in polyline[3:])
-        exists = _joined(jnp.isfinite(jnp.stack([lower, upper])), jnp.stack([dy > 0] * 2))
-        exists &= (lower < upper)[None, None]
-        return Barrier(
-            lower=lower, upper=upper, y0=y0, start=start, dx=dx, dy=safe_divisor(dy), exists=exists
-        )
+    exists: Array  # (2, *x.shape)
 
     @jax.jit
     def centred(self, x: Array, mu: Array, distance: Array) -> Pairs:
         """Pairs with s·z = μ, for an x that is about `distance` inside its bounds."""
         slack = jnp.stack([x - self.lower, self.upper - x])
         slack = jnp.maximum(slack, epsilon(x) * distance[None])
-        slack = _joined(slack, mu / self._centred_duals(x, mu)) if len(self.dy) else slack[:, None]
-        return Pairs(where(self.exists, slack, 1), where(self.exists, mu / slack, 1))
-
-    @jax.jit
-    def complementarity(self, pairs: Pairs) -> Array:
-        """Σ s·z"""
-        return jnp.sum(_over_pairs(jnp.add, where(self.exists, pairs.slack * pairs.dual, 0)))
+        return Pairs(slack, mu / slack).only(self.exists, 1)
 
     @jax.jit
     def subgradient(self, pairs: Pairs) -> Array:
-        """y₀ − z_lower + z_upper + Σ y"""
         dual = where(self.exists, pairs.dual, 0)
-        return self.y0 + (dual[1, 0] - dual[0, 0]) + _over_segments(dual[0, 1:])
+        return self.y0 + (dual[1] - dual[0])
 
     @jax.jit
     def linearise(self, pairs: Pairs, x: Array, target: Array) -> tuple[Array, Array]:
         """g and H such that the subgradient after a Newton step is g + H·Δx.
 
-        For a bound, z + Δz = target/s − (z/s) Δs, with Δs = ±Δx.
+        z + Δz = target/s − (z/s) Δs,    Δs = ±Δx
         """
-        target = jnp.broadcast_to(target, self.exists.shape)
-        exists, (slack, dual) = self.exists[:, 0], (part[:, 0] for part in pairs)
-        new_dual, ratio = (where(exists, part / slack, 0) for part in (target[:, 0], dual))
-        gradient, hessian = self.y0 + (new_dual[1] - new_dual[0]), ratio[0] + ratio[1]
-        if len(self.dy):
-            d_y, _, segment_hessian = self._eliminate_segments(pairs, x, target)
-            gradient += _over_segments(where(self.exists[0, 1:], pairs.dual[0, 1:] + d_y, 0))
-            hessian += _over_segments(segment_hessian)
-        return gradient, hessian
+        ratio = where(self.exists, pairs.dual / pairs.slack, 0)
+        return self.subgradient(pairs._replace(dual=target / pairs.slack)), ratio[0] + ratio[1]
 
     @jax.jit
     def back_substitute(self, pairs: Pairs, x: Array, target: Array, d_x: Array) -> Pairs:
         """The Δs and Δz that go with Δx."""
-        (slack, dual), target = pairs, jnp.broadcast_to(target, self.exists.shape)
-        d_slack = jnp.stack([d_x, -d_x])
-        d_dual = (target[:, 0] - dual[:, 0] * (slack[:, 0] + d_slack)) / slack[:, 0]
-        change = d_slack[:, None], d_dual[:, None]
-        if len(self.dy):
-            d_y, e, hessian = self._eliminate_segments(pairs, x, target)
-            d_y += hessian * d_x[None]
-            d_z = jnp.stack([d_y, -d_y])
-            d_s = e - slack[:, 1:] / dual[:, 1:] * d_z
-            change = _joined(d_slack, d_s), _joined(d_dual, d_z)
-        return Pairs(*(where(self.exists, part, 0) for part in change))
+        (s, z), d_s = pairs, _and_its_negative(d_x)
+        return Pairs(d_s, (target - z * (s + d_s)) / s).only(self.exists, 0)
 
-    def _eliminate_segments(
-        self, pairs: Pairs, x: Array, target: Array
-    ) -> tuple[Array, Array, Array]:
+
+class Segments(NamedTuple):
+    """A segment that gains dy over dx adds some y in [0, dy] to the subgradient.
+
+    Its pairs are (s₀, z₀ = y) and (s₁, z₁ = dy − y). The slacks say how far x is short of it, or
+    past it:
+
+        x = start + (dx/dy)·z₀ − s₀ + s₁
+
+    The methods are those of `Bounds`.
+    """
+
+    start: Array  # these three have shape (segments, *x.shape)
+    dx_over_dy: Array
+    dy: Array
+    exists: Array  # (2, segments, *x.shape)
+
+    @jax.jit
+    def centred(self, x: Array, mu: Array, distance: Array) -> Pairs:
+        """Near the central path, and on it for a vertical segment.
+
+        With o the offset of x from the segment's middle, and w = 2μ/dy + dx/4,
+
+            min(z₀, z₁) = dy/2 · (1 − |o| / (√(o² + w²) + w)),
+
+        here written without cancellation.
+        """
+        dx = self.dx_over_dy * self.dy
+        offset, w = x[None] - self.start - dx / 2, 2 * mu / self.dy + dx / 4
+        root = jnp.hypot(offset, w)
+        smaller = self.dy / 2 * w / (root + w) * (1 + w / (root + jnp.abs(offset)))
+        dual = jnp.stack([smaller, self.dy - smaller])
+        dual = where(offset[None] < 0, dual, dual[::-1])
+        return Pairs(mu / dual, dual).only(self.exists, 1)
+
+    @jax.jit
+    def subgradient(self, pairs: Pairs) -> Array:
+        return self._total(pairs.dual[0])
+
+    @jax.jit
+    def linearise(self, pairs: Pairs, x: Array, target: Array) -> tuple[Array, Array]:
+        d_y, _, hessian = self._eliminate(pairs, x, target)
+        return self._total(pairs.dual[0] + d_y), self._total(hessian)
+
+    @jax.jit
+    def back_substitute(self, pairs: Pairs, x: Array, target: Array, d_x: Array) -> Pairs:
+        d_y, e, hessian = self._eliminate(pairs, x, target)
+        d_z = _and_its_negative(d_y + hessian * d_x[None])
+        return Pairs(e - pairs.slack / pairs.dual * d_z, d_z).only(self.exists, 0)
+
+    def _eliminate(self, pairs: Pairs, x: Array, target: Array) -> tuple[Array, Array, Array]:
         """Δy at Δx = 0, and e and H, in
 
         Δs = e − (s/z) Δz,              e = target/z − s
@@ -126,67 +134,81 @@ class Barrier(NamedTuple):
 
         r is the residual of the segment's equation for x.
         """
-        exists, s, z = self.exists[0, 1:], pairs.slack[:, 1:], pairs.dual[:, 1:]
-        s_over_z, e, dx_over_dy = s / z, target[:, 1:] / z - s, self.dx / self.dy
-        hessian = where(exists, 1 / (dx_over_dy + s_over_z[0] + s_over_z[1]), 0)
-        r = x[None] - (self.start + dx_over_dy * z[0]) + (s[0] - s[1])
-        return hessian * (where(exists, r, 0) + e[0] - e[1]), e, hessian
+        s, z = pairs
+        s_over_z, e = s / z, target / z - s
+        hessian = 1 / (self.dx_over_dy + s_over_z[0] + s_over_z[1])
+        r = x[None] - (self.start + self.dx_over_dy * z[0]) + (s[0] - s[1])
+        return hessian * (r + e[0] - e[1]), e, hessian
 
-    def _centred_duals(self, x: Array, mu: Array) -> Array:
-        """z₀ and z₁ of each segment near the central path; exact for a vertical one.
-
-        With o the offset of x from its middle, and w = 2μ/dy + dx/4,
-
-            min(z₀, z₁) = dy/2 · (1 − |o| / (√(o² + w²) + w)),
-
-        here written without cancellation.
-        """
-        offset = x[None] - self.start - self.dx / 2
-        w = 2 * mu / self.dy + self.dx / 4
-        root = jnp.hypot(offset, w)
-        smaller = self.dy / 2 * w / (root + w) * (1 + w / (root + jnp.abs(offset)))
-        duals = jnp.stack([smaller, self.dy - smaller])
-        return where(offset[None] < 0, duals, duals[::-1])
+    def _total(self, values: Array) -> Array:
+        return reduce_unrolled(0, jnp.add, where(self.exists[0], values, 0))[0]
 
 
-def _over_segments(values: Array) -> Array:
-    return reduce_unrolled(0, jnp.add, values)[0]
+Barrier = Bounds | Segments
 
 
-def _over_pairs(combine: Callable[..., Array], values: Array) -> Array:
-    return reduce_unrolled(1, combine, reduce_unrolled(0, combine, values))
+@jax.jit
+def barriers_of(polyline: Polyline) -> list[Barrier]:
+    lower, upper, y0 = polyline[:3]
+    start, dx, dy = (jnp.moveaxis(part, -1, 0) for part in polyline[3:])
+    moves = (lower < upper)[None]
+    bounds = Bounds(lower, upper, y0, exists=jnp.isfinite(jnp.stack([lower, upper])) & moves)
+    exists, dy = jnp.stack([(dy > 0) & moves] * 2), safe_divisor(dy)
+    return [bounds, Segments(start, dx / dy, dy, exists)] if len(dy) else [bounds]
 
 
-def _joined(bounds: Array, segments: Array) -> Array:
-    return jnp.concatenate([bounds[:, None], segments], 1)
+def _and_its_negative(v: Array) -> Array:
+    """Stacked. A product vectorises, where a concatenation would not."""
+    return jnp.array([1, -1], v.dtype).reshape(2, *[1] * v.ndim) * v[None]
+
+
+def _over_all(combine: Any, values: Array) -> Array:
+    values = reduce_unrolled(0, combine, values)[0]
+    return combine.reduce(reduce_unrolled(0, combine, values) if values.ndim > 1 else values, None)
 
 
 class Barriers(NamedTuple):
-    """The same on flat vectors: a barrier for each block of x, or None if its term has none."""
+    """The barriers of all terms. The lists that its methods take have an entry for each barrier."""
 
-    each: list[Barrier | None]
+    by_block: list[list[Barrier]]  # of x. A term whose prox is smoothed instead has none
     pair_count: Array
 
     @classmethod
     def of(cls, q: SeparableSum, like: Array) -> "Barriers":
-        each = [
-            Barrier.of(call_jitted(term, "polyline", x))
+        by_block: list[list[Barrier]] = [
+            barriers_of(call_jitted(term, "polyline", x))
             if isinstance(term, PiecewiseQuadratic)
-            else None
+            else []
             for term, x in zip(q.terms, q.layout.split(like), strict=True)
         ]
-        counts = (jnp.sum(b.exists, dtype=jnp.int32) for b in each if b is not None)
-        return cls(each, sum(counts, i32(0)).astype(like.dtype))
+        counts = (jnp.sum(b.exists, dtype=jnp.int32) for block in by_block for b in block)
+        return cls(by_block, sum(counts, i32(0)).astype(like.dtype))
 
-    def map(self, fn: Callable[..., T], *per_block: Sequence[Any]) -> list[T | None]:
-        """`fn(barrier, ...)` for each block that has a barrier."""
-        blocks = zip(self.each, *per_block, strict=True)
-        return [None if barrier is None else fn(barrier, *rest) for barrier, *rest in blocks]
+    def map(self, fn: Callable[..., T], *lists: Sequence[Any]) -> list[T]:
+        """`fn(barrier, ...)` for each barrier."""
+        each = (barrier for block in self.by_block for barrier in block)
+        return [fn(*entries) for entries in zip(each, *lists, strict=True)]
 
-    def mu(self, pairs: BlockPairs) -> Array:
+    def split(self, layout: Layout, flat: Array) -> list[Array]:
+        """The block of a flat vector that each barrier acts on."""
+        blocks = zip(self.by_block, layout.split(flat), strict=True)
+        return [block for barriers, block in blocks for _ in barriers]
+
+    def add_up(self, layout: Layout, values: Sequence[Array]) -> Array:
+        """As a flat vector, from a block for each barrier."""
+        remaining, dtype = iter(values), self.pair_count.dtype
+        blocks = [
+            sum((next(remaining) for _ in barriers), jnp.zeros(shape, dtype))
+            for barriers, shape in zip(self.by_block, layout.shapes, strict=True)
+        ]
+        return layout.join(blocks)
+
+    def mu(self, pairs: list[Pairs]) -> Array:
         """The mean of s·z."""
-        sums = [total for total in self.map(Barrier.complementarity, pairs) if total is not None]
+        sums = self.map(
+            lambda b, p: _over_all(jnp.add, where(b.exists, p.slack * p.dual, 0)), pairs
+        )
         return sum(sums) / jnp.maximum(self.pair_count, 1)
 
-    def moved(self, pairs: BlockPairs, changes: BlockPairs, alpha: Array) -> BlockPairs:
-        return self.map(lambda _, own, change: own.moved(change, alpha), pairs, changes)
+    def moved(self, pairs: list[Pairs], changes: list[Pairs], alpha: Array) -> list[Pairs]:
+        return [own.moved(change, alpha) for own, change in zip(pairs, changes, strict=True)]

@@ -24,7 +24,7 @@ from jaxvi._arrays import (
 )
 from jaxvi._flat_problem import Point, Problem
 from jaxvi.linear.base import Solve, static_regularisation
-from jaxvi.methods.auto.barrier import Barrier, Barriers, BlockPairs, Pairs
+from jaxvi.methods.auto.barrier import Barriers, Pairs
 from jaxvi.methods.auto.context import PhaseResult, Signal, StallDetector, StepContext, Subproblem
 from jaxvi.methods.auto.extrapolation import extrapolate_f
 from jaxvi.methods.auto.line_search import directional_derivative, hits_plateau
@@ -32,19 +32,19 @@ from jaxvi.methods.auto.settings import Settings
 from jaxvi.methods.backtracking import Backtracking, backtrack
 from jaxvi.methods.base import RUNNING, first_that_holds
 
-_Targets = list[Array | float | None]  # of the products s·z, for each block of x
+_Targets = list[Array | float]  # of the products s·z, for each barrier
 
 
 class _Direction(NamedTuple):
     x: Array  # (n,)
-    pairs: BlockPairs
+    pairs: list[Pairs]
     alpha_max: Array  # the step length at which the first slack or dual reaches 0; at most 2
 
 
 class InteriorPointState(NamedTuple):
     barriers: Barriers
     point: Point
-    pairs: BlockPairs
+    pairs: list[Pairs]
     mu: Array
     stall: StallDetector
     crossover_mu: Array  # crossover waits until μ is below this
@@ -80,7 +80,9 @@ class InteriorPointState(NamedTuple):
         settings: Settings,
     ) -> "InteriorPointState":
         """At the x and μ₀ that `initial_point` gave."""
-        x, distance = map(problem.q.layout.split, (point.x, jnp.sqrt(mu / gamma)))
+        x, distance = (
+            self.barriers.split(problem.q.layout, v) for v in (point.x, jnp.sqrt(mu / gamma))
+        )
         return InteriorPointState(
             barriers=self.barriers,
             point=point,
@@ -97,13 +99,11 @@ class InteriorPointState(NamedTuple):
     def subproblem(self, context: StepContext, targets: _Targets | None = None) -> Subproblem:
         """The one in which each product s·z goes to its target; for the predictor, to 0."""
         layout, gamma = context.problem.q.layout, context.gamma
-        blocks = layout.split(context.point.x)
+        x = self.barriers.split(layout, context.point.x)
         targets = self._zero_targets if targets is None else targets
-        parts = self.barriers.map(Barrier.linearise, self.pairs, blocks, targets)
-        parts = [
-            (0 * x, 0 * x) if part is None else part for part, x in zip(parts, blocks, strict=True)
-        ]
-        gradient, hessian = map(layout.join, zip(*parts, strict=True))
+        parts = self.barriers.map(lambda b, *own: b.linearise(*own), self.pairs, x, targets)
+        gradient = self.barriers.add_up(layout, [gradient for gradient, _ in parts])
+        hessian = self.barriers.add_up(layout, [hessian for _, hessian in parts])
         regularisation = context.settings.barrier_regularisation * gamma
         return Subproblem(
             g=context.point.fx + gradient,
@@ -211,9 +211,7 @@ class InteriorPointState(NamedTuple):
         linear, rtol, settings = context.problem.linear, context.loop.forcing_term, context.settings
 
         def corrected(last: _Direction) -> _Direction:
-            targets: _Targets = self.barriers.map(
-                lambda _, d: sigma_mu - d.slack * d.dual, last.pairs
-            )
+            targets: _Targets = [sigma_mu - d.slack * d.dual for d in last.pairs]
             subproblem = self.subproblem(context, targets)
             prox = subproblem.prox_step(context)
             rhs = prox.residual
@@ -245,22 +243,18 @@ class InteriorPointState(NamedTuple):
         return lax.while_loop(lambda carry: carry[1] > 0, correct_again, first)[0]
 
     def _direction(self, context: StepContext, d_x: Array, targets: _Targets) -> _Direction:
-        x, blocks = map(context.problem.q.layout.split, (context.point.x, d_x))
-        d_pairs = self.barriers.map(Barrier.back_substitute, self.pairs, x, targets, blocks)
-        rates = self.barriers.map(
-            lambda _, pairs, d: pairs.inverse_max_step(d), self.pairs, d_pairs
-        )
-        fastest = functools.reduce(
-            jnp.maximum, [rate for rate in rates if rate is not None], jnp.full_like(self.mu, 0.5)
-        )
+        barriers, layout = self.barriers, context.problem.q.layout
+        x, d = barriers.split(layout, context.point.x), barriers.split(layout, d_x)
+        d_pairs = barriers.map(lambda b, *own: b.back_substitute(*own), self.pairs, x, targets, d)
+        rates = map(Pairs.inverse_max_step, self.pairs, d_pairs)
+        fastest = functools.reduce(jnp.maximum, rates, jnp.full_like(self.mu, 0.5))
         return _Direction(d_x, d_pairs, alpha_max=1 / fastest)
 
     def _residual(self, context: StepContext) -> Array:
         """The norm of the natural residual, with the duals in place of the barriers' terms."""
         layout, gamma = context.problem.q.layout, context.gamma
-        parts = self.barriers.map(Barrier.subgradient, self.pairs)
-        blocks = zip(parts, layout.split(self.point.x), strict=True)
-        g = self.point.fx + layout.join([0 * x if part is None else part for part, x in blocks])
+        parts = self.barriers.map(lambda b, pairs: b.subgradient(pairs), self.pairs)
+        g = self.point.fx + self.barriers.add_up(layout, parts)
         subproblem = Subproblem(g, shift=0 * gamma, gamma=gamma, sqrt_mu=jnp.sqrt(self.mu))
         residual = subproblem.prox_step(context._replace(point=self.point)).residual
         kinked = _has_smoothed_kinks(context.problem)
@@ -273,7 +267,7 @@ class InteriorPointState(NamedTuple):
 
     @property
     def _is_smoothed(self) -> bool:
-        return any(barrier is None for barrier in self.barriers.each)
+        return not all(self.barriers.by_block)
 
     def _is_exact(self, problem: Problem) -> bool:
         """Whether the linearisation is exact, apart from the products s·z."""
