@@ -26,7 +26,7 @@ def max_over_batch(value: Array) -> Array:
 
 @max_over_batch.def_vmap
 def _reduce_batch(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
-    return max_over_batch(jnp.max(value, initial=value.dtype.type(0))), False
+    return max_over_batch(jnp.max(value) if size else jnp.zeros((), value.dtype)), False
 
 
 @custom_vmap

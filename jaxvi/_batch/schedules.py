@@ -24,6 +24,9 @@ from jaxvi.methods.base import RUNNING
 _MIN_LANES = 64  # LLVM unrolls narrower groups, which takes it long
 #: The whole group steps until only this fraction still would, and then tests its points.
 _STEPPING_FRACTION = 1 / 64
+#: Setting up a narrow group costs about this many steps of the wide one. So it first takes that
+#: many more, which may finish the last instances.
+_PATIENCE = 2
 #: It goes on unless at most this fraction is left, which costs less to finish apart.
 _STRAGGLING_FRACTION = 1 / 16
 #: While instances wait, the narrow group is refilled once only this fraction of it still steps.
@@ -64,7 +67,8 @@ def lockstep(batch: Batch) -> FlatSolution:
 
     def run_group(index: Array) -> FlatSolution:
         group = batch.select(index)
-        paused = group.vmap(lambda inputs: _run_first_stage(program, inputs, group.size))
+        patience = 0 if narrow_lanes == 1 else _PATIENCE
+        paused = group.vmap(lambda inputs: _run_first_stage(program, inputs, group.size, patience))
         if narrow_lanes == 1:
             outcomes = _go_on_in_turn(group, paused)
         else:
@@ -78,13 +82,13 @@ def lockstep(batch: Batch) -> FlatSolution:
     return _in_groups(run_group, batch)
 
 
-def _run_first_stage(program: Program, inputs: Inputs, lanes: int) -> _Paused:
+def _run_first_stage(program: Program, inputs: Inputs, lanes: int, patience: int) -> _Paused:
     """For one lane of the wide group."""
     whole = program.loop(inputs)
     loop = whole._replace(method=program.method.first_stage() or program.method)
 
     def run_round(carry: tuple[State, Array]) -> tuple[State, Array]:
-        state = _step_and_check(loop, carry[0], int(_STEPPING_FRACTION * lanes))
+        state = _step_and_check(loop, carry[0], int(_STEPPING_FRACTION * lanes), patience)
         return state, count_over_batch(state.reason == RUNNING)
 
     first = broadcast_carry(loop.start()), i32(lanes)
@@ -94,13 +98,16 @@ def _run_first_stage(program: Program, inputs: Inputs, lanes: int) -> _Paused:
     return _Paused(state, loop.outcome(state), whole.is_unfinished(state))
 
 
-def _step_and_check(loop: Loop, state: State, few: Array | int) -> State:
+def _step_and_check(loop: Loop, state: State, few: Array | int, patience: int = 0) -> State:
     """For one lane: step until only a `few` lanes still would, then test the others' points."""
-    state = lax.while_loop(
-        lambda state: count_over_batch(state.is_stepping) > few,
-        lambda state: tree_where(state.is_stepping, loop.step(state), state),
-        state,
-    )
+
+    def step(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+        state, stepping, patience = carry
+        state = tree_where(state.is_stepping, loop.step(state), state)
+        return state, count_over_batch(state.is_stepping), patience - i32(stepping <= few)
+
+    first = state, count_over_batch(state.is_stepping), i32(patience)
+    state, *_ = lax.while_loop(lambda carry: carry[1] > where(carry[2] > 0, 0, few), step, first)
     return loop.check(state)
 
 
@@ -155,11 +162,10 @@ def _go_on_together(group: Batch, paused: _Paused, lanes: int) -> Outcome:
         )
 
     places = indices(lanes)
-    types = jax.eval_shape(lambda: group.select(places).vmap(resume, take(paused.state, places)))
     first = _NarrowGroup(
         places=places,
         is_new=jnp.ones(lanes, bool),
-        states=jax.tree.map(jnp.zeros_like, types),
+        states=group.select(places).vmap(resume, take(paused.state, places)),
         outcomes=paused.outcome,
         goes_on=jnp.array(True),
     )

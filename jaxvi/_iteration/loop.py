@@ -36,7 +36,7 @@ from jaxvi._iteration.termination.polish import (
     polish_and_check_absolute,
     polish_and_check_relative,
 )
-from jaxvi._iteration.termination.scales import relative_tolerance
+from jaxvi._iteration.termination.scales import RESOLUTION, relative_tolerance
 from jaxvi._solution import Criterion, History, Reason, Stats, StepKind
 from jaxvi.methods.base import (
     RUNNING,
@@ -234,7 +234,8 @@ class Loop(NamedTuple):
         """Let the method restart where that is due."""
         if not self.method.has_restarts(self.problem):
             return state
-        return cond_any(state.may_restart, lambda: self._restart(state), state)
+        # A loop of at most one turn. A branch that is not taken would copy the whole state.
+        return lax.while_loop(lambda state: state.may_restart, self._restart, state)
 
     def outcome(self, state: State) -> Outcome:
         return Outcome(
@@ -325,7 +326,7 @@ class Loop(NamedTuple):
         tolerance = relative_tolerance(error) / 4
         stagnated = (error < epsilon(error) ** 0.5) & (error > old.last_step.error / 4)
         near_zero = norm_inf(new.point.x) <= ZERO_SNAP_RATIO * norm_inf(old.start.x)
-        stopped_improving = old.improved & ~new.improved
+        stopped_improving = old.improved & ~new.improved & (error < RESOLUTION)
         is_promising = (error <= tolerance) | stagnated | near_zero | stopped_improving
         return LastStep(old.point.x, gamma, error), is_promising, tolerance / error
 

@@ -33,7 +33,8 @@ def polish_and_check_relative(
     """The test for `tol=None`, of the iterate that followed `previous_x`.
 
     A root at 0 is reached in no number of steps. So entries that are near 0, and still
-    changing, are first tried at 0. This only proposes points: the test does not rest on it.
+    changing, are also tried at 0; first, if they are tiny. This only proposes points: the test
+    does not rest on it.
     """
     x, prox = point.x, problem.prox_step(point, gamma)
     active = ~prox.jacobian.free() & (x != previous_x)
@@ -42,13 +43,15 @@ def polish_and_check_relative(
         jnp.abs(x - previous_x) > 1e-3 * jnp.abs(x)
     )
     near_zero &= ~active & (x != 0)
+    zeros_first = norm_inf(where(near_zero, x, 0)) <= epsilon(x) ** 0.5 * largest
 
     def goes_on(carry: tuple[TerminationResult, Array]) -> Array:
         return ~carry[0].solved & (carry[1] > 0)
 
     def attempt(carry: tuple[TerminationResult, Array]) -> tuple[TerminationResult, Array]:
         last, remaining = carry
-        zeroed = where((near_zero & (remaining == 2)) | (jnp.abs(x) < underflow_threshold(x)), 0, x)
+        tries_zeros = (remaining == 2) == zeros_first
+        zeroed = where((near_zero & tries_zeros) | (jnp.abs(x) < underflow_threshold(x)), 0, x)
         polished, moved = _moved_to(problem, point, zeroed, active, prox.point, goes_on(carry))
         failed = first_failed_criterion(problem, polished, goes_on(carry))
         solved = failed == i32(Criterion.NONE)

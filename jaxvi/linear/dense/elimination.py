@@ -47,7 +47,8 @@ def batched_gauss(
     size = matrices.shape[-1]
     matrices = jnp.broadcast_to(matrices, (batch, size, size))
     columns = jnp.broadcast_to(rhs, (batch, size))[..., None]
-    rows = jnp.moveaxis(jnp.concatenate([matrices, columns], 2), 0, 2)
+    # Without the barriers, XLA for a GPU computes each stage anew from the whole matrix.
+    rows = lax.optimization_barrier(jnp.moveaxis(jnp.concatenate([matrices, columns], 2), 0, 2))
     upper = []  # each pivot's row over that pivot, from the next column on
     while len(rows) > 1:
         best = lax.argmax(jnp.abs(rows[:, :1]), 0, jnp.int32)[None]
@@ -55,7 +56,7 @@ def batched_gauss(
         upper.append(chosen[1:] / chosen[:1])
         is_best = jnp.arange(1, len(rows), dtype=jnp.int32)[:, None, None] == best
         others = where(is_best, rows[:1], rows[1:])
-        rows = others[:, 1:] - others[:, :1] * upper[-1][None]
+        rows = lax.optimization_barrier(others[:, 1:] - others[:, :1] * upper[-1][None])
     known = rows[0, 1:] / rows[0, :1]
     for row in reversed(upper):
         known = jnp.concatenate([row[-1:] - reduce_unrolled(0, jnp.add, row[:-1] * known), known])

@@ -92,7 +92,7 @@ def line_search(
         )
         return context.loop.active & ~last.found & within_limits
 
-    max_trials = where(jnp.all(jnp.isfinite(direction)), settings.max_trials, 1)
+    max_trials = where(jnp.all(jnp.isfinite(direction)), i32(settings.max_trials), 1)
     before_first_trial = LineSearchResult(
         point=origin,
         merit=merit,
