@@ -159,7 +159,8 @@ def test_shared_arguments_are_not_copied():
 
 def test_ctrl_c_stops_a_long_batch():
     script = """
-import signal, numpy as np, jaxvi
+import gc, signal, numpy as np, jaxvi
+gc.disable()  # Python drops an interrupt that falls into JAX's callback for the collector
 signal.signal(signal.SIGINT, signal.default_int_handler)
 f = lambda x, p: x * x + p
 run = lambda **options: jaxvi.solve_batch(

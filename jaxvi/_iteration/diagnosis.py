@@ -27,6 +27,8 @@ from jaxvi._solution import Criterion, Reason, Status
 from jaxvi.methods.base import Method, first_that_holds
 from jaxvi.terms.separable_sum import FlatProxResult
 
+_ROUNDING_MULTIPLE = 64  # a residual within this many ε of f's terms is rounding error
+
 
 def diagnose(
     problem: Problem,
@@ -66,6 +68,5 @@ def _probe(problem: Problem, x: Array, prox: FlatProxResult) -> tuple[Array, Arr
     nearby = problem.perturb_inward(problem.q.project(x + epsilon(x) ** 0.5 * move))
     _, change = jax.jvp(problem.f, (nearby,), (move,))
     no_derivative = jnp.any(prox.jacobian.apply(where(jnp.isfinite(change), 0, signs)) != 0)
-    return no_derivative, norm_inf(prox.residual) <= 64 * epsilon(x) * norm_inf(
-        finite_or_zero(change)
-    )
+    rounding_error = _ROUNDING_MULTIPLE * epsilon(x) * norm_inf(finite_or_zero(change))
+    return no_derivative, norm_inf(prox.residual) <= rounding_error

@@ -140,6 +140,7 @@ class Term(abc.ABC):
         """The prox of t·q at x + v, and its Jacobian P there.
 
         All arguments have x's shape, and `t` and `smoothing` have been through `block_average`.
+        `residual` must not lose a v that is tiny beside x: see `compensated_prox_result`.
 
         With `smoothing` = √(μt), `residual` and P are those of the prox of t·(q + μB), where B is
         a logarithmic barrier for q's bounds and kinks. The interior-point phase follows that path

@@ -5,7 +5,7 @@ Lengths and residuals are in the norm that γ gives, unless they are of a larges
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from jax import Array
 
@@ -24,6 +24,8 @@ class NewtonLimits(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
+    """The class variables go into the table of transitions, which is built on import."""
+
     # Scaling
 
     #: Sweeps of equilibration. A varying ∇f is scaled in every step, so it gets one. A constant one
@@ -47,13 +49,11 @@ class Settings:
 
     #: It gives up early, since the interior-point method takes some 10 to 20 steps from anywhere.
     #: These also hold for `Auto(fallback=False)`, and from a shrunk or perturbed start.
-    newton_limits: NewtonLimits = NewtonLimits(stalled_steps=2, failed_trials=3, outward_steps=8)
+    newton_limits: ClassVar = NewtonLimits(stalled_steps=2, failed_trials=3, outward_steps=8)
     #: Crossover gives up sooner, since the interior-point method resumes without loss.
-    crossover_limits: NewtonLimits = NewtonLimits(stalled_steps=1, failed_trials=3, outward_steps=4)
+    crossover_limits: ClassVar = NewtonLimits(stalled_steps=1, failed_trials=3, outward_steps=4)
     #: Once the other phases have failed, slow progress is worth waiting for.
-    persistent_limits: NewtonLimits = NewtonLimits(
-        stalled_steps=12, failed_trials=10, outward_steps=48
-    )
+    persistent_limits: ClassVar = NewtonLimits(stalled_steps=12, failed_trials=10, outward_steps=48)
     #: Stricter than `progress`: a Newton step that does not halve the residual is far from a root.
     newton_progress: float = 0.5
     #: A step counts as no shorter than the last above this ratio. Near a root it is far smaller.
@@ -161,9 +161,9 @@ class Settings:
     # Lemke's method
 
     #: Up to here a whole run costs no more than a few Newton steps, so it comes first.
-    lemke_first_size: int = 64
+    lemke_first_size: ClassVar = 64
     #: Past this a run costs more than the phases that it would spare.
-    lemke_max_size: int = 200
+    lemke_max_size: ClassVar = 200
     #: A run takes a few pivots for each entry, unless it is one of the exponential cases.
     pivots_per_entry: int = 25
 
