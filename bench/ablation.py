@@ -44,6 +44,13 @@ def lcp_batch(n: int) -> Run:
     return batch(workloads.lcp, np.zeros(n), *workloads.lcp_data(256, n))
 
 
+def qp_batch() -> Run:
+    problem = workloads.qp_gradient, jaxvi.Zero(), np.zeros(60)
+    args = jax.device_put(workloads.qp_data(16, 60, 20, 120))
+    options = {"in_axes": (None, None, 0), **workloads.QP_CONSTRAINTS}
+    return lambda: jaxvi.solve_batch(*problem, args, **options)
+
+
 def one_market() -> Run:
     args, q = (workloads.cournot_costs(1)[0],), jaxvi.NonNegative()
     return lambda: jaxvi.solve(workloads.cournot, q, np.full(5, 10.0), args)
@@ -120,6 +127,11 @@ ABLATIONS = {
         "family, 3 × n = 600",
         lambda: family(600, 1e-4, 3, tol=1e-8),
         {"jaxvi.Dense.init_lagged": _returning(None)},
+    ),
+    "condensed": Ablation(
+        "QP, 16 × n = 60, 140 constraints",
+        qp_batch,
+        {_SIZES + "is_worth_condensing": _returning(False)},
     ),
     "banded": Ablation("string, n = 5,000", string, {_SIZES + "MAX_BANDWIDTH": 0}),
     "krylov-first": Ablation(

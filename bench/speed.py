@@ -135,20 +135,6 @@ def large_family() -> None:
     _family(2400, 1)
 
 
-def batch() -> None:
-    keys = jax.random.split(jax.random.key(0), 1024)
-    instances = jax.vmap(lambda key: jaxvi.problems.random_family(key, 50, 1e-2))(keys)
-    on_host = jax.tree.map(np.asarray, instances)
-    families = [Family(jax.tree.map(lambda x, i=i: x[i], on_host)) for i in range(len(keys))]
-    workload = Workload(
-        "family, β = 1e-2, 1,024 × n = 50",
-        lambda xs: list(map(Family.residual, families, np.asarray(xs))),
-        lambda: jaxvi.solve_batch(*instances, in_axes=(0, 0, 0), tol=TOL).x,
-    )
-    plain = jax.jit(jax.vmap(lambda instance: jaxvi.solve(*instance, tol=TOL).x))
-    workload.after("`jit(vmap(solve))`", warm(lambda: plain(instances), 3))
-
-
 def gradient() -> None:
     f, q, x0, args = jaxvi.problems.random_family(jax.random.key(0), 150, 1e-2)
 
@@ -181,7 +167,7 @@ def _time_first_call() -> None:
 def main() -> None:
     rows = {
         row.__name__: row
-        for row in (cournot, lcp, small_lcp, family, large_family, batch, gradient, first_call)
+        for row in (cournot, lcp, small_lcp, family, large_family, gradient, first_call)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=rows, default=list(rows))

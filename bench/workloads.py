@@ -36,3 +36,30 @@ def lcp_data(count: int, n: int = 50) -> tuple[np.ndarray, np.ndarray]:
 
 def lcp(x: Any, matrix: Any, offset: Any) -> Any:
     return matrix @ x + offset
+
+
+def qp_data(count: int, n: int, equalities: int, inequalities: int) -> tuple[np.ndarray, ...]:
+    """Q, c, A, b, G and h of dense programs: min xᵀQx/2 + cᵀx with Ax = b and Gx ≤ h."""
+    rng = np.random.default_rng(0)
+    root, a, g = (rng.normal(size=(count, rows, n)) for rows in (n, equalities, inequalities))
+    feasible = 0.3 * rng.normal(size=(count, n))
+    b, h = (np.einsum("kij,kj->ki", matrix, feasible) for matrix in (a, g))
+    hessian = root @ root.transpose(0, 2, 1) / n + 0.1 * np.eye(n)
+    return hessian, 3 * rng.normal(size=(count, n)), a, b, g, h + rng.uniform(size=h.shape)
+
+
+def qp_gradient(x: Any, hessian: Any, linear: Any, *_: Any) -> Any:
+    return hessian @ x + linear
+
+
+QP_CONSTRAINTS = {
+    "equalities": lambda x, hessian, linear, a, b, g, h: a @ x - b,
+    "inequalities": lambda x, hessian, linear, a, b, g, h: g @ x - h,
+}
+
+
+def qp_residual(x: Any, lam: Any, mu: Any, *program: Any) -> float:
+    """The largest violation of the KKT conditions."""
+    hessian, linear, a, b, g, h = program
+    parts = hessian @ x + linear + lam @ g + mu @ a, a @ x - b, np.minimum(lam, h - g @ x)
+    return float(np.abs(np.concatenate(parts)).max())

@@ -86,7 +86,7 @@ class NewtonState(NamedTuple):
         shift_residual = context.scaled_norm(subproblem.shift / context.gamma * (x - old_x))
         over_regularised = shift_residual > settings.max_regularisation_residual * merit
 
-        # The natural residual is known only where the step began, so its progress shows a step late.
+        # The natural residual is known only where the step began, so its progress shows late.
         stall = self.stall.update(
             context.loop.residual_norm, search.merit, settings.newton_progress
         )
