@@ -2,7 +2,7 @@
 
 `lax.platform_dependent` traces every variant, and a solve takes seconds to trace. Nor can it tell
 how many devices `jit(in_shardings=...)` will use. So the likely variant is traced at once, and
-another only if lowering asks for it. That is needed from JAX 0.10 on.
+another only if lowering asks for it. JAX 0.10 has no public way to do that.
 """
 
 import functools

@@ -90,7 +90,7 @@ class Batch(NamedTuple):
 
     @property
     def narrow_lanes(self) -> int:
-        """The same for the instances that Newton steps do not finish."""
+        """How many to hold at once of those that Newton steps do not finish."""
         return 1 if self.program.on_cpu else self._lanes_within(_NARROW_BYTES, self.lanes)
 
     def _lanes_within(self, memory: int, most: int) -> int:

@@ -22,12 +22,12 @@ from jaxvi.linear import thresholds
 from jaxvi.methods.base import RUNNING
 
 _MIN_LANES = 64  # LLVM unrolls narrower groups, which takes it long
-#: The whole group steps until only this fraction still would, and then tests its points.
+#: The wide group steps until only this fraction of its lanes is active, then tests its points.
 _STEPPING_FRACTION = 1 / 64
 #: Setting up a narrow group costs about this many steps of the wide one. So it first takes that
 #: many more, which may finish the last instances.
 _PATIENCE = 2
-#: It goes on unless at most this fraction is left, which costs less to finish apart.
+#: The wide group continues unless at most this fraction is left, which is finished separately.
 _STRAGGLING_FRACTION = 1 / 16
 #: While instances wait, the narrow group is refilled once only this fraction of it still steps.
 _REFILL_FRACTION = 1 / 2
@@ -37,7 +37,7 @@ def choose_schedule(batch: Batch) -> Schedule:
     program = batch.program
     if not program.on_cpu:
         return Schedule.LOCKSTEP
-    # Across lanes the arithmetic vectorises, which beats one kernel each unless f is affine.
+    # Across lanes the arithmetic vectorises, which beats a kernel per instance unless f is affine.
     cheap = program.fits_one_kernel and program.traced.is_affine
     small = program.size <= (2 if cheap else thresholds.MAX_BATCHED_ELIMINATION_SIZE)
     return Schedule.LOCKSTEP if small and batch.lanes >= _MIN_LANES else Schedule.SEQUENTIAL
@@ -62,7 +62,7 @@ class _Paused(NamedTuple):
 
 
 def lockstep(batch: Batch) -> FlatSolution:
-    """A wide group takes Newton steps together. The instances that need more go on apart."""
+    """A wide group takes Newton steps together. The instances that need more go on separately."""
     program, narrow_lanes = batch.program, batch.narrow_lanes
 
     def run_group(index: Array) -> FlatSolution:
@@ -70,11 +70,11 @@ def lockstep(batch: Batch) -> FlatSolution:
         patience = 0 if narrow_lanes == 1 else _PATIENCE
         paused = group.vmap(lambda inputs: _run_first_stage(program, inputs, group.size, patience))
         if narrow_lanes == 1:
-            outcomes = _go_on_in_turn(group, paused)
+            outcomes = _resume_sequentially(group, paused)
         else:
             outcomes = lax.cond(
                 jnp.any(paused.is_unfinished),
-                lambda: _go_on_together(group, paused, min(narrow_lanes, group.size)),
+                lambda: _resume_batched(group, paused, min(narrow_lanes, group.size)),
                 lambda: paused.outcome,
             )
         return group.vmap(lambda inputs, end: program.loop(inputs).finish(end), outcomes)
@@ -98,20 +98,25 @@ def _run_first_stage(program: Program, inputs: Inputs, lanes: int, patience: int
     return _Paused(state, loop.outcome(state), whole.is_unfinished(state))
 
 
-def _step_and_check(loop: Loop, state: State, few: Array | int, patience: int = 0) -> State:
-    """For one lane: step until only a `few` lanes still would, then test the others' points."""
+def _step_and_check(loop: Loop, state: State, threshold: Array | int, patience: int = 0) -> State:
+    """For one lane: step until at most `threshold` lanes are active, then test the others' points.
+
+    Up to `patience` further steps are taken while any lane is active.
+    """
 
     def step(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
         state, stepping, patience = carry
         state = tree_where(state.is_stepping, loop.step(state), state)
-        return state, count_over_batch(state.is_stepping), patience - i32(stepping <= few)
+        return state, count_over_batch(state.is_stepping), patience - i32(stepping <= threshold)
 
     first = state, count_over_batch(state.is_stepping), i32(patience)
-    state, *_ = lax.while_loop(lambda carry: carry[1] > where(carry[2] > 0, 0, few), step, first)
+    state, *_ = lax.while_loop(
+        lambda carry: carry[1] > where(carry[2] > 0, 0, threshold), step, first
+    )
     return loop.check(state)
 
 
-def _go_on_in_turn(group: Batch, paused: _Paused) -> Outcome:
+def _resume_sequentially(group: Batch, paused: _Paused) -> Outcome:
     def go_on(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
         outcomes, is_unfinished = carry
         lane = lax.argmax(is_unfinished, 0, jnp.int32)
@@ -123,14 +128,14 @@ def _go_on_in_turn(group: Batch, paused: _Paused) -> Outcome:
 
 
 class _NarrowGroup(NamedTuple):
-    places: Array  # (lanes,): of each lane's instance, in the queue
+    positions: Array  # (lanes,): of each lane's instance, in the queue
     is_new: Array  # (lanes,): whether that instance has yet to be loaded
     states: State
     outcomes: Outcome  # of the wide group
     goes_on: Array
 
 
-def _go_on_together(group: Batch, paused: _Paused, lanes: int) -> Outcome:
+def _resume_batched(group: Batch, paused: _Paused, lanes: int) -> Outcome:
     """The unfinished instances queue for a few lanes, in which the whole method runs.
 
     A spare lane holds a finished instance, so that f only ever sees an instance's own points.
@@ -141,31 +146,31 @@ def _go_on_together(group: Batch, paused: _Paused, lanes: int) -> Outcome:
         return group.program.loop(inputs).resume(state)
 
     def run_round(old: _NarrowGroup) -> _NarrowGroup:
-        index, next_place = queue[old.places], jnp.max(old.places) + 1
-        few = where(next_place < queue_length, int(_REFILL_FRACTION * lanes), 0)
+        index, first_waiting = queue[old.positions], jnp.max(old.positions) + 1
+        threshold = where(first_waiting < queue_length, int(_REFILL_FRACTION * lanes), 0)
 
         def run_lane(inputs: Inputs, is_new: Array, new: State, state: State) -> _Paused:
             loop = group.program.loop(inputs)
             state = loop.restart(tree_where(is_new, loop.resume(new), state))
-            state = _step_and_check(loop, state, few)
+            state = _step_and_check(loop, state, threshold)
             return _Paused(state, loop.outcome(state), loop.is_unfinished(state))
 
         now = group.select(index).vmap(run_lane, old.is_new, take(paused.state, index), old.states)
-        offered = next_place + jnp.cumsum(~now.is_unfinished, dtype=jnp.int32) - 1
-        is_new = ~now.is_unfinished & (offered < queue_length)
+        next_positions = first_waiting + jnp.cumsum(~now.is_unfinished, dtype=jnp.int32) - 1
+        is_new = ~now.is_unfinished & (next_positions < queue_length)
         return _NarrowGroup(
-            places=where(is_new, offered, old.places),
+            positions=where(is_new, next_positions, old.positions),
             is_new=is_new,
             states=now.state,
             outcomes=_put(old.outcomes, index, now.outcome),
             goes_on=jnp.any(is_new | now.is_unfinished),
         )
 
-    places = indices(lanes)
+    positions = indices(lanes)
     first = _NarrowGroup(
-        places=places,
+        positions=positions,
         is_new=jnp.ones(lanes, bool),
-        states=group.select(places).vmap(resume, take(paused.state, places)),
+        states=group.select(positions).vmap(resume, take(paused.state, positions)),
         outcomes=paused.outcome,
         goes_on=jnp.array(True),
     )
@@ -175,8 +180,8 @@ def _go_on_together(group: Batch, paused: _Paused, lanes: int) -> Outcome:
 def _true_first(flags: Array) -> tuple[Array, Array]:
     """The indices of the true flags, then of the others; and how many are true."""
     every, so_far = indices(len(flags)), jnp.cumsum(flags, dtype=jnp.int32)
-    places = where(flags, so_far - 1, so_far[-1] + every - so_far)
-    return _put(every, places, every), so_far[-1]
+    positions = where(flags, so_far - 1, so_far[-1] + every - so_far)
+    return _put(every, positions, every), so_far[-1]
 
 
 def differentiable(batch: Batch, solutions: Solution) -> Solution:

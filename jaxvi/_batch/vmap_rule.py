@@ -1,4 +1,4 @@
-"""Solving without derivatives, such that `vmap` makes a batch of it and runs a schedule.
+"""The solve without its derivatives, with a batching rule that runs a schedule.
 
 Each further `vmap` adds its axis to that one batch.
 """

@@ -326,6 +326,7 @@ class Loop(NamedTuple):
         tolerance = relative_tolerance(error) / 4
         stagnated = (error < epsilon(error) ** 0.5) & (error > old.last_step.error / 4)
         near_zero = norm_inf(new.point.x) <= ZERO_SNAP_RATIO * norm_inf(old.start.x)
+        # Noise in f may have stopped it; but far from a solution, a step often raises the residual.
         stopped_improving = old.improved & ~new.improved & (error < RESOLUTION)
         is_promising = (error <= tolerance) | stagnated | near_zero | stopped_improving
         return LastStep(old.point.x, gamma, error), is_promising, tolerance / error

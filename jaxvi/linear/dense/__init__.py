@@ -111,7 +111,7 @@ class Dense(LinearSolver):
 
 @dataclasses.dataclass(frozen=True)
 class Condensed(Dense):
-    """Steps without the inequalities' multipliers.
+    """Solves for a step by eliminating the inequalities' multipliers.
 
     `factorise`, which serves the termination test and derivatives, keeps the multipliers.
     """

@@ -1,7 +1,8 @@
 """The Newton system of a constrained problem, with the inequalities' multipliers eliminated.
 
-The row of a multiplier λ reads a·Δλ + b·(∇f Δx) = r, with a pivot a in (0, 1]. Substituting Δλ
-leaves a system in x and the equalities' multipliers, in which ∇f's leading block H has become
+Here f is the KKT map. The rows of the inequalities g ≤ 0 read a·Δλ − b·∇g Δx = r, with pivots a in
+[0, 1]. Substituting Δλ leaves a system in x and the equalities' multipliers, in which the leading
+block H of ∇f has become the Schur complement
 
     H + ∇gᵀ diag(b/a) ∇g.
 
@@ -32,7 +33,7 @@ class KKTMatrix(NamedTuple):
 
     @classmethod
     def of(cls, f: Operator, z: Array, primal_size: int) -> "KKTMatrix":
-        """The columns for x hold it all."""
+        """The first n columns determine H and C."""
         primal = jnp.arange(primal_size, dtype=jnp.int32)
         columns = finite_or_zero(columns_of(lambda v: jax.jvp(f, (z,), (v,))[1], z, primal))
         return cls(columns[:, :primal_size].T, -columns[:, primal_size:])
@@ -61,7 +62,7 @@ class _Refinement(NamedTuple):
 
 class CondensedFactors(NamedTuple):
     system: NewtonSystem
-    solve_roughly: Operator
+    solve_regularised: Operator
 
     @classmethod
     def of(cls, system: NewtonSystem, inequality_count: int) -> "CondensedFactors":
@@ -73,7 +74,7 @@ class CondensedFactors(NamedTuple):
         a, b = (part[eliminated] for part in system.diagonal_form())
         least_pivot = epsilon(a) ** 0.5
         active_count = jnp.sum(a < least_pivot, dtype=jnp.int32) + equality_count
-        # So many constraints fix Δx without H, and Δλ then depends on the true pivots.
+        # More than n active constraints fix Δx without H. Δλ then needs the true pivots.
         pivots = where(active_count > primal_size, a, jnp.maximum(a, least_pivot))
 
         def condense(v: Array) -> Array:
@@ -95,13 +96,13 @@ class CondensedFactors(NamedTuple):
         identity = jnp.eye(size - inequality_count, dtype=a.dtype)
         solve_kept = solver_for(jax.vmap(kept_rows, 1, 1)(identity, jacobian))
 
-        def solve_roughly(rhs: Array) -> Array:
-            force = padded(normals @ padded(rhs[eliminated] / pivots))
-            kept = solve_kept(condense(rhs) - kept_rows(jnp.zeros_like(force), force))
+        def solve_regularised(rhs: Array) -> Array:
+            image = padded(normals @ padded(rhs[eliminated] / pivots))
+            kept = solve_kept(condense(rhs) - kept_rows(jnp.zeros_like(image), image))
             change = (kept[:primal_size] @ normals)[:inequality_count]  # ∇g Δx
             return expand(kept, (rhs[eliminated] + b * change) / pivots)
 
-        return cls(system, solve_roughly)
+        return cls(system, solve_regularised)
 
     def solve(self, rhs: Array) -> tuple[Array, Array]:
         """A solution x, and whether its backward error is small in the units that γ gives:
@@ -113,7 +114,7 @@ class CondensedFactors(NamedTuple):
             return norm_inf(jnp.sqrt(self.system.gamma) * v)
 
         def refine(old: _Refinement) -> _Refinement:
-            x = old.x + self.solve_roughly(old.residual)
+            x = old.x + self.solve_regularised(old.residual)
             residual = rhs - self.system.apply(x)
             is_accurate = norm(residual) <= epsilon(x) ** 0.75 * (norm(x) + norm(rhs))
             contracts = norm(residual) < _MAX_CONTRACTION * norm(old.residual)

@@ -151,9 +151,9 @@ Barrier = Bounds | Segments
 def barriers_of(polyline: Polyline) -> list[Barrier]:
     lower, upper, y0 = polyline[:3]
     start, dx, dy = (jnp.moveaxis(part, -1, 0) for part in polyline[3:])
-    moves = (lower < upper)[None]
-    bounds = Bounds(lower, upper, y0, exists=jnp.isfinite(jnp.stack([lower, upper])) & moves)
-    exists, dy = jnp.stack([(dy > 0) & moves] * 2), safe_divisor(dy)
+    not_fixed = (lower < upper)[None]
+    bounds = Bounds(lower, upper, y0, exists=jnp.isfinite(jnp.stack([lower, upper])) & not_fixed)
+    exists, dy = jnp.stack([(dy > 0) & not_fixed] * 2), safe_divisor(dy)
     return [bounds, Segments(start, dx / dy, dy, exists)] if len(dy) else [bounds]
 
 
@@ -170,7 +170,7 @@ def _over_all(combine: Any, values: Array) -> Array:
 class Barriers(NamedTuple):
     """The barriers of all terms. The lists that its methods take have an entry for each barrier."""
 
-    by_block: list[list[Barrier]]  # of x. A term whose prox is smoothed instead has none
+    by_block: list[list[Barrier]]  # for each block of x; empty if its prox is smoothed instead
     pair_count: Array
 
     @classmethod
