@@ -30,7 +30,7 @@ from jaxvi._backend.control_flow import broadcast_carry, cond_any
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._iteration import history
 from jaxvi._iteration.diagnosis import diagnose
-from jaxvi._iteration.start import first_point, holds_nan, may_be_solution
+from jaxvi._iteration.start import first_point, holds_nan
 from jaxvi._iteration.termination.polish import (
     ZERO_SNAP_RATIO,
     polish_and_check_absolute,
@@ -136,17 +136,18 @@ class Loop(NamedTuple):
 
     def start(self) -> State:
         problem = self.problem
-        point, f_evals = first_point(problem, self.x0, self.method.stays_in_domain)
+        point, is_promising, f_evals = first_point(
+            problem, self.x0, self.method.stays_in_domain, self.tol
+        )
         residual_norm = problem.residual_norm(point)
         no, zero = jnp.array(False), jnp.zeros_like(residual_norm)
         invalid = ~problem.q.is_valid() | ~jnp.all(jnp.isfinite(self.x0))
         invalid |= cond_any(~point.is_finite, lambda: holds_nan(self.parameters), no)
         if self.tol is None:
             last_step = LastStep(point.x, jnp.ones_like(point.x), error=zero + jnp.inf)
-            is_promising = may_be_solution(problem, point)
         else:
             invalid |= ~(self.tol >= 0)
-            last_step, is_promising = None, residual_norm <= self.tol
+            last_step = None
         reason = first_that_holds(
             (invalid, Reason.INVALID_PROBLEM),
             (~point.is_finite, Reason.NONFINITE),

@@ -1,5 +1,7 @@
 """The point at which an iteration begins."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -7,7 +9,6 @@ from jax import Array, lax
 from jaxvi._arrays import (
     PyTree,
     epsilon,
-    finite_or_zero,
     i32,
     is_float,
     norm_inf,
@@ -20,34 +21,47 @@ from jaxvi._flat_problem import Point, Problem
 _SHIFTS = (0.0, 1e-2, 1e-5, 1e-8)  # into dom q, relative to x; tried in turn while f is not finite
 
 
-def first_point(problem: Problem, x0: Array, project: bool) -> tuple[Point, Array]:
-    """x0, or a point near it at which f is finite; and the evaluations of f."""
+class Start(NamedTuple):
+    point: Point
+    is_promising: Array  # False spares it the termination test
+    f_evals: Array
+
+
+def first_point(problem: Problem, x0: Array, project: bool, tol: Array | None) -> Start:
+    """x0, or a point near it at which f is finite."""
     projection = problem.q.project(x0)
     shifts = jnp.array(_SHIFTS, projection.dtype)
     first = projection if project else x0
+
+    def evaluate(x: Array, f_evals: Array) -> Start:
+        point = problem.at(x)
+        return Start(point, _may_be_solution(problem, point, tol), f_evals + 1)
+
     if problem.is_affine:
-        return problem.at(first), i32(1)
+        return evaluate(first, i32(0))
     inward = safe_divisor(norm_inf(projection)) * problem.q.interior_direction(projection)
 
-    def next_trial(carry: tuple[Point, Array]) -> tuple[Point, Array]:
-        _, trials = carry
-        shifted = problem.q.project(projection + shifts[trials] * inward)
-        return problem.at(where(trials == 0, first, shifted)), trials + 1
+    def next_trial(last: Start) -> Start:
+        shifted = problem.q.project(projection + shifts[last.f_evals] * inward)
+        return evaluate(where(last.f_evals == 0, first, shifted), last.f_evals)
 
-    point, f_evals = lax.while_loop(
-        lambda carry: ~carry[0].is_finite & (carry[1] < len(shifts)),
+    start = lax.while_loop(
+        lambda last: ~last.point.is_finite & (last.f_evals < len(shifts)),
         next_trial,
-        (Point(first, jnp.full_like(first, jnp.inf)), i32(0)),
+        Start(Point(first, jnp.full_like(first, jnp.inf)), jnp.array(False), i32(0)),
     )
-    return point._replace(x=where(point.is_finite, point.x, projection)), f_evals
+    x = where(start.point.is_finite, start.point.x, projection)
+    return start._replace(point=Point(x, start.point.fx))
 
 
-def may_be_solution(problem: Problem, start: Point) -> Array:
-    """False spares the start the termination test for `tol=None`, which costs a Jacobian."""
-    x = start.x
-    _, change = jax.jvp(problem.f, (problem.perturb_inward(x),), (probe_vectors(x.shape, x.dtype),))
-    gamma = safe_divisor(norm_inf(finite_or_zero(change)))
-    return problem.relative_residual(start, gamma) <= epsilon(x) ** 0.5
+def _may_be_solution(problem: Problem, point: Point, tol: Array | None) -> Array:
+    if tol is None:
+        # At x itself, so that the compiler shares the work of f(x).
+        x = point.x
+        _, change = jax.jvp(problem.f, (x,), (probe_vectors(x.shape, x.dtype),))
+        error = problem.relative_residual(point, safe_divisor(norm_inf(change)))
+        return (error <= epsilon(x) ** 0.5) | ~jnp.all(jnp.isfinite(change))
+    return problem.residual_norm(point) <= tol
 
 
 def holds_nan(parameters: PyTree) -> Array:

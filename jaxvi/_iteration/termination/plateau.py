@@ -18,8 +18,9 @@ _ABOVE_ROUNDING = 32  # times the least change that a row has shown
 
 
 class _Search(NamedTuple):
-    tries: Array
+    f_evals: Array
     suspect: Array  # the rows that have not yet shown a change
+    last_change: Array
     least_change: Array  # each row's smallest change but 0, a bound on its rounding error
     changes_seen: Array  # at how many distances each row has changed at all
 
@@ -44,31 +45,38 @@ def rows_on_a_plateau(
     shortest, flat = epsilon(x) ** 0.5, scales.row_sums < tiny(x) ** 0.3
 
     def probe(old: _Search) -> _Search:
-        is_first, factor = old.tries == 0, float(_GROWTH) ** old.tries.astype(x.dtype)
+        """One side in each turn, since the first of all usually settles every row."""
+        tries, is_second_side = old.f_evals // 2, old.f_evals % 2 == 1
+        is_first, factor = tries == 0, float(_GROWTH) ** tries.astype(x.dtype)
         bounded = jnp.minimum(shortest * factor, _MAX_DISTANCE) * scales.x
         unbounded = factor * (shortest * scales.x + scales.in_x(error))
         too_near = old.suspect & ~flat & ~is_first & (old.changes_seen < 3)
         distance = where(too_near, unbounded, bounded)
         distance = where((x == 0) & ~is_first, jnp.maximum(distance, epsilon(x) * factor), distance)
-        move = distance * probe_vectors(x.shape, x.dtype, old.tries)
-        sides = problem.on_both_sides(x, move)
-        changes = jnp.abs(lax.map(problem.f, sides) - point.fx[None])  # shape (2, n)
+        sides = problem.on_both_sides(x, distance * probe_vectors(x.shape, x.dtype, tries))
+        change = jnp.abs(problem.f(where(is_second_side, sides[1], sides[0])) - point.fx)
         is_fixed = jnp.all(sides == x[None], 0) & (q.is_separable(x) | q.is_curved(x))
 
-        predicted = 4 * shortest * scales.sensitivity
-        matches_derivative = jnp.any((changes > error[None]) & (changes <= predicted[None]), 0)
-        ends_here = jnp.any(jnp.isnan(changes), 0)  # the boundary of f's domain is no plateau
-        least = jnp.minimum(old.least_change, jnp.min(where(changes > 0, changes, jnp.inf), 0))
-        on_both_sides = jnp.min(changes, 0) > jnp.maximum(error, _ABOVE_ROUNDING * least)
+        matches_derivative = (change > error) & (change <= 4 * shortest * scales.sensitivity)
+        ends_here = jnp.isnan(change)  # the boundary of f's domain is no plateau
+        least = jnp.minimum(old.least_change, where(change > 0, change, jnp.inf))
+        threshold = jnp.maximum(error, _ABOVE_ROUNDING * least)
+        on_both_sides = is_second_side & (jnp.minimum(old.last_change, change) > threshold)
         sensitive = on_both_sides | (is_first & (matches_derivative | ends_here | is_fixed))
-        changes_seen = old.changes_seen + i32(jnp.isfinite(least))
-        return _Search(old.tries + 1, old.suspect & ~sensitive, least, changes_seen)
+        return _Search(
+            f_evals=old.f_evals + 1,
+            suspect=old.suspect & ~sensitive,
+            last_change=change,
+            least_change=least,
+            changes_seen=old.changes_seen + i32(is_second_side & jnp.isfinite(least)),
+        )
 
     suspect &= cond_any(
         jnp.any(suspect & flat), lambda: ~flat | may_have_saturated(problem.f, *point), suspect
     )
+    unknown = jnp.full_like(x, jnp.inf)
     return lax.while_loop(
-        lambda search: jnp.any(search.suspect) & (search.tries < _MAX_DISTANCES),
+        lambda search: jnp.any(search.suspect) & (search.f_evals < 2 * _MAX_DISTANCES),
         probe,
-        _Search(i32(0), suspect, jnp.full_like(x, jnp.inf), jnp.zeros(x.shape, jnp.int32)),
+        _Search(i32(0), suspect, unknown, unknown, jnp.zeros(x.shape, jnp.int32)),
     ).suspect
