@@ -45,6 +45,14 @@ def test_infinite_slope_on_a_bound():
     assert_allclose(solve(lambda x: -f(-x), Box(-np.inf, 0), [0, 0]).check().x, [-1, -1])
 
 
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_a_warm_start_with_an_infinite_slope_takes_no_step(unit):
+    def f(x, unit):
+        return unit * (jnp.sqrt(x[0]) + jnp.array([1.0, x[1] ** 2 - 2]))
+
+    assert solve(f, NonNegative(), [0, 2**0.5], (unit,)).check().stats.newton_steps == 0
+
+
 def _quadratic(x, unit, linear, constant):
     return unit * (x**2 + linear * x + constant)
 
