@@ -55,6 +55,10 @@ def first_point(problem: Problem, x0: Array, project: bool, tol: Array | None) -
 
 
 def _may_be_solution(problem: Problem, point: Point, tol: Array | None) -> Array:
+    """Whether the residual is within `tol`, or for `tol=None` within √ε of x.
+
+    One product with ∇f gives the scale of f. If that is not finite, the termination test decides.
+    """
     if tol is None:
         # At x itself, so that the compiler shares the work of f(x).
         x = point.x

@@ -20,7 +20,7 @@ _ABOVE_ROUNDING = 32  # times the least change that a row has shown
 class _Search(NamedTuple):
     f_evals: Array
     suspect: Array  # the rows that have not yet shown a change
-    last_change: Array
+    last_change: Array  # Δ at the previous evaluation
     least_change: Array  # each row's smallest change but 0, a bound on its rounding error
     changes_seen: Array  # at how many distances each row has changed at all
 
@@ -45,7 +45,7 @@ def rows_on_a_plateau(
     shortest, flat = epsilon(x) ** 0.5, scales.row_sums < tiny(x) ** 0.3
 
     def probe(old: _Search) -> _Search:
-        """One side in each turn, since the first of all usually settles every row."""
+        """Evaluate f at x + h, or next time at x − h. One value usually settles every row."""
         tries, is_second_side = old.f_evals // 2, old.f_evals % 2 == 1
         is_first, factor = tries == 0, float(_GROWTH) ** tries.astype(x.dtype)
         bounded = jnp.minimum(shortest * factor, _MAX_DISTANCE) * scales.x
