@@ -33,17 +33,21 @@ class DiagonalAssembler:
         self._pattern.indptr = self._pattern.indptr.astype(np.int32)
         self._places = self._pattern.data - 2  # −1 for an entry that only makes it symmetric
         self._added = np.flatnonzero(self._places < 0)
-        self._rows = np.repeat(np.arange(size, dtype=np.int32), np.diff(self._pattern.indptr))
+        self._lengths = np.diff(self._pattern.indptr)
+        self._rows = np.repeat(np.arange(size, dtype=np.int32), self._lengths)
         self._diagonal = np.flatnonzero(self._rows == self._pattern.indices)
         self._mirror = self._matrix(np.arange(self._pattern.nnz)).T.tocsr().data
         self._signs = np.ones(size)
+        self._flips = np.ones(self._pattern.nnz, np.int8)  # the product of each entry's two signs
         self._lu, self._multigrid = PivotedLU(), Multigrid() if uses_multigrid else None
 
     def factorise(self, products: np.ndarray, a: np.ndarray, b: np.ndarray) -> HostSolve:
-        values = products[self._places]
+        values = products.take(self._places)
         values[self._added] = 0
         jacobian, roots = self._matrix(values), np.sqrt(np.maximum(b, 0))
-        scaled = self._matrix(values * roots[self._rows] * roots[self._pattern.indices])
+        scaled = self._matrix(
+            values * roots.repeat(self._lengths) * roots.take(self._pattern.indices)
+        )
         scaled.data[self._diagonal] += a
         free, signs = roots > 0, self._find_signs(scaled.data)
         iterate = None
@@ -55,7 +59,8 @@ class DiagonalAssembler:
 
         def solve(rhs: np.ndarray, rtol: float) -> np.ndarray:
             active_part = np.where(free, 0, rhs / a)
-            reduced = np.where(free, rhs / roots - roots * (jacobian @ active_part), 0)
+            coupling = roots * (jacobian @ active_part) if active_part.any() else 0
+            reduced = np.where(free, rhs / roots - coupling, 0)
             if not reduced.any():
                 return active_part
             found = None if iterate is None else iterate(reduced, rtol)
@@ -76,13 +81,13 @@ class DiagonalAssembler:
 
     def _find_signs(self, values: np.ndarray) -> np.ndarray | None:
         """Signs for the rows that make the matrix symmetric, as those of a KKT system do."""
-        mirrored, rows, columns = values[self._mirror], self._rows, self._pattern.indices
+        mirrored, rows, columns = values.take(self._mirror), self._rows, self._pattern.indices
         tolerance = 1e-6 * abs(values) + 1e-14
 
-        def fit(signs: np.ndarray) -> bool:
-            return bool((abs(values - mirrored * signs[rows] * signs[columns]) <= tolerance).all())
+        def signs_fit() -> bool:
+            return bool((abs(values - mirrored * self._flips) <= tolerance).all())
 
-        if fit(self._signs):
+        if signs_fit():
             return self._signs
         if (abs(abs(values) - abs(mirrored)) > tolerance).any():
             return None
@@ -94,7 +99,8 @@ class DiagonalAssembler:
         graph = csr_array((np.ones(2 * len(tails)), edges), (2 * size, 2 * size))
         _, labels = connected_components(graph, directed=False)
         self._signs = np.where(labels[:size] <= labels[size:], 1.0, -1.0)
-        return self._signs if fit(self._signs) else None
+        self._flips = (self._signs[rows] * self._signs[columns]).astype(np.int8)
+        return self._signs if signs_fit() else None
 
 
 class CooIndices(NamedTuple):

@@ -30,7 +30,7 @@ class PivotedLU:
         order = order[free[order]]
         try:
             factors = SuperLU(
-                matrix[order][:, order].tocsc(),
+                matrix[order].tocsc()[:, order],
                 permc_spec="NATURAL",
                 diag_pivot_thresh=0.01,
                 options={"SymmetricMode": on_diagonal},
@@ -83,6 +83,7 @@ class SymmetricLDL:
         self._upper = scipy.sparse.csc_matrix(
             (np.ones(len(self._lower)), pattern.indices[self._lower], pointers), pattern.shape
         )
+        self._lengths, self._diagonal = np.diff(pointers), pointers[1:] - 1
         self._solver: qdldl.Solver | None = None
 
     def factorise(
@@ -90,8 +91,8 @@ class SymmetricLDL:
     ) -> Callable[[np.ndarray], np.ndarray | None]:
         """For a `matrix` that is symmetric once its rows have `signs`. None if it fell short."""
         upper = self._upper
-        upper.data = matrix.data[self._lower] * np.repeat(signs, np.diff(upper.indptr))
-        upper.data[upper.indptr[1:] - 1] += _PIVOT_FLOOR * signs
+        upper.data = matrix.data.take(self._lower) * signs.repeat(self._lengths)
+        upper.data[self._diagonal] += _PIVOT_FLOOR * signs
         try:
             if self._solver is None:
                 self._solver = qdldl.Solver(upper, upper=True)
@@ -103,10 +104,11 @@ class SymmetricLDL:
 
         def solve(rhs: np.ndarray) -> np.ndarray | None:
             solution, residual, error = np.zeros_like(rhs), rhs, 1.0
+            size = abs(rhs).max()
             for _ in range(_MAX_REFINEMENTS):
                 better = solution + solver.solve(signs * residual)
                 residual = rhs - matrix @ better
-                before, error = error, abs(residual).max() / abs(rhs).max()
+                before, error = error, abs(residual).max() / size
                 solution = better if error < before else solution
                 if not _GOOD_RESIDUAL < error < before / 4:
                     break
