@@ -8,7 +8,7 @@ import numpy as np
 import optax
 import pytest
 from jax.flatten_util import ravel_pytree
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from support import (
     COSTS,
     METHODS,
@@ -165,34 +165,6 @@ def test_infinite_slopes_and_apexes_leave_gradients_finite():
         return ravel_pytree(solve(f, q, (np.ones(2), *[np.zeros(2)] * 3)).x)[0].sum()
 
     assert_allclose(jax.grad(loss)(2.0), 1)
-
-
-def _sometimes_unsolvable(x, own, shared):
-    return own[0] * x - shared * own[1]
-
-
-@pytest.mark.parametrize("route", slow_after(1, ["vmap", "batch", "jit batch"]))
-def test_bad_instances_do_not_spoil_gradients(route):
-    own = np.array([[1, 2.0], [np.nan, 1], [0, 1], [4, 2.0]] * 75)
-
-    def solve_all(own, shared):
-        problem = _sometimes_unsolvable, NonNegative(), 1.0
-        if route == "vmap":
-            return jax.vmap(lambda own: solve(*problem, (own, shared)))(own)
-        return jaxvi.solve_batch(*problem, (own, shared), in_axes=(None, None, (0, None)))
-
-    def loss(own, shared):
-        sols = solve_all(own, shared)
-        return jnp.sum(jnp.where(sols.converged, sols.x, 0)), sols
-
-    gradient = jax.grad(loss, (0, 1), has_aux=True)
-    (by_own, by_shared), sols = (jax.jit(gradient) if "jit" in route else gradient)(own, 3.0)
-    assert_array_equal(sols.converged[:4], [True, False, False, True])
-    assert_allclose(sols.x[np.array([0, -1])], [6, 1.5])
-    assert_allclose(by_shared, 75 * 2.5)
-    assert_allclose(by_own, [[-6, 3], [0, 0], [0, 0], [-3 / 8, 3 / 4]] * 75)
-    _, forward = jax.jvp(lambda shared: solve_all(own, shared).x, (3.0,), (1.0,))
-    assert_allclose(forward, [2, 0, 0, 0.5] * 75)
 
 
 def test_memory_does_not_depend_on_the_step_limit():

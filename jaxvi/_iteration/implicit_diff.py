@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero
 
 from jaxvi._arrays import PyTree, is_float, tiny, where
 from jaxvi._backend.control_flow import max_over_batch
@@ -24,14 +25,52 @@ def attach_implicit_jvp(
 ) -> Array:
     """x itself, but differentiable in `parameters` as the solution of `bind(parameters)`.
 
-    An instance that failed has the derivative 0. So that its NaNs cannot reach a parameter that
-    the batch shares, it is differentiated with the numbers of an instance that did not fail.
+    The derivative of an instance that failed is NaN, but 0 for a tangent or cotangent that is 0.
+    The implicit rule runs for it too, and is discarded. So that no NaN from there can reach a
+    parameter that the batch shares, it runs on the numbers of an instance that did not fail.
     """
+    undefined = _undefined(parameters, ~converged, lax.stop_gradient(x))
     any_converged = max_over_batch(converged)
     parameters = jax.tree.map(functools.partial(_stop_gradient_unless, any_converged), parameters)
     parameters, safe_x = _sanitise_failed(converged, (parameters, x))
     moving = _solution(bind, parameters, safe_x, smoothing)
-    return _in_place_of(where(converged, moving, x), x)  # without derivatives, no lane is copied
+    # Without derivatives this is x, and no lane is copied.
+    return _in_place_of(where(converged, moving, undefined), x)
+
+
+@jax.custom_jvp
+def _undefined(parameters: PyTree, failed: Array, x: Array) -> Array:
+    """x, with a derivative of NaN, to any order, if the solve `failed` and a parameter moves."""
+    return x
+
+
+def _undefined_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    """NaN is put in on both sides of the sum, so that nothing cancels in either direction.
+
+    Only the second side depends on the instance, so a shared parameter is not copied.
+    """
+    x, failed = _undefined(*primals), primals[1]
+    moves = jnp.zeros((), x.dtype)
+    for tangent in jax.tree.leaves(tangents[0]):
+        if not isinstance(tangent, SymbolicZero) and is_float(tangent):
+            moves += jnp.sum(_nan_unless_zero(tangent)).real.astype(x.dtype)
+    return x, _nan_unless_zero(jnp.full_like(x, where(failed, moves, 0)), x)
+
+
+_undefined.defjvp(_undefined_jvp, symbolic_zeros=True)
+
+
+def _nan_unless_zero(v: Array, varying: Array | float = 0.0) -> Array:
+    """As a linear map that is its own transpose: the solve with a singular diagonal matrix.
+
+    That matrix depends on `varying`, so the result's NaNs have a derivative of NaN in it.
+    """
+    return lax.custom_linear_solve(
+        lambda u: where(u != 0, varying, jnp.zeros_like(u)),
+        v,
+        lambda _, b: where(b != 0, jnp.nan, b),
+        symmetric=True,
+    )
 
 
 def _stop_gradient_unless(condition: Array, value: Array) -> Array:
@@ -104,7 +143,7 @@ def _solution_jvp(bind: Bind, primals: PyTree, tangents: PyTree) -> tuple[Array,
     moving = {
         index: tangent
         for index, tangent in enumerate(jax.tree.leaves(tangents[0]))
-        if not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
+        if not isinstance(tangent, SymbolicZero)
     }
 
     def prox_step_of(moved: dict[int, Array]) -> Array:
