@@ -80,7 +80,8 @@ def zero_lower_bound(periods: int = 2000) -> Solvers:
             )
         return z.reshape(-1, 4)
 
-    return lambda: _x_or_nan(jaxvi.solve(f, q, x0, (discount,))), special_purpose
+    traced_once = jax.jit(f)
+    return lambda: _x_or_nan(jaxvi.solve(traced_once, q, x0, (discount,))), special_purpose
 
 
 def savings(sweeps: int = 100) -> Solvers:

@@ -13,11 +13,11 @@ from jaxvi._arrays import PyTree, is_array, is_staging, is_traced
 from jaxvi._backend.manual_axes import ignoring_manual_axes
 from jaxvi._backend.meshes import with_automatic_axes
 from jaxvi._batch.axes import move_axes
-from jaxvi._batch.devices import committed_devices, platform_of
 from jaxvi._batch.instances import Batch
 from jaxvi._batch.run import run_batch
 from jaxvi._batch.vmap_rule import solve_one
 from jaxvi._call.checks import Options, parse_args, parse_x0
+from jaxvi._call.platform import committed_devices
 from jaxvi._call.prepare import prepare
 from jaxvi._call.program import Inputs, Program
 from jaxvi._call.stages import solve_eagerly
@@ -46,9 +46,10 @@ def solve(
 ) -> Solution:
     """Find x with 0 ∈ f(x, *args) + ∂q(x).
 
-    Works under `jit`, `vmap`, `grad` and `jvp`. It compiles once for each function object and
-    set of shapes; set `JAX_COMPILATION_CACHE_DIR` to keep that between processes. A numerical
-    failure is reported in the result, and never raised.
+    Works under `jit`, `vmap`, `grad` and `jvp`. Each call traces f as it is now, and compiles only
+    if its operations or shapes are new; set `JAX_COMPILATION_CACHE_DIR` to keep that between
+    processes. A numerical failure is reported in the result, and never raised. The derivative of
+    a failed solve is NaN.
 
     >>> sol = jaxvi.solve(lambda x, p: x - p, jaxvi.NonNegative(), [1, 1], (jnp.array([2., -3.]),))
     >>> print(sol.converged, sol.x.round(3))
@@ -130,7 +131,7 @@ def solve_batch(
     """
     read = Options.read("solve_batch", options)
     (q, start, args), flags = move_axes((q, parse_x0(x0, read), parse_args(args)), in_axes)
-    program, inputs, batched = prepare(f, q, start, args, read, flags)
+    program, inputs, batched = prepare(f, q, start, args, read, flags, devices)
 
     def run(inputs: Inputs) -> Solution:
         return run_batch(Batch(program, batched, inputs), devices, progress)
@@ -145,8 +146,7 @@ def _run(program: Program, inputs: Inputs) -> Solution:
     elif len(devices := committed_devices(values)) > 1:
         solution = program.jit(solve_one, eager=True)(values)
     else:
-        device = next(iter(devices), None)
-        solution = solve_eagerly(program.for_platform(platform_of(device) == "cpu"), values, device)
+        solution = solve_eagerly(program, values, next(iter(devices), None))
     if is_traced(inputs.parameters):
         return program.jit(Program.differentiable)(inputs, solution)
     return solution

@@ -1,5 +1,6 @@
 """Problems and residuals that the tests share. The residuals use NumPy, and none of jaxvi."""
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -10,6 +11,8 @@ import numpy as np
 import pytest
 
 import jaxvi
+from jaxvi._call.checks import Options, parse_args, parse_x0
+from jaxvi._call.prepare import prepare
 from jaxvi._flat_problem import Problem
 from jaxvi.terms.separable_sum import Layout, SeparableSum
 
@@ -117,6 +120,28 @@ def blockwise_residual(f, q, x, args):
     return np.linalg.norm([x[k] - np.asarray(q[k].prox(x[k] - fx[k], 1.0)) for k in q])
 
 
+@contextlib.contextmanager
+def compilations():
+    """A list that gets an entry for each program that XLA compiles."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def program_of(f, q, x0, args=(), **options):
+    """What `solve` would run, without compiling it."""
+    read = Options(**options)
+    return prepare(f, q, parse_x0(x0, read), parse_args(args), read)[0]
+
+
 def counting_identity():
     """The identity, and a list that grows whenever it runs without being differentiated."""
     calls = []
@@ -139,6 +164,16 @@ def run_python(*arguments, **environment):
     command = [sys.executable, *map(str, arguments)]
     env = {**os.environ, **environment}
     return subprocess.run(command, capture_output=True, text=True, env=env, timeout=220)
+
+
+def for_a_gpu(fn):
+    """The same function, whose solves are built for a GPU although there is none."""
+
+    def named(*args):
+        with jax.default_device("gpu"):
+            return fn(*args)
+
+    return named
 
 
 def users_jit(fn):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import METHODS, QUICK, affine, box_residual, name_of, shifted, slow_after
+from support import METHODS, QUICK, affine, box_residual, for_a_gpu, name_of, shifted, slow_after
 
 import jaxvi
 from jaxvi import NonNegative
@@ -189,7 +189,9 @@ def assert_stays_on_the_gpu(module):
 def test_lowers_for_cuda_without_host_callbacks(method):
     keys = jax.random.split(jax.random.key(0), 40)
     family = jax.eval_shape(jax.vmap(lambda key: jaxvi.problems.random_family(key, 16, 1.0)), keys)
-    run = jax.jit(lambda family: jaxvi.solve_batch(*family, in_axes=(0, 0, 0), method=method).x)
+    run = jax.jit(
+        for_a_gpu(lambda family: jaxvi.solve_batch(*family, in_axes=(0, 0, 0), method=method).x)
+    )
     text = jax.export.export(run, platforms=["cuda"])(family).mlir_module()
     assert "stablehlo.while" in text
     assert_stays_on_the_gpu(text)
@@ -206,7 +208,7 @@ def test_gradients_of_large_problems_lower_for_cuda(solver):
     def height(load):
         return jaxvi.solve(f, q, x0, (load, 1.0), linear_solver=solver).x.sum()
 
-    exported = jax.export.export(jax.jit(jax.vmap(jax.grad(height))), platforms=["cuda"])
+    exported = jax.export.export(jax.jit(for_a_gpu(jax.vmap(jax.grad(height)))), platforms=["cuda"])
     assert_stays_on_the_gpu(exported(jnp.ones(3)).mlir_module())
 
 

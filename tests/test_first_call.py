@@ -1,6 +1,5 @@
 """What a first call compiles: few copies of f, nothing twice, and nothing that is not needed."""
 
-import contextlib
 import warnings
 
 import jax
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import QUICK, affine, box_residual, counting_identity
+from support import QUICK, affine, box_residual, compilations, counting_identity
 
 import jaxvi
 from jaxvi import NonNegative, solve, solve_batch
@@ -16,22 +15,6 @@ from jaxvi._backend.packing import pack, unpack
 from jaxvi._batch.chunks import _fixed_width
 from jaxvi._call import compile_time
 from jaxvi._jaxpr import interpreter
-
-
-@contextlib.contextmanager
-def compilations():
-    """A list that gets an entry for each program that XLA compiles."""
-    seen = []
-
-    def listen(event, duration, **details):
-        if event.endswith("backend_compile_duration"):
-            seen.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield seen
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 @pytest.mark.parametrize(("size", "rows", "budget"), [(3, 2, 4150), (30, 90, 4750)], ids=str)
@@ -71,15 +54,15 @@ def billups(x, shift):
 
 
 @pytest.mark.parametrize(("size", "committed"), [(1, False), (1, True), (250, False)])
+@pytest.mark.usefixtures("_new_programs")
 def test_the_fallback_is_compiled_once_and_only_when_needed(size, committed):
     def run(x0):
         x0 = jax.device_put(np.full(size, x0), jax.devices()[0] if committed else None)
         with compilations() as seen:
-            sol = solve(f, NonNegative(), x0, (1.01,))
+            sol = solve(billups, NonNegative(), x0, (1.01,))
         assert_allclose(sol.check().x, 1 + 1.01**0.5)
         return len(seen), int(sol.info.attempts) > 1
 
-    f = jax.tree_util.Partial(lambda *arguments: billups(*arguments))
     assert [run(3.0), run(0.0), run(0.1), run(4.0)] == [
         (1, False),
         (2, True),
@@ -121,6 +104,7 @@ def test_a_batch_that_compiles_in_stages_takes_the_steps_of_single_solves():
     ("size", "counts", "schedule"),
     [(2, (1000, 983, 1024, 700), "lockstep"), (13, (30, 32, 35, 9), "sequential")],
 )
+@pytest.mark.usefixtures("_new_programs")
 def test_a_batch_of_a_slightly_different_size_compiles_nothing(size, counts, schedule):
     matrix = np.eye(size) + 0.1
 
@@ -145,6 +129,7 @@ def test_few_widths_cover_every_size_with_little_padding():
     assert len(set(widths)) == 4 * 7 + 1
 
 
+@pytest.mark.usefixtures("_new_programs")
 def test_a_single_solve_is_optimised_once_that_pays(monkeypatch):
     monkeypatch.setattr("jaxvi._call.program.unoptimised_solves", lambda *_: 2)
     monkeypatch.setenv("XLA_FLAGS", "")
@@ -176,6 +161,7 @@ def test_an_f_that_does_much_work_is_optimised_at_once():
     assert solves(jnp.sin, size=201) == 0
 
 
+@pytest.mark.usefixtures("_new_programs")
 def test_a_long_unrolled_loop_gets_one_warning_before_it_is_compiled():
     def unrolled(x):
         for _ in range(700):

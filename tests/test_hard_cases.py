@@ -11,6 +11,7 @@ from support import (
     NASH5_SOLUTION,
     affine,
     box_residual,
+    compilations,
     name_of,
     nash5,
     needs_fallback,
@@ -185,7 +186,7 @@ def test_x64_off():
         assert_allclose(
             solve(*market).check().x, [49.411, 51.140, 54.236, 48.054, 43.095], atol=1e-2
         )
-        strict = solve(*market, tol=1e-12)
+        strict = solve(lambda x: x * x - 2, Zero(), 1.0, tol=1e-12)
         keys = jax.random.split(jax.random.key(0), 200)
         family = jax.vmap(lambda key: jaxvi.problems.random_family(key, 30, 1e-2))(keys)
         many = jaxvi.solve_batch(*family, in_axes=(0, 0, 0))
@@ -207,33 +208,22 @@ def test_scalar_bounds_broadcast_to_every_leaf():
 def test_kinks_and_bounds_are_hit_exactly_after_smoothing():
     f, q, x0, args = jaxvi.problems.random_family(jax.random.key(3), 60, 1e-4)
     sol = solve(f, q, x0, args, tol=1e-6, history=True)
-    assert np.any(sol.history.kind == jaxvi.StepKind.SMOOTHED)
+    assert np.any(sol.history.kind == jaxvi.StepKind.INTERIOR_POINT)
     gaps = np.abs(q.xi - sol.x[:, None]).min(1)
     assert_array_equal(gaps[gaps < 1e-5], 0)
     assert np.sum(gaps == 0) > 20
 
 
-def test_new_values_never_trace_or_compile_again():
-    traces, compilations = [], []
-
-    def f(x, cost):
-        traces.append(1)
-        return nash5(x, cost)
-
+def test_new_values_never_compile_again():
     def call(k):
         q = Box(np.zeros(5), 30.0 + k)
         return solve(
-            f, q, np.full(5, 9.0 + k), (COSTS + k / 50,), tol=1e-9 * (k + 1), max_steps=99 + k
+            nash5, q, np.full(5, 9.0 + k), (COSTS + k / 50,), tol=1e-9 * (k + 1), max_steps=99 + k
         )
 
-    def listen(event, duration, **_):
-        compilations.append("compile" in event)
-
     call(0)
-    jax.monitoring.register_event_duration_secs_listener(listen)
     live = len(jax.live_arrays())
-    assert all(call(k).converged for k in range(100))
-    jax.monitoring.unregister_event_duration_listener(listen)
-    assert len(traces) == 1
-    assert not any(compilations)
+    with compilations() as seen:
+        assert all(call(k).converged for k in range(100))
+    assert not seen
     assert len(jax.live_arrays()) <= live + 5

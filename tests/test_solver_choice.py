@@ -9,13 +9,20 @@ import scipy.sparse
 import scipy.sparse.linalg
 from jax.experimental.sparse import BCOO, BCSR
 from numpy.testing import assert_allclose, assert_array_equal
-from support import QUICK, affine, box_residual, resting_string, string, users_jit
+from support import (
+    QUICK,
+    affine,
+    box_residual,
+    compilations,
+    program_of,
+    resting_string,
+    string,
+    users_jit,
+)
 
 import jaxvi
 from jaxvi import Box, NonNegative, Sparse, Zero, solve
 from jaxvi._backend.host_callback import HostCallback
-from jaxvi._call.checks import Options, parse_args, parse_x0
-from jaxvi._call.prepare import prepare
 from jaxvi._jaxpr.sparsity import detect_pattern
 
 SMALL = scipy.sparse.random_array((12, 12), density=0.2, rng=0)
@@ -56,8 +63,7 @@ def test_the_pattern_is_that_of_the_jacobian(name):
 
 
 def chosen(f, q, x0, args=(), **options):
-    options = Options(**options)
-    return prepare(f, q, parse_x0(x0, options), parse_args(args), options)[0].linear.describe()
+    return program_of(f, q, x0, args, **options).linear.describe()
 
 
 def laplacian(m):
@@ -114,21 +120,19 @@ def test_the_default_solves_a_fine_string_and_says_how(capsys):
     assert "banded LU" in capsys.readouterr().out
 
 
+@pytest.mark.usefixtures("_new_programs")
 def test_scipy_matrices_may_change_their_values_and_their_pattern():
-    matrix, traces = laplacian(20), []
-    rolled = np.roll(np.arange(400), 7)
-
-    def f(x, matrix):
-        traces.append(1)
-        return matrix @ x - 1
-
+    matrix, rolled, counts = laplacian(20), np.roll(np.arange(400), 7), []
     for given in (matrix, 2 * matrix, matrix[rolled][:, rolled]):
-        x = solve(f, Zero(), np.zeros(400), (given,), **QUICK).check().x
+        with compilations() as seen:
+            x = solve(affine, Zero(), np.zeros(400), (given, -1.0), **QUICK).check().x
         assert_allclose(given @ x, 1)
-    assert len(traces) == 2
+        counts.append(len(seen))
+    assert counts[1:] == [0, 1]
 
 
 @pytest.mark.parametrize("drift", [0, 0.3])
+@pytest.mark.usefixtures("_new_programs")
 def test_multigrid_solves_and_differentiates(drift, monkeypatch):
     monkeypatch.setattr("jaxvi.linear.thresholds.MIN_MULTIGRID_SIZE", 1000)
     for direct in ("PivotedLU", "SymmetricLDL"):
@@ -150,6 +154,7 @@ def test_multigrid_solves_and_differentiates(drift, monkeypatch):
     )
 
 
+@pytest.mark.usefixtures("_new_programs")
 def test_a_kkt_system_of_bcoo_products_takes_the_symmetric_factorisation(monkeypatch):
     analyses, analyse = [], qdldl.Solver
     monkeypatch.setattr(qdldl, "Solver", lambda *a, **k: analyses.append(1) or analyse(*a, **k))
@@ -166,6 +171,7 @@ def test_a_kkt_system_of_bcoo_products_takes_the_symmetric_factorisation(monkeyp
     assert box_residual(x, matrix @ x + 1 + rows.T @ sol.multipliers.equalities) < 1e-10
 
 
+@pytest.mark.usefixtures("_new_programs")
 def test_the_host_is_called_in_place_on_a_cpu_and_by_copy_elsewhere(monkeypatch):
     def run(load):
         options = QUICK | {"linear_solver": Sparse()}

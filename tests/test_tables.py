@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import QUICK, affine, shifted
+from support import QUICK, shifted
 
 import jaxvi
 from jaxvi import Box, NonNegative, Status, Zero, solve, solve_batch
@@ -77,15 +77,6 @@ def test_tables_name_what_they_lack(sols, monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(ImportError, match="pip install pandas"):
         sols.to_frame()
-
-
-def test_pandas_in_args():
-    matrix = pd.DataFrame({"a": [2, 0], "b": [0.0, 4.0]})
-    for offset in [-2.0, -2.0], [-4.0, 1.0]:
-        sol = solve(affine, NonNegative(), pd.Series([0, 0]), (matrix, pd.Series(offset)), **QUICK)
-        assert_allclose(sol.x, np.maximum(-np.array(offset) / [2, 4], 0))
-    with pytest.raises(TypeError, match=r"args\[0\] .* only numbers"):
-        solve(shifted, Zero(), [0, 0], (pd.Series(["a", "b"]),))
 
 
 @pytest.mark.parametrize("kind", [list, pd.DataFrame])

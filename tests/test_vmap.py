@@ -1,4 +1,4 @@
-"""`vmap(solve)` runs `solve_batch`'s schedule, for the platform that it is compiled for."""
+"""`vmap(solve)` runs `solve_batch`'s schedule, for the platform that it is meant for."""
 
 import re
 
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import QUICK, affine, run_python, shifted, string
+from support import QUICK, affine, for_a_gpu, run_python, shifted, string
 
 import jaxvi
 from jaxvi import NonNegative, solve
@@ -119,6 +119,7 @@ def test_export_with_a_symbolic_batch_size():
 
 
 def lowered_for(platform, fn, *args):
+    fn = fn if platform == "cpu" else for_a_gpu(fn)
     return jax.jit(fn).trace(*args).lower(lowering_platforms=(platform,)).as_text()
 
 
@@ -148,13 +149,16 @@ def test_an_accelerator_solves_no_band_row_by_row(reach, routine):
         assert "callback" not in cuda
 
 
-IN_SHARDINGS = """
+SHARDED = """
 import jax, jaxvi, numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 split = NamedSharding(Mesh(np.array(jax.devices()), "data"), PartitionSpec("data"))
 one = lambda p: jaxvi.solve(lambda x, p: x + x**3 - p, jaxvi.NonNegative(), np.ones(3), (p,))
-run, targets = jax.jit(jax.vmap(one), in_shardings=split), np.linspace(-8, 8, 24).reshape(8, 3)
-compiled = run.lower(targets).compile()
+targets = np.linspace(-8, 8, 24).reshape(8, 3)
+by_the_compiler = jax.jit(jax.vmap(one), in_shardings=split)(targets)
+np.testing.assert_allclose(by_the_compiler.x + by_the_compiler.x**3, targets.clip(0), atol=1e-4)
+targets = jax.device_put(targets, split)
+compiled = jax.jit(jax.vmap(one)).lower(targets).compile()
 assert "all-" not in compiled.as_text(), "the devices communicate"
 sols = compiled(targets)
 assert sols.info.schedule == "sequential"
@@ -163,6 +167,6 @@ np.testing.assert_allclose(sols.x + sols.x**3, np.maximum(targets, 0), atol=1e-4
 """
 
 
-def test_in_shardings_split_the_work():
-    ran = run_python("-c", IN_SHARDINGS, JAX_NUM_CPU_DEVICES="2")
+def test_a_sharded_input_splits_the_work():
+    ran = run_python("-c", SHARDED, JAX_NUM_CPU_DEVICES="2")
     assert ran.returncode == 0, ran.stderr[-3000:]

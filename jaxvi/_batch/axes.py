@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxvi._arrays import PyTree, broadcast_prefix
-from jaxvi._call.array_likes import read_lists, read_pandas
+from jaxvi._call.array_likes import read_lists
+from jaxvi._call.pandas_objects import check_same_order, is_pandas, read_pandas
 
 
 def move_axes(trees: tuple[PyTree, ...], in_axes: Any) -> tuple[tuple[PyTree, ...], PyTree]:
@@ -56,7 +57,9 @@ def move_axes(trees: tuple[PyTree, ...], in_axes: Any) -> tuple[tuple[PyTree, ..
 
 def _with_batched_arrays(prefix: PyTree, args: tuple[Any, ...]) -> tuple[Any, ...]:
     """Lists of rows and pandas objects become arrays where they have a batch axis."""
-    _axis_of_each_leaf("args", prefix, args)  # which checks that it is a prefix
+    pairs = zip(jax.tree.leaves(args), _axis_of_each_leaf("args", prefix, args), strict=True)
+    if any(is_pandas(leaf) and axis is not None for leaf, axis in pairs):
+        check_same_order(args)
 
     def read(axis: int | None, part: PyTree) -> PyTree:
         return part if axis is None else read_lists(read_pandas(part, "args"), "a batched argument")

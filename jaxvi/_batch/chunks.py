@@ -32,7 +32,7 @@ _THREADED_SIZE = 400  # past this, one instance keeps several cores busy by itse
 def run_in_chunks(batch: Batch, placement: Placement, progress: bool) -> Solution:
     """Solve slices of one `width`, each for `chunk_size` new instances, and join the results."""
     program, size = batch.program, batch.size
-    one_cpu = placement.mesh is None and placement.platform == "cpu"
+    one_cpu = placement.mesh is None and program.on_cpu
     threads = core_count() if one_cpu and program.size <= _THREADED_SIZE else 1
     threads = 1 if program.verbose else threads
     is_sequential = one_cpu and schedules.choose_schedule(batch) == Schedule.SEQUENTIAL
@@ -128,7 +128,7 @@ def _chunk_size(batch: Batch, placement: Placement, threads: int) -> int:
     mesh, unknowns = placement.mesh, batch.program.size
     if mesh is not None and mesh.explicit_axes:
         return batch.size  # explicitly sharded arrays cannot be sliced
-    if placement.platform == "cpu":
+    if batch.program.on_cpu:
         work = 4 + unknowns**2 + unknowns**3 // 50
         limit = max(1, min(_CHUNK_WORK // work, _CHUNK_BYTES // max(batch.instance_bytes, 1)))
     else:

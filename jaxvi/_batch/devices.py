@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxvi._arrays import PyTree, is_staging, is_traced
 from jaxvi._batch.instances import Batch
@@ -22,33 +22,15 @@ class Placement(NamedTuple):
     def on(cls, devices: Sequence[Any]) -> "Placement":
         return cls(tuple(devices), Mesh(np.array(devices), ("instances",)) if devices[1:] else None)
 
-    @property
-    def platform(self) -> str:
-        return self.devices[0].platform if self.devices else jax.default_backend()
-
     def sharding(self, split: bool) -> NamedSharding:
         return NamedSharding(
             self.mesh, PartitionSpec(self.mesh.axis_names) if split else PartitionSpec()
         )
 
 
-def committed_devices(tree: PyTree) -> set[Any]:
-    placed = (v for v in jax.tree.leaves(tree) if isinstance(v, jax.Array) and v.committed)
-    return set().union(*(leaf.sharding.device_set for leaf in placed))
-
-
-def platform_of(device: Any) -> str:
-    """For None, that of JAX's default device."""
-    device = device or jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
-    return device if isinstance(device, str) else device.platform
-
-
 def choose_placement(batch: Batch, devices: Sequence[Any] | None) -> Placement:
     """The devices asked for, else those that the inputs were put on, else this host's."""
     if devices is not None:
-        listed = isinstance(devices, Sequence) and len(devices) > 0
-        if not listed or not all(isinstance(device, jax.Device) for device in devices):
-            raise TypeError(f"devices must be a list such as jax.devices(), not {devices!r}.")
         return Placement.on(devices)
     leaves = jax.tree.leaves(batch.inputs)
     if is_staging(leaves):
@@ -57,19 +39,12 @@ def choose_placement(batch: Batch, devices: Sequence[Any] | None) -> Placement:
         return Placement(mesh=usable[0] if usable else None)
     placed = [leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed]
     if not placed:
-        return Placement.on(jax.local_devices()[: batch.size])
+        local = jax.local_devices(backend="cpu" if batch.program.on_cpu else None)
+        return Placement.on(local[: batch.size])
     widest = max(placed, key=lambda sharding: sharding.num_devices)
     if isinstance(widest, NamedSharding) and widest.num_devices > 1:
         return Placement(tuple(widest.mesh.devices.flat), widest.mesh)
     return Placement.on(sorted(widest.device_set, key=lambda device: device.id))
-
-
-def partitioned(batch: Batch, device_count: int) -> Placement:
-    """Inside a program that is compiled for so many devices: on the inputs' mesh, or a new one."""
-    if device_count == 1:
-        return Placement()
-    new = AbstractMesh((device_count,), ("instances",), (AxisType.Auto,))
-    return Placement(mesh=choose_placement(batch, None).mesh or new)
 
 
 def move_to_devices(batch: Batch, placement: Placement) -> Batch:

@@ -17,16 +17,13 @@ from jaxvi._solution import Solution
 
 
 def run_batch(batch: Batch, devices: Sequence[Any] | None, progress: bool) -> Solution:
-    batched, inputs = batch.batched, batch.inputs
+    program, batched, inputs = batch
     if batch.size == 0:
-        types = jax.eval_shape(lambda: batch.vmap(batch.program.solve))
+        types = jax.eval_shape(lambda: batch.vmap(program.solve))
         return jax.tree.map(jnp.zeros_like, types)
     values = batch._replace(inputs=inputs.without_derivatives())
     placement = choose_placement(values, devices)
-    program = batch.program.for_platform(placement.platform == "cpu")
-    batch, values = (
-        move_to_devices(part._replace(program=program), placement) for part in (batch, values)
-    )
+    batch, values = (move_to_devices(part, placement) for part in (batch, values))
     if is_staging(values.inputs):
         solutions = program.jit(solve_many, batched, placement)(values.inputs)
     else:

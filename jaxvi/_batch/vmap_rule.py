@@ -12,9 +12,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from jaxvi._arrays import i32
-from jaxvi._backend.targets import Target, for_target
 from jaxvi._batch import schedules
-from jaxvi._batch.devices import Placement, partitioned, shard_over
+from jaxvi._batch.devices import Placement, choose_placement, shard_over
 from jaxvi._batch.instances import Batch, Lookup, indices, is_lookup
 from jaxvi._call.program import Inputs, Program
 from jaxvi._solution import Solution
@@ -23,19 +22,16 @@ Flags = tuple[bool, ...]  # for each leaf of the inputs: whether axis 0 runs ove
 
 
 def solve_one(program: Program, inputs: Inputs) -> Solution:
-    def variant(target: Target) -> Callable[[Inputs], Solution]:
-        return program.for_platform(target.on_cpu).jit(Program.solve)
-
     def rule(size: int, outer: Flags, inputs: Inputs) -> Solution:
-        return _solve(Batch(program, outer, inputs), Placement())
+        batch = Batch(program, outer, inputs)
+        return _solve(batch, choose_placement(batch, None))
 
-    return _with_rule(program, variant, rule, inputs)
+    return _with_rule(program, program.solve, rule, inputs)
 
 
 def solve_many(program: Program, batched: Flags, placement: Placement, inputs: Inputs) -> Solution:
-    def variant(target: Target) -> Callable[[Inputs], Solution]:
-        run_on = target.device_count if placement == Placement() else placement
-        return program.for_platform(target.on_cpu).jit(_run_schedule, batched, run_on)
+    def unmapped(inputs: Inputs) -> Solution:
+        return _run_schedule(Batch(program, batched, inputs), placement)
 
     def rule(size: int, outer: Flags, stacked: Inputs) -> Solution:
         shape = size, inner_size
@@ -43,19 +39,18 @@ def solve_many(program: Program, batched: Flags, placement: Placement, inputs: I
         return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[1:]), solutions)
 
     inner_size = Batch(program, batched, inputs).size
-    return _with_rule(program, variant, rule, inputs)
+    return _with_rule(program, unmapped, rule, inputs)
 
 
 def _with_rule(
     program: Program,
-    variant: Callable[[Target], Callable[[Inputs], Solution]],
+    unmapped: Callable[[Inputs], Solution],
     rule: Callable[[int, Flags, Inputs], Solution],
     inputs: Inputs,
 ) -> Solution:
-    likely = Target(program.on_cpu, device_count=1)
     if program.traced.names_an_axis:  # a schedule's own `vmap` would not have that name
-        return variant(likely)(inputs)
-    run = custom_vmap(lambda inputs: for_target(variant, likely, inputs))
+        return unmapped(inputs)
+    run = custom_vmap(unmapped)
 
     @run.def_vmap
     def _(size: int, flags: list[Any], inputs: Inputs) -> tuple[Solution, Solution]:
@@ -69,11 +64,8 @@ def _solve(batch: Batch, placement: Placement) -> Solution:
     return batch.program.jit(solve_many, batch.batched, placement)(batch.inputs)
 
 
-def _run_schedule(
-    program: Program, batched: Flags, run_on: Placement | int, inputs: Inputs
-) -> Solution:
-    """If no devices were chosen, `run_on` is how many the enclosing `jit` is partitioned over."""
-    batch = Batch(program, batched, inputs)
+def _run_schedule(batch: Batch, placement: Placement) -> Solution:
+    program = batch.program
     # No schedule can be laid out for an empty batch, or for a symbolic size under `jax.export`.
     if not isinstance(batch.size, int) or batch.size == 0:
         return batch.select(indices(batch.size)).vmap(program.solve)
@@ -83,7 +75,6 @@ def _run_schedule(
         flat = schedules.run_schedule(schedule, share)
         return jax.vmap(program.to_solution, (0, None))(flat, i32(schedule))
 
-    placement = partitioned(batch, run_on) if isinstance(run_on, int) else run_on
     return shard_over(placement, run_share, batch)
 
 

@@ -1,13 +1,15 @@
-"""Reading lists of numbers and pandas objects as arrays, without importing pandas."""
+"""Lists of numbers, and integers that JAX would narrow."""
 
 import numbers
-import sys
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 
 from jaxvi._arrays import PyTree
+from jaxvi._jaxpr.overflow import Bound, find_overflow
 
 
 def read_lists(tree: PyTree, name: str) -> PyTree:
@@ -25,22 +27,32 @@ def read_lists(tree: PyTree, name: str) -> PyTree:
     return jax.tree.map(read, tree, is_leaf=is_number_list)
 
 
-def is_pandas(leaf: Any) -> bool:
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(leaf, pandas.Series | pandas.DataFrame)
+def is_narrowed(leaf: Any) -> bool:
+    """Whether it holds integers that have more digits outside JAX than inside."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "iu" and leaf.dtype != jax.dtypes.canonicalize_dtype(leaf.dtype)
+    return isinstance(leaf, int)
 
 
-def read_pandas(tree: PyTree, name: str) -> PyTree:
-    def read(path: Any, leaf: Any) -> Any:
-        if not is_pandas(leaf):
-            return leaf
-        values = leaf.to_numpy()
-        try:  # columns of mixed or nullable types come as objects
-            return leaf.to_numpy(float, na_value=np.nan) if values.dtype == object else values
-        except (TypeError, ValueError) as error:
-            raise TypeError(
-                f"{name}{jax.tree_util.keystr(path)} is read as an array, so it must hold only "
-                f"numbers: {error}."
-            ) from error
+def integer_bound(leaf: Any, name: str) -> Bound:
+    """For a leaf that `is_narrowed`. Raises if it does not fit."""
+    bound = Bound.of(leaf, name)
+    if bound.largest > np.iinfo(jax.dtypes.canonicalize_dtype(getattr(leaf, "dtype", int))).max:
+        raise _overflow(f"{name} holds an integer of size {bound.largest:,}")
+    return bound
 
-    return jax.tree.map_with_path(read, tree)
+
+def check_integer_arithmetic(programs: Sequence[ClosedJaxpr], bounds: list[Bound]) -> None:
+    """`bounds` are those of the programs' first inputs."""
+    for program in programs:
+        rest = [Bound()] * (len(program.in_avals) - len(bounds))
+        if (found := find_overflow(program, bounds + rest)) is not None:
+            raise _overflow(
+                f"{found.source} holds integers, and arithmetic on them may reach {found.largest:,}"
+            )
+
+
+def _overflow(cause: str) -> ValueError:
+    dtype = jax.dtypes.canonicalize_dtype(int)
+    or_widen = ', or call jax.config.update("jax_enable_x64", True)' if dtype == np.int32 else ""
+    return ValueError(f"{cause}, which overflows JAX's {dtype}. Pass floats instead{or_widen}.")

@@ -1,8 +1,6 @@
-"""The programs of recent calls. An entry goes when a function that it was made from does."""
+"""What is kept between calls: recent programs, and the last trace around each jitted f."""
 
 import collections
-import contextlib
-import inspect
 import threading
 import weakref
 from collections.abc import Callable, Hashable
@@ -13,87 +11,63 @@ import numpy as np
 
 T = TypeVar("T")
 
-_SIZE = 64
-_VARIANTS = 8  # of one problem, with different index arrays
+#: A compiled solve takes about 1,300 memory mappings, of the 65,530 that Linux allows.
+_SIZE = 32
 
-
-class Key:
-    """Collects what tells programs apart, without keeping any function alive."""
-
-    def __init__(self) -> None:
-        self.owners: list[Any] = []
-        self.held: list[Any] = []
-
-    def token(self, value: Any) -> Hashable:
-        """Functions by identity; other things by value if they can be, else by identity."""
-        if inspect.ismethod(value):
-            return self._identity(value.__self__), self._identity(value.__func__)
-        if type(value).__hash__ not in (object.__hash__, None):
-            with contextlib.suppress(TypeError):
-                hash(value)
-                return value, id(type(value))
-        return self._identity(value)
-
-    def structure(self, tree: Any) -> Hashable:
-        """A pytree's structure, in which a `Partial` would hold its function."""
-        if (node := tree.node_data()) is None:
-            return None
-        kind, static = node
-        if issubclass(kind, jax.tree_util.Partial):
-            function = getattr(static, "fun", static)
-            return self.token(function), *map(self.structure, tree.children())
-        if "Partial" not in str(tree):
-            return tree
-        leaves = [jax.tree.structure(0)] * len(tree.children())
-        shallow = tree.from_node_data_and_children(jax.tree_util.default_registry, node, leaves)
-        return shallow, *map(self.structure, tree.children())
-
-    def _identity(self, value: Any) -> Hashable:
-        try:
-            self.owners.append(weakref.ref(value))
-        except TypeError:
-            self.held.append(value)
-        return id(value)
+_JITTED = type(jax.jit(abs))
+_last_traces: weakref.WeakKeyDictionary[Any, tuple[Any, ...]] = weakref.WeakKeyDictionary()
 
 
 class StaticIndexArgs:
-    """The integer parameters of one call, and which of them a sparsity pattern was read from."""
+    """The parameters of one call that may hold indices, and which a sparsity pattern rests on."""
 
     def __init__(self, values: list[Any]) -> None:
-        self._values = values  # None for what is not a concrete integer array
+        self._values = values  # None for the other parameters
         self.read: dict[int, np.ndarray | None] = {}
 
     def __call__(self, place: int) -> np.ndarray | None:
         if place not in self.read:
-            value = self._values[place] if place < len(self._values) else None
+            value = self._values[place]
             self.read[place] = None if value is None else np.array(value)
-        return self.read.get(place)
+        return self.read[place]
 
     def match(self, read: dict[int, np.ndarray | None]) -> bool:
-        now = [self._values[place] if place < len(self._values) else None for place in read]
-        return all(
-            a is b if a is None or b is None else np.array_equal(a, b)
-            for a, b in zip(now, read.values(), strict=True)
-        )
+        pairs = ((self._values[place], old) for place, old in read.items())
+        return all(a is b if a is None or b is None else np.array_equal(a, b) for a, b in pairs)
 
 
 class Cache(Generic[T]):
+    """A name may have several entries, made from different indices."""
+
     def __init__(self) -> None:
-        self._entries: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
-        self._lock = threading.RLock()
+        self._entries: collections.deque[tuple[int, Hashable, Any, T]] = collections.deque(
+            [], _SIZE
+        )
+        self._lock = threading.Lock()
 
     def find(self, name: Hashable, indices: StaticIndexArgs) -> T | None:
+        code = hash(name)
         with self._lock:
-            if (entry := self._entries.get(name)) is None:
-                return None
-            self._entries.move_to_end(name)
-            return next((value for read, value in entry[0] if indices.match(read)), None)
+            for place, entry in enumerate(self._entries):
+                if entry[:2] == (code, name) and indices.match(entry[2]):
+                    del self._entries[place]
+                    self._entries.appendleft(entry)
+                    return entry[3]
+        return None
 
-    def add(self, name: Hashable, key: Key, indices: StaticIndexArgs, value: T) -> None:
-        forget: Callable[[Any], Any] = lambda _: self._entries.pop(name, None)  # noqa: E731
+    def add(self, name: Hashable, indices: StaticIndexArgs, value: T) -> None:
         with self._lock:
-            watches = [weakref.ref(owner(), forget) for owner in key.owners]
-            variants = self._entries.get(name, ([],))[0]
-            self._entries[name] = [(indices.read, value), *variants][:_VARIANTS], watches, key.held
-            while len(self._entries) > _SIZE:
-                self._entries.popitem(last=False)
+            self._entries.appendleft((hash(name), name, indices.read, value))
+
+
+def is_jitted(f: Any) -> bool:
+    return isinstance(f, _JITTED)
+
+
+def once_for_each_trace(f: Any, arguments: Any, others: Any, compute: Callable[[], T]) -> T:
+    """`compute()`, which depends only on `others`, and on the jitted f's trace on `arguments`."""
+    known = _last_traces.get(f)
+    if known is None or known[0] != others or known[1] is not f.trace(*arguments).jaxpr:
+        result = compute()
+        known = _last_traces[f] = others, f.trace(*arguments).jaxpr, result
+    return known[2]

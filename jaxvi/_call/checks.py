@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse
 
 from jaxvi._arrays import PyTree, abstract, is_array, is_traced
-from jaxvi._call.array_likes import read_lists, read_pandas
+from jaxvi._call.array_likes import read_lists
+from jaxvi._call.pandas_objects import read_pandas
 from jaxvi._call.quasi import Quasi
 from jaxvi._call.spec import ProblemSpec, is_term
 from jaxvi._solution import Multipliers, Solution
@@ -82,13 +83,14 @@ def _as_bcoo(matrix: Any) -> Any:
 
     stored = matrix.tocoo()
     with jax.ensure_compile_time_eval():  # its indices must stay readable inside jit
-        arrays = jnp.asarray(stored.data), jnp.asarray(np.stack(stored.coords, 1), jnp.int32)
+        data = stored.data.astype(float) if stored.dtype.kind in "iu" else stored.data
+        arrays = jnp.asarray(data), jnp.asarray(np.stack(stored.coords, 1), jnp.int32)
         return BCOO(arrays, shape=stored.shape)
 
 
 def working_dtype(start: list[Any]) -> Any:
     """The widest floating type in x0. Python numbers and integers take JAX's default."""
-    types = [abstract(leaf) for leaf in start]
+    types = [abstract(leaf) for leaf in start if not isinstance(leaf, int)]
     given = [t.dtype for t in types if jnp.issubdtype(t.dtype, jnp.floating) and not t.weak_type]
     dtype = max(given, key=lambda dtype: dtype.itemsize) if given else jnp.result_type(float)
     if dtype.itemsize < 4:

@@ -1,9 +1,8 @@
 """From a call's arguments to its program, found or made, and that program's inputs."""
 
-import enum
 import functools
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,22 +10,35 @@ import numpy as np
 from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
-from jaxvi._arrays import PyTree, abstract, is_array, is_traced
+from jaxvi._arrays import PyTree, abstract, is_array, is_staging, is_traced
 from jaxvi._backend.meshes import traced_for_mesh
 from jaxvi._call import checks
-from jaxvi._call.array_likes import is_pandas, read_pandas
-from jaxvi._call.cache import Cache, Key, StaticIndexArgs
+from jaxvi._call.array_likes import check_integer_arithmetic, integer_bound, is_narrowed
+from jaxvi._call.cache import Cache, StaticIndexArgs, is_jitted, once_for_each_trace
 from jaxvi._call.checks import Options
 from jaxvi._call.compile_time import warn_if_long
+from jaxvi._call.pandas_objects import Tables, check_as_arrays, with_tables_or_arrays
+from jaxvi._call.platform import runs_on_cpu
 from jaxvi._call.program import Inputs, Program
-from jaxvi._call.spec import ProblemSpec
+from jaxvi._call.spec import ProblemSpec, is_term
 from jaxvi._call.traced import TracedProblem
 from jaxvi._jaxpr.closure_conversion import ClosureConverter
+from jaxvi._jaxpr.overflow import Bound
 from jaxvi._solution import Multipliers
-from jaxvi.linear.choice import Solvers, default_solvers
+from jaxvi.linear.choice import default_solver
 from jaxvi.linear.krylov import Krylov
+from jaxvi.terms.prox import Prox
 
-_programs: Cache[tuple[Program, list[Any]]] = Cache()
+_programs: Cache[Program] = Cache()
+
+
+class _Trace(NamedTuple):
+    """The problem as it is at this call."""
+
+    problem: TracedProblem
+    converter: ClosureConverter
+    passed: list[Any]  # the spec's arrays and numbers
+    batched: list[bool]  # for each of those
 
 
 def prepare(
@@ -36,29 +48,13 @@ def prepare(
     args: tuple[Any, ...],
     options: Options,
     batched: PyTree = None,
+    devices: Sequence[Any] | None = None,
 ) -> tuple[Program, Inputs, tuple[bool, ...]]:
     """The program, its inputs, and for each leaf of those whether axis 0 runs over instances.
 
     `batched` is (q, start, args) with such a flag for each leaf, or None for one instance,
     which gets no flags back.
     """
-    try:
-        return _prepare(f, q, start, args, options, batched)
-    except Exception:
-        # An f that uses a table's labels gets the table. Any other needs it as an array.
-        if not any(map(is_pandas, jax.tree.leaves(args))):
-            raise
-        return _prepare(f, q, start, read_pandas(args, "args"), options, batched)
-
-
-def _prepare(
-    f: Any,
-    q: PyTree,
-    start: tuple[PyTree, Multipliers],
-    args: tuple[Any, ...],
-    options: Options,
-    batched: PyTree,
-) -> tuple[Program, Inputs, tuple[bool, ...]]:
     spec = ProblemSpec(f, q, args, options.inequalities, options.equalities)
     is_batch = batched is not None
     batched = batched if is_batch else _flags((q, start, args), False)
@@ -66,72 +62,104 @@ def _prepare(
     checks.check_spec(spec)
     checks.check_start(start[0], x_flags)
     max_steps = checks.check_options(options)
-
-    leaves, structure = jax.tree.flatten(spec)
-    f_flags = _flags_of_f(f, q, q_flags)
-    flags = jax.tree.leaves(_flags(spec, False)._replace(f=f_flags, q=q_flags, args=arg_flags))
-    places = [k for k, leaf in enumerate(leaves) if flags[k] or _is_parameter(leaf)]
-    types = [abstract(leaves[k], flags[k]) for k in places]
+    flags = _flags(spec, False)._replace(f=_flags_of_f(f, q, q_flags), q=q_flags, args=arg_flags)
     dtype = checks.working_dtype(jax.tree.leaves(start[0]))
     x = jax.tree.map(lambda v, b: jax.ShapeDtypeStruct(np.shape(v)[b:], dtype), start[0], x_flags)
-    converter, mesh = ClosureConverter(types), jax.sharding.get_abstract_mesh()
 
-    def combine(arrays: Any) -> ProblemSpec:
-        given = dict(zip(places, arrays, strict=True))
-        return jax.tree.unflatten(structure, [given.get(*item) for item in enumerate(leaves)])
-
-    @functools.cache
-    def trace() -> TracedProblem:
-        solver = options.linear_solver
-        preconditioner = solver.preconditioner if isinstance(solver, Krylov) else None
-        build = functools.partial(TracedProblem, combine, x, converter, preconditioner)
+    def trace_with(args: tuple[Any, ...], tables: Tables) -> _Trace:
+        build = functools.partial(_trace, spec._replace(args=args), flags, x, options, tables)
         with jax.default_matmul_precision("highest"):
             return traced_for_mesh(build, is_batch)
 
-    key = Key()
-    changeable = {id(leaf) for leaf in jax.tree.leaves(args) if _may_change(leaf)}
-    static = [leaf for leaf in leaves if not _is_parameter(leaf) and id(leaf) not in changeable]
-    settings = options.method, int(max_steps) + 1 if options.history else None, options.verbose
-    name: Hashable = (
-        *(key.structure(structure), tuple(places), tuple(types), tuple(map(key.token, static))),
-        *(jax.tree.structure(x), tuple(jax.tree.leaves(x)), jnp.result_type(float)),
-        *(key.token(options.linear_solver), settings),
-        None if mesh.empty else (mesh, is_batch),
-    )
-    if changeable:  # only a new trace can tell what such an object stands for now
-        trace()
-        name = name, None if is_traced(converter.closed_over) else converter.fingerprint()
-    indices = StaticIndexArgs([None if flags[k] else _concrete_indices(leaves[k]) for k in places])
-    if (found := _programs.find(name, indices)) is None:
-        symbolic, solver = trace().symbolic(indices), options.linear_solver
-        warn_if_long(converter.programs, stacklevel=4)
-        if solver is None:
-            solvers = default_solvers(symbolic)
-        else:
-            solvers = Solvers.same(solver.prepare(symbolic))
-        on_cpu = jax.default_backend() == "cpu"
-        found = Program(trace(), solvers, *settings, on_cpu), converter.closed_over
-        if not is_traced(converter.closed_over):  # a tracer must not outlive its trace
-            _programs.add(name, key, indices, found)
-    program, closed_over = found
-
+    trace = with_tables_or_arrays(trace_with, args)
     checks.check_term_values(q, q_flags)
-    given = checks.broadcast_multipliers(start[1], multiplier_flags, program.traced.multipliers)
-    smoothing = options.gradient_smoothing
+    given = checks.broadcast_multipliers(start[1], multiplier_flags, trace.problem.multipliers)
+    smoothing, closed_over = options.gradient_smoothing, trace.converter.closed_over
     inputs = Inputs(
-        parameters=[*(leaves[k] for k in places), *closed_over],
+        parameters=[*trace.passed, *closed_over],
         start=[_cast(leaf, dtype) for leaf in (*jax.tree.leaves(start[0]), *given[0])],
         tol=options.tol,
         max_steps=max_steps,
         smoothing=smoothing if is_traced(smoothing) or smoothing else None,
     )
+    history_length = int(max_steps) + 1 if options.history else None
+    program = _program_for(trace, options, history_length, runs_on_cpu(inputs, devices), is_batch)
     if not is_batch:
         return program, inputs, ()
     marks = _flags(inputs, False)._replace(
-        parameters=[flags[k] for k in places] + [False] * len(closed_over),
+        parameters=trace.batched + [False] * len(closed_over),
         start=jax.tree.leaves(x_flags) + given[1],
     )
     return program, inputs, tuple(jax.tree.leaves(marks))
+
+
+def _trace(
+    spec: ProblemSpec, flags: ProblemSpec, x: PyTree, options: Options, tables: Tables
+) -> _Trace:
+    """Trace the user's functions, and check that they compute what they would outside JAX."""
+    leaves, structure = jax.tree.flatten(spec)
+    is_batched = jax.tree.leaves(flags)
+    places = [k for k, leaf in enumerate(leaves) if is_batched[k] or _is_parameter(leaf)]
+    passed, batched = [leaves[k] for k in places], [is_batched[k] for k in places]
+    bounds = {k: integer_bound(leaves[k], _name(spec, k)) for k in places if is_narrowed(leaves[k])}
+
+    def combine(arrays: Any) -> ProblemSpec:
+        given = dict(zip(places, arrays, strict=True))
+        return jax.tree.unflatten(structure, [given.get(*item) for item in enumerate(leaves)])
+
+    solver = options.linear_solver
+    preconditioner = solver.preconditioner if isinstance(solver, Krylov) else None
+    types = list(map(abstract, passed, batched))
+    is_inside_jit = is_staging(())  # where a new trace is compiled anew in any case
+
+    def trace_afresh() -> tuple[TracedProblem, ClosureConverter]:
+        converter = ClosureConverter(types, hoists_scalars=not is_inside_jit)
+        return TracedProblem(combine, x, converter, preconditioner), converter
+
+    if is_jitted(spec.f) and preconditioner is None and _has_only_f(spec):
+        others = structure, places, types, x
+        problem, converter = once_for_each_trace(
+            spec.f, (x, *combine(types).args), others, trace_afresh
+        )
+    else:
+        problem, converter = trace_afresh()
+    if any(bound.source[0] != "q" for bound in bounds.values()):  # a term computes with floats
+        check_integer_arithmetic(converter.programs, [bounds.get(k, Bound()) for k in places])
+    if tables:
+        check_as_arrays(converter.programs, [tables.get(id(leaf)) for leaf in passed])
+    return _Trace(problem, converter, passed, batched)
+
+
+def _program_for(
+    trace: _Trace, options: Options, history_length: int | None, on_cpu: bool, is_batch: bool
+) -> Program:
+    """That of an earlier call, if only the parameters' values differ."""
+    # A preconditioner is part of the traced problem.
+    solver = Krylov() if isinstance(options.linear_solver, Krylov) else options.linear_solver
+    settings = options.method, history_length, options.verbose, on_cpu
+    mesh = jax.sharding.get_abstract_mesh()
+    modes = jnp.result_type(float), None if mesh.empty else (mesh, is_batch)
+    name = trace.problem.fingerprint, solver, settings, modes
+    indices = _static_indices(trace.passed, trace.batched, trace.converter)
+    if (program := _programs.find(name, indices)) is None:
+        warn_if_long(trace.converter.programs, stacklevel=4)
+        symbolic = trace.problem.symbolic(indices)
+        with jax.default_device(None):  # the device that an export names may not be here
+            linear = (
+                default_solver(symbolic, on_cpu) if solver is None else solver.prepare(symbolic)
+            )
+        program = Program(trace.problem, linear, *settings)
+        _programs.add(name, indices, program)
+    return program
+
+
+def _has_only_f(spec: ProblemSpec) -> bool:
+    has_prox = any(isinstance(term, Prox) for term in jax.tree.leaves(spec.q, is_term))
+    return spec.inequalities is None and spec.equalities is None and not has_prox
+
+
+def _name(spec: ProblemSpec, place: int) -> str:
+    return jax.tree_util.keystr(jax.tree.leaves_with_path(spec)[place][0]).removeprefix(".")
 
 
 def _flags(tree: PyTree, value: bool) -> PyTree:
@@ -165,17 +193,21 @@ def _is_parameter(leaf: Any) -> bool:
     return is_array(leaf) and not isinstance(leaf, bool)
 
 
-def _may_change(leaf: Any) -> bool:
-    if is_array(leaf) or isinstance(leaf, str | bytes | enum.Enum | np.dtype):
-        return False
-    module = getattr(leaf, "__module__", None) or ""
-    return not callable(leaf) or module.partition(".")[0] not in ("jax", "numpy")
+def _static_indices(
+    passed: list[Any], batched: list[bool], converter: ClosureConverter
+) -> StaticIndexArgs:
+    """What a sparsity pattern may rest on: integer arrays, and the numbers written in f.
 
+    A single integer in `args` is more often a count or a date than an index, and changes often.
+    """
 
-def _concrete_indices(leaf: Any) -> Any:
-    """A single integer is more often a count or a date than an index, and changes often."""
-    known = not is_traced(leaf) and np.ndim(leaf) > 0
-    return leaf if known and jnp.issubdtype(leaf.dtype, jnp.integer) else None
+    def may_index(place: int, leaf: Any) -> bool:
+        if is_traced(leaf) or (place < len(passed) and (batched[place] or np.ndim(leaf) == 0)):
+            return False
+        return place in converter.scalar_places or getattr(leaf.dtype, "kind", "?") in "biu"
+
+    parameters = enumerate([*passed, *converter.closed_over])
+    return StaticIndexArgs([leaf if may_index(place, leaf) else None for place, leaf in parameters])
 
 
 def _cast(leaf: Any, dtype: DTypeLike) -> Any:

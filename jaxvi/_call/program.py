@@ -27,7 +27,6 @@ from jaxvi._solution import Solution, Status
 from jaxvi._solution.info import Info, Schedule
 from jaxvi.linear import thresholds
 from jaxvi.linear.base import LinearSolver
-from jaxvi.linear.choice import Solvers
 from jaxvi.linear.dense import Dense, elimination
 from jaxvi.methods.base import Method
 
@@ -50,7 +49,7 @@ class Inputs(NamedTuple):
 @dataclasses.dataclass(eq=False)
 class Program:
     traced: TracedProblem
-    solvers: Solvers
+    linear: LinearSolver
     method: Method
     history_length: int | None
     verbose: bool
@@ -65,17 +64,6 @@ class Program:
         if key not in self._memo:
             return self._memo.setdefault(key, compute())
         return self._memo[key]
-
-    @property
-    def linear(self) -> LinearSolver:
-        return self.solvers.on_cpu if self.on_cpu else self.solvers.on_accelerator
-
-    def for_platform(self, on_cpu: bool) -> "Program":
-        return self if on_cpu == self.on_cpu else self._on_other_platform
-
-    @functools.cached_property
-    def _on_other_platform(self) -> "Program":
-        return dataclasses.replace(self, on_cpu=not self.on_cpu)
 
     @property
     def size(self) -> int:

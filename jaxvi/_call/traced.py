@@ -1,7 +1,7 @@
 """From a `ProblemSpec`, with its pytrees, terms and constraints, to a problem on flat vectors."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvi._arrays import PyTree, abstract
+from jaxvi._arrays import PyTree
 from jaxvi._call.quasi import Quasi
 from jaxvi._call.spec import ProblemSpec, check_like
 from jaxvi._flat_problem import Problem
@@ -34,7 +34,7 @@ class _Slot(int):
 class TracedProblem:
     """A `ProblemSpec` without its arrays. It keeps nothing of the call that it came from.
 
-    The flat vector holds x, then λ, then μ.
+    The flat vector holds x, then λ, then μ. Problems with equal `fingerprint`s are the same.
     """
 
     def __init__(
@@ -58,6 +58,7 @@ class TracedProblem:
         blocks = jax.tree.leaves_with_path(x)
         self._x, self.dtype = x, blocks[0][1].dtype
         self._terms: list[Callable[[Parameters], Term]] = []
+        term_forms: list[Hashable] = []
         for leaf, (term, (path, block)) in enumerate(
             zip(abstract_spec.terms(x), blocks, strict=True)
         ):
@@ -67,8 +68,11 @@ class TracedProblem:
                 t = jax.ShapeDtypeStruct(term.step_shape(block.shape), self.dtype)
                 prox, _ = trace("q: Prox's fn", call, block, t)
                 self._terms.append(functools.partial(_rebuild_prox, prox, term.separable))
+                term_forms.append(term.separable)
             else:
                 self._terms.append(functools.partial(_rebuild_term, slots[leaf], block))
+                places, form = jax.tree.flatten(slots[leaf])
+                term_forms.append((form, *map(repr, places)))
         self._is_separable = all(term.separable for term in slots)
         self.has_curved_boundary = any(term.curved for term in slots)
         self._has_masks = any(getattr(term, "mask", None) is not None for term in slots)
@@ -97,7 +101,11 @@ class TracedProblem:
         self.layout = Layout(tuple(block.shape for block in types))
         self.primal_size = self.layout.offsets[len(blocks)]
         self.vector = jax.ShapeDtypeStruct((self.layout.size,), self.dtype)
-        self.parameters = [*converter.passed, *map(abstract, converter.closed_over)]
+        self.parameters = converter.parameter_types
+        self.fingerprint: Hashable = (
+            *(self._structure, *types, *self.parameters),
+            *(*term_forms, self._has_quasi, *converter.fingerprints),
+        )
 
     def bind(self, linear: LinearSolver, parameters: Parameters) -> Problem:
         terms = [term(parameters) for term in self._terms]

@@ -1,18 +1,20 @@
-"""Tracing the user's functions, with the arrays that they close over as arguments."""
+"""Tracing the user's functions, with the values that they close over as arguments."""
 
-import hashlib
-from collections.abc import Callable
+import contextlib
+import functools
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.extend.core import JaxprEqn, Literal
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from jaxvi._arrays import PyTree, is_float
+from jaxvi._arrays import PyTree, abstract, is_float
 from jaxvi._backend.jvp_from_vjp import forward_differentiable
 from jaxvi._jaxpr import interpreter
+from jaxvi._jaxpr.fingerprint import fingerprint
 
 _REMEDIES = {
     jax.errors.TracerArrayConversionError: (
@@ -38,16 +40,19 @@ _REMEDIES = {
 
 
 class ClosureConverter:
-    """Traces functions once, and turns the values that they close over into parameters.
+    """Traces the functions of one call, and turns the values that they close over into parameters.
 
-    As parameters, traced values can be differentiated, and large matrices stay out of the
-    compiled program. Constant indices stay in it, since sparsity patterns rest on them.
+    As parameters, those can be differentiated, and can change without a new compilation.
     """
 
-    def __init__(self, passed: list[jax.ShapeDtypeStruct]) -> None:
-        self.passed = passed
+    def __init__(self, passed: list[jax.ShapeDtypeStruct], hoists_scalars: bool) -> None:
+        """Without `hoists_scalars`, a float stays in the program, where XLA can fold it."""
+        self.passed, self._hoists_scalars = passed, hoists_scalars
         self.closed_over: list[Any] = []
-        self.programs: list[Any] = []
+        self.parameter_types = list(passed)
+        self.scalar_places: list[int] = []  # of the parameters that are vectors of such floats
+        self.programs: list[ClosedJaxpr] = []
+        self.fingerprints: list[Hashable] = []
         self.has_custom_derivative = False
 
     def trace(
@@ -62,52 +67,83 @@ class ClosureConverter:
             raise TypeError(
                 f"{name} cannot be traced by JAX: {remedy}. JAX said: {said}"
             ) from error
-        self.programs.append(closed)
-        sources = [self._hoist(constant) for constant in closed.consts]
-        jaxpr, structure, count = closed.jaxpr, jax.tree.structure(result), len(self.passed)
-        if jaxpr is closed:  # newer JAX keeps the constants in the jaxpr, tracers included
-            jaxpr = jaxpr.replace(consts=())
-
+        jaxpr, vectors = _without_constants(closed, self._hoists_scalars)
+        constant_places, vector_places = self._hoist(closed.consts), self._hoist(vectors)
+        self.scalar_places += vector_places
+        structure, count = jax.tree.structure(result), len(self.passed)
         names = {eqn.primitive.name for eqn in interpreter.equations(closed)}
-        self.has_custom_derivative |= not names.isdisjoint(("custom_jvp_call", "custom_vjp_call"))
 
         def converted(parameters: list[Array], *arguments: PyTree) -> PyTree:
-            constants = [parameters[s] if type(s) is int else s for s in sources]
-            inputs = *parameters[:count], *jax.tree.leaves(arguments)
+            inputs = [parameters[place] for place in constant_places]
+            for place in vector_places:
+                inputs += jnp.unstack(lax.stop_gradient(parameters[place]))
+            inputs += *parameters[:count], *jax.tree.leaves(arguments)
             # `eval_jaxpr` would restore the mesh of the trace, and so leave the present one.
             under_a_mesh = "pvary" in names or not jax.sharding.get_abstract_mesh().empty
             run = _evaluate_without_pvary if under_a_mesh else jax.core.eval_jaxpr
-            return jax.tree.unflatten(structure, run(jaxpr, constants, *inputs))
+            return jax.tree.unflatten(structure, run(jaxpr, [], *inputs))
 
-        if "custom_vjp_call" in names:
-            return forward_differentiable(converted), result
-        return converted, result
+        function = forward_differentiable(converted) if "custom_vjp_call" in names else converted
+        self.programs.append(closed)
+        self.fingerprints.append((name, structure, fingerprint(jaxpr)))
+        if names & interpreter.CUSTOM_DERIVATIVES:
+            self.has_custom_derivative = True
+            self.fingerprints.append(_of_derivative(function, self.parameter_types, examples))
+        return function, result
 
-    def fingerprint(self) -> bytes:
-        """Equal for equal programs with equal constants. Only if none of those is traced."""
-        digest = hashlib.sha256()
-        for program in self.programs:
-            digest.update(str(program).encode())
-            equations = list(interpreter.equations(program))
-            atoms = [*program.jaxpr.outvars, *(atom for eqn in equations for atom in eqn.invars)]
-            inner = [value for eqn in equations for value in eqn.params.values()]
-            values = [atom.val for atom in atoms if isinstance(atom, Literal)]
-            values += [c for part in (program, *inner) for c in getattr(part, "consts", ())]
-            for value in values:
-                is_key = jnp.issubdtype(jnp.result_type(value), jax.dtypes.prng_key)
-                digest.update(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
-        return digest.digest()
+    def _hoist(self, constants: list[Any]) -> range:
+        """Their places among the parameters."""
+        first = len(self.parameter_types)
+        self.closed_over += constants
+        self.parameter_types += map(abstract, constants)
+        return range(first, first + len(constants))
 
-    def _hoist(self, constant: Any) -> Any:
-        """Its place among the parameters, or the constant itself."""
-        if not isinstance(constant, jax.core.Tracer):
-            if not is_float(constant):
-                return constant if isinstance(constant, Array) else np.array(constant)
-            if not isinstance(constant, Array):
-                with jax.ensure_compile_time_eval():
-                    constant = jax.device_put(np.array(constant))  # a copy, which stays as it is
-        self.closed_over.append(constant)
-        return len(self.passed) + len(self.closed_over) - 1
+
+def _without_constants(closed: ClosedJaxpr, hoists_scalars: bool) -> tuple[Jaxpr, list[Any]]:
+    """The program as a function of its constants, its float literals and its inputs, in that order.
+
+    The literals' values come as a vector for each dtype. NaN and inf are no data, and stay.
+    """
+    jaxpr = closed.jaxpr
+    hoisted: dict[Any, dict[Var, Any]] = {}
+
+    def operand(atom: Any) -> Any:
+        aval = atom.aval
+        if not (hoists_scalars and isinstance(atom, Literal) and aval.shape == ()):
+            return atom
+        if aval.dtype not in (np.float32, np.float64) or not np.isfinite(atom.val):
+            return atom
+        var = Var(aval)
+        hoisted.setdefault(aval.dtype, {})[var] = atom.val
+        return var
+
+    eqns = [eqn.replace(invars=list(map(operand, eqn.invars))) for eqn in jaxpr.eqns]
+    outvars = list(map(operand, jaxpr.outvars))
+    scalars = [var for group in hoisted.values() for var in group]
+    invars = [*jaxpr.constvars, *scalars, *jaxpr.invars]
+    vectors = [np.array(list(group.values()), dtype) for dtype, group in hoisted.items()]
+    return jaxpr.replace(constvars=[], invars=invars, eqns=eqns, outvars=outvars), vectors
+
+
+def _of_derivative(
+    fn: Callable[..., PyTree], parameters: list[Any], examples: tuple[PyTree, ...]
+) -> Hashable:
+    """A custom rule is Python code that may read anything, so only its own trace identifies it."""
+
+    def derivative(moving: list[int], parameters: list[Array], *arguments: PyTree) -> PyTree:
+        def moved(values: dict[int, Array], *arguments: PyTree) -> PyTree:
+            return fn([values.get(*item) for item in enumerate(parameters)], *arguments)
+
+        point = {place: parameters[place] for place in moving}, *arguments
+        return jax.jvp(moved, point, point)
+
+    # fn need have no derivative in its parameters, nor a preconditioner any. Whatever does need
+    # one meets the error again, and raises it.
+    for moving in [k for k, leaf in enumerate(parameters) if is_float(leaf)], []:
+        with contextlib.suppress(Exception):
+            traced = jax.make_jaxpr(functools.partial(derivative, moving))(parameters, *examples)
+            return fingerprint(traced)
+    return None
 
 
 def _evaluate_without_pvary(jaxpr: Any, constants: list[Any], *inputs: Any) -> list[Any]:

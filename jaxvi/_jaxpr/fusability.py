@@ -33,7 +33,7 @@ def is_fusable(program: ClosedJaxpr) -> bool:
         return getattr(getattr(aval, "dtype", None), "kind", None) in ("b", "i", "u", "f")
 
     # An empty or opaque operand cannot be read, which `fuse_sequential` needs.
-    if not all(is_plain(var.aval) and var.aval.size for var in program.jaxpr.invars):
+    if not all(is_plain(aval) and getattr(aval, "size", 0) for aval in program.in_avals):
         return False
     longest = 1
     for eqn in interpreter.equations(program):

@@ -18,6 +18,7 @@ DATA_MOVEMENT = frozenset(
 PRODUCTS = frozenset(
     ("dot_general", "conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general")
 )
+CUSTOM_DERIVATIVES = frozenset(("custom_jvp_call", "custom_vjp_call"))
 
 
 def parts(program: Jaxpr | ClosedJaxpr) -> tuple[Any, Sequence[Any]]:

@@ -1,8 +1,6 @@
 """The solver for `linear_solver=None`, from the structure of ∇f."""
 
 import dataclasses
-import functools
-from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -27,44 +25,22 @@ from jaxvi.linear.krylov import Krylov, capped_krylov
 from jaxvi.linear.sparse import HostSparseSolver
 
 
-class Solvers(NamedTuple):
-    """One for each kind of platform, since that is not certain until the program is lowered."""
-
-    on_cpu: LinearSolver
-    on_accelerator: LinearSolver
-
-    @classmethod
-    def same(cls, solver: LinearSolver) -> "Solvers":
-        return cls(solver, solver)
-
-
-def default_solvers(symbolic: SymbolicProblem) -> Solvers:
-    size, pattern = symbolic.vector.size, _sparse_pattern(symbolic)
-    band = None if pattern is None else _narrow_band(pattern, symbolic)
-
-    @functools.cache
-    def coloring() -> Coloring | None:
-        found = None if pattern is None else Coloring(pattern)
-        return found if found is not None and found.can_read(symbolic) else None
-
-    @functools.cache
-    def on_the_host() -> LinearSolver | None:
-        return None if (colors := coloring()) is None else _on_the_host(colors, symbolic)
-
-    def choose(max_bandwidth: int, max_dense_size: int) -> LinearSolver:
-        solver: LinearSolver | None
-        if band is not None and band.bandwidth <= max_bandwidth:
-            solver = None if (colors := coloring()) is None else Banded(colors, band)
-        else:
-            solver = on_the_host() if size > max_dense_size else None
-        return _without_a_pattern(symbolic) if solver is None else solver
-
-    return Solvers(
-        on_cpu=choose(thresholds.MAX_BANDWIDTH, thresholds.MAX_SIZE_WITHOUT_HOST),
-        on_accelerator=choose(
-            thresholds.MAX_ACCELERATOR_BANDWIDTH, thresholds.MAX_DEFAULT_DENSE_SIZE
-        ),
-    )
+def default_solver(symbolic: SymbolicProblem, on_cpu: bool) -> LinearSolver:
+    if on_cpu:
+        max_bandwidth, max_dense_size = thresholds.MAX_BANDWIDTH, thresholds.MAX_SIZE_WITHOUT_HOST
+    else:
+        max_bandwidth = thresholds.MAX_ACCELERATOR_BANDWIDTH
+        max_dense_size = thresholds.MAX_DEFAULT_DENSE_SIZE
+    solver: LinearSolver | None = None
+    if (pattern := _sparse_pattern(symbolic)) is not None:
+        band = _narrow_band(pattern, symbolic, max_bandwidth)
+        if band is not None or symbolic.vector.size > max_dense_size:
+            coloring = Coloring(pattern)
+            if coloring.can_read(symbolic):
+                solver = (
+                    _on_the_host(coloring, symbolic) if band is None else Banded(coloring, band)
+                )
+    return _without_a_pattern(symbolic) if solver is None else solver
 
 
 def _without_a_pattern(symbolic: SymbolicProblem) -> LinearSolver:
@@ -89,11 +65,11 @@ def _sparse_pattern(symbolic: SymbolicProblem) -> csr_array | None:
     return pattern if pattern.nnz <= max_entries else None
 
 
-def _narrow_band(pattern: csr_array, symbolic: SymbolicProblem) -> Band | None:
-    if not symbolic.is_separable or np.diff(pattern.indptr).max() > thresholds.MAX_BANDWIDTH:
+def _narrow_band(pattern: csr_array, symbolic: SymbolicProblem, max_bandwidth: int) -> Band | None:
+    if not symbolic.is_separable or np.diff(pattern.indptr).max() > max_bandwidth:
         return None
     band = Band.around(pattern)
-    return band if band.bandwidth <= symbolic.vector.size // 8 else None
+    return band if band.bandwidth <= min(max_bandwidth, symbolic.vector.size // 8) else None
 
 
 def _on_the_host(coloring: Coloring, symbolic: SymbolicProblem) -> LinearSolver | None:

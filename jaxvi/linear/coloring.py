@@ -162,4 +162,4 @@ def _color_greedily(pattern: csr_array) -> np.ndarray:
 
 def _is_distinct(pattern: csr_array, period: int) -> bool:
     rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
-    return np.bincount(rows * period + pattern.indices % period, minlength=1).max() <= 1
+    return bool(np.bincount(rows * period + pattern.indices % period, minlength=1).max() <= 1)

@@ -294,6 +294,10 @@ class Term(abc.ABC):
                 object.__setattr__(self, field, xp.asarray(value, float))
             elif isinstance(value, int) and abs(value) >= 2**31:  # too large for JAX's integers
                 object.__setattr__(self, field, float(value))
+            elif hasattr(value, "__array__") and not isinstance(value, Array):
+                array = np.asarray(value)  # of a pandas object too
+                is_too_large = array.dtype.kind in "iu" and np.any(np.abs(array) >= 2**31)
+                object.__setattr__(self, field, array.astype(float) if is_too_large else array)
 
 
 class PiecewiseSmooth(Term):
