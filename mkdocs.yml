@@ -16,7 +16,7 @@ validation:
   anchors: warn
 
 hooks: [docs/tools/site_layout.py]
-watch: [README.md, CONTRIBUTING.md, bench/README.md, jaxvi, notebooks]
+watch: [README.md, CHANGELOG.md, CONTRIBUTING.md, bench/README.md, jaxvi, notebooks]
 
 markdown_extensions:
   - pymdownx.highlight
@@ -82,6 +82,7 @@ nav:
       - docs/api.md
       - docs/reference.md
       - docs/bibliography.md
+      - CHANGELOG.md
   - Development:
       - CONTRIBUTING.md
       - docs/architecture.md

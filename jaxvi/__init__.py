@@ -4,7 +4,7 @@
 semismooth* Newton method to variational inequalities of the second kind".
 """
 
-from jaxvi import problems
+from jaxvi import problems, results
 from jaxvi._call.quasi import quasi
 from jaxvi._modelling.coulomb import coulomb
 from jaxvi._modelling.fit import fit
@@ -12,6 +12,7 @@ from jaxvi._modelling.follow import follow
 from jaxvi._modelling.games import nash
 from jaxvi._modelling.nash_check import check_nash
 from jaxvi._modelling.solve_all import solve_all
+from jaxvi._public_names import pickle_under_public_names
 from jaxvi._solution import Reason, Solution, Status, StepKind
 from jaxvi._solve import solve, solve_batch
 from jaxvi.linear.dense import Dense
@@ -31,7 +32,7 @@ from jaxvi.terms.prox import Prox
 from jaxvi.terms.semidefinite import PositiveSemidefinite
 from jaxvi.terms.simplex import Simplex
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Auto",
@@ -69,7 +70,10 @@ __all__ = [
     "nash",
     "problems",
     "quasi",
+    "results",
     "solve",
     "solve_all",
     "solve_batch",
 ]
+
+pickle_under_public_names(__name__, problems.__name__, results.__name__)

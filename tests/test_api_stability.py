@@ -4,6 +4,7 @@ import ast
 import dataclasses
 import graphlib
 import inspect
+import io
 import pickle
 import re
 from pathlib import Path
@@ -16,6 +17,7 @@ from support import shifted
 
 import jaxvi
 import jaxvi.plot
+import jaxvi.pyomo
 from jaxvi.__main__ import METHODS, _parse
 
 RELEASED = Path(__file__).with_name("released")
@@ -46,11 +48,14 @@ def test_every_call_still_binds_the_same_way(line):
 def test_numbers_fields_and_flags():
     statuses = "CONVERGED MAX_STEPS STALLED DIVERGED NONFINITE INVALID_PROBLEM INFEASIBLE"
     assert [jaxvi.Status[name] for name in statuses.split()] == list(range(7))
-    kinds = "NONE START NEWTON SMOOTHED PROXIMAL SPLITTING RESTART PIVOTING"
-    assert [jaxvi.StepKind[name] for name in kinds.split()] == list(range(8))
+    kinds = "NONE START NEWTON INTERIOR_POINT PROXIMAL SPLITTING RESTART PIVOTING"
+    assert [jaxvi.StepKind(number).name for number in range(8)] == kinds.split()
+    assert jaxvi.StepKind.SMOOTHED is jaxvi.StepKind.INTERIOR_POINT
+    reasons = """CONVERGED MAX_STEPS NO_PROGRESS DIVERGED NONFINITE INVALID_PROBLEM INFEASIBLE
+    LINE_SEARCH_FAILED LINEAR_SOLVE_FAILED PRECISION_LIMIT ILL_CONDITIONED PLATEAU
+    NONFINITE_DERIVATIVE"""
+    assert [jaxvi.Reason[name] for name in reasons.split()] == list(range(13))
     sol = jaxvi.solve(lambda x: x, jaxvi.Zero(), 1.0, equalities=lambda x: x, history=True, tol=1)
-    assert jaxvi.StepKind.INTERIOR_POINT is jaxvi.StepKind.SMOOTHED
-    assert jaxvi.StepKind(3).name == "SMOOTHED"
     assert sol.stats._fields == ("newton_steps", "global_steps", "f_evals")
     assert sol.multipliers._fields == ("inequalities", "equalities")
     assert sol.history._fields == ("residual", "step_size", "kind")
@@ -143,6 +148,69 @@ def test_the_second_release_s_problems_and_settings_load(second):
     assert_allclose(sliding.check().x, [1, -0.5])
     stored = dataclasses.replace(second["solution"], multipliers=None, history=None)
     assert jax.tree.structure(stored) == jax.tree.structure(sliding)
+
+
+@pytest.fixture(scope="module")
+def third():
+    return pickle.loads((RELEASED / "third_objects.pickle").read_bytes())
+
+
+def test_the_third_release_s_results_load(third):
+    sol, failure, batch = third["solution"].check(), third["failure"], third["batch"]
+    assert_allclose([*sol.x, sol.multipliers.inequalities], [1, 0, 2], atol=1e-9)
+    assert sol.history.kind.shape == (21,)
+    assert (sol.info.linear_solver, sol.info.schedule, sol.info.attempts) == (
+        "dense LU",
+        "single",
+        1,
+    )
+    assert failure.info.reason == jaxvi.Reason.PRECISION_LIMIT
+    assert "Worst entries" in failure.message
+    assert "rests on a bound" in third["huge"].message
+    assert len(batch) == 3
+    assert batch.to_dict()["x"][:2].tolist() == [1, 0]
+    assert batch.to_frame()["status"].tolist() == ["CONVERGED", "CONVERGED", "INVALID_PROBLEM"]
+    assert [list(map(int, members)) for members in third["enums"]] == [
+        list(range(count)) for count in (7, 8, 13)
+    ]
+    assert third["check"].certified
+    assert_allclose(third["diagnostics"].mu_f, 0.2079, atol=1e-4)
+    assert len(third["branch"].check().folds) == 2
+    assert_allclose(third["fit"].path, [1, 3, 3], atol=1e-6)
+
+
+def test_the_third_release_s_problems_and_settings_load(third, second):
+    z = np.array([[1.5, 3], [-1, 0.5]])
+    for term, prox in zip(third["terms"], third["proxes"], strict=True):
+        assert_allclose(term.prox(z), prox, atol=1e-13)
+    assert third["methods"] == [jaxvi.Auto(gamma=2.0, fallback=False), *second["methods"][1:]]
+    assert third["solvers"] == [jaxvi.Dense(), jaxvi.Krylov(), jaxvi.Sparse(np.eye(2, dtype=bool))]
+    for (f, _, x0, args), values in zip(third["instances"], third["values"], strict=True):
+        assert_allclose(f(x0 + 1, *args), values, rtol=1e-12)
+    assert third["game"]((2.0, 3.0)) == (1, 1)
+    assert third["quasi"] == jaxvi.quasi(shifted)
+    sliding = jaxvi.solve(*third["coulomb"], np.zeros(2), (np.array([1, -2.0]),))
+    assert_allclose(sliding.check().x, [1, -0.5])
+    assert jax.tree.structure(third["huge"]) == jax.tree.structure(sliding)
+
+
+def test_new_pickles_name_only_public_classes(third):
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            found = super().find_class(module, name)
+            if module.startswith("jaxvi") and isinstance(found, type):
+                named.add(f"{module}.{name}")
+            return found
+
+    named, modules = set(), (jaxvi, jaxvi.problems, jaxvi.results)
+    without_pyomo = third | {"instances": third["instances"][:-1]}
+    Recorder(io.BytesIO(pickle.dumps(without_pyomo))).load()
+    assert named == {
+        f"{module.__name__}.{name}"
+        for module in modules
+        for name in module.__all__
+        if isinstance(getattr(module, name), type)
+    }
 
 
 def test_no_import_cycle_and_nothing_private_of_jax():

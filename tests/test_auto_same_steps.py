@@ -42,9 +42,9 @@ CASES = {
         NonNegative(),
         billups_instances,
         {},
-        "NEWTON SMOOTHED PROXIMAL RESTART",
+        "NEWTON INTERIOR_POINT PROXIMAL RESTART",
     ),
-    "lcp": (affine, NonNegative(), lcp_instances, {}, "PIVOTING NEWTON SMOOTHED RESTART"),
+    "lcp": (affine, NonNegative(), lcp_instances, {}, "PIVOTING NEWTON INTERIOR_POINT RESTART"),
     "lasso": (lasso, jaxvi.L1(0.5), lasso_instances, {"tol": 1e-9}, "SPLITTING NEWTON"),
 }
 

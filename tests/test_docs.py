@@ -20,8 +20,9 @@ import jaxvi
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PUBLIC_MODULES = "jaxvi", "jaxvi.problems", "jaxvi.results", "jaxvi.plot", "jaxvi.pyomo"
 EXAMPLE = r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?"
-MODULES = [module.name for module in pkgutil.walk_packages(jaxvi.__path__, "jaxvi.")]
+MODULES = ["jaxvi", *(module.name for module in pkgutil.walk_packages(jaxvi.__path__, "jaxvi."))]
 
 
 @pytest.mark.parametrize("page", slow_after(1, PAGES), ids=lambda page: page.name)
@@ -42,12 +43,9 @@ def test_page(page, capsys, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_docstrings():
-    results = [
-        doctest.testmod(
-            importlib.import_module(name), extraglobs={"jax": jax, "jnp": jnp, "jaxvi": jaxvi}
-        )
-        for name in MODULES
-    ]
+    """An exported class is found in the module that exports it."""
+    names = {"jax": jax, "jnp": jnp, "jaxvi": jaxvi}
+    results = [doctest.testmod(importlib.import_module(name), extraglobs=names) for name in MODULES]
     assert sum(result.attempted for result in results) > 20
     assert not any(result.failed for result in results)
 
@@ -59,9 +57,9 @@ def test_the_api_page_names_every_export():
 
 def test_the_reference_has_every_export():
     lines = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8").splitlines()
-    modules = map(importlib.import_module, ("jaxvi", "jaxvi.problems", "jaxvi.plot", "jaxvi.pyomo"))
+    modules = map(importlib.import_module, PUBLIC_MODULES)
     names = {f"::: {module.__name__}.{name}" for module in modules for name in module.__all__}
-    assert names - set(lines) == {"::: jaxvi.problems"}
+    assert names - set(lines) == {"::: jaxvi.problems", "::: jaxvi.results"}
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,7 @@ from mkdocs.plugins import event_priority
 from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parents[2]
-PUBLISHED = "README.md", "CONTRIBUTING.md", "bench/README.md", "docs/*.*", "notebooks/*.ipynb"
+PUBLISHED = "*.md", "bench/README.md", "docs/*.*", "notebooks/*.ipynb"
 
 
 @event_priority(100)  # before the notebooks become pages

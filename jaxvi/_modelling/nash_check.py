@@ -1,7 +1,6 @@
 """The second-order check of a game's solution."""
 
 import functools
-import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -28,8 +27,6 @@ from jaxvi.linear.base import NewtonSystem, static_regularisation
 from jaxvi.linear.dense import Dense
 
 _ERROR_MARGIN = 4.0  # times the Newton correction, which falls short of a multiple root
-
-sys.modules["jaxvi._games"] = sys.modules[__name__]  # where stored results name `NashCheck`
 
 
 class NashCheck(NamedTuple):

@@ -65,10 +65,6 @@ class Info:
     _schedule: Array
     _on_huge_bound: Array  # 1 if x rests on a bound of 1e20 or more
 
-    def __setstate__(self, state: dict[str, Array]) -> None:
-        """Early pickles lack the last field."""
-        vars(self).update({"_on_huge_bound": 0 * state["reason"]} | state)
-
     @classmethod
     def from_status(cls, status: Array) -> "Info":
         """For a solution that has only its status. Its `attempts` are 0."""

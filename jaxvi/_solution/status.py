@@ -43,8 +43,8 @@ class StepKind(enum.IntEnum):
     NONE = 0  # past the last step
     START = 1
     NEWTON = 2
-    SMOOTHED = 3
-    INTERIOR_POINT = 3  # the same member
+    INTERIOR_POINT = 3
+    SMOOTHED = 3  # the same member, as some pickles name it
     PROXIMAL = 4
     SPLITTING = 5
     RESTART = 6

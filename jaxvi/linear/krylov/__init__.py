@@ -8,21 +8,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import (
-    epsilon,
-    norm,
-    probe_vectors,
-    safe_divisor,
-    safe_norm,
-    tree_where,
-)
-from jaxvi._arrays import finite_or_zero as finite_or_zero
-from jaxvi._arrays import where as where
+from jaxvi._arrays import epsilon, norm, probe_vectors, safe_divisor, safe_norm, tree_where
 from jaxvi._backend.control_flow import cond_any
 from jaxvi._solution.info import SolverKind
-from jaxvi.linear.base import Jacobian as Jacobian
 from jaxvi.linear.base import LinearSolver, NewtonSystem, Solve
-from jaxvi.linear.base import Operator as Operator
 from jaxvi.linear.krylov.bicgstab import bicgstab
 from jaxvi.linear.krylov.cg import conjugate_gradients
 from jaxvi.linear.krylov.gmres import gmres
