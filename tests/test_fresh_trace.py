@@ -184,3 +184,28 @@ def test_a_jitted_f_is_traced_once_until_jax_forgets_it(constrained):
     f.clear_cache()
     assert_allclose(run(1.0), 6)
     assert traces == [1, 5]
+
+
+def test_a_jitted_f_sees_a_changed_bool_in_args():
+    f = jax.jit(lambda x, is_taxed: x - 10 + jnp.where(is_taxed, 4, 0))
+    assert_allclose([solve(f, Zero(), 0.0, (flag,), **QUICK).x for flag in (True, False)], [6, 10])
+
+
+def test_a_callback_that_closes_over_a_loop_s_variable():
+    def sweep():
+        found = []
+        for level in 1.0, 2.0:
+            read = lambda: np.float64(level)  # noqa: B023, E731
+            f = lambda x: x - jax.pure_callback(read, np.float64(0))  # noqa: B023, E731
+            found.append(float(solve(f, Zero(), 0.0, **QUICK).x))
+        return found
+
+    assert_allclose([sweep(), sweep()], [[1, 2], [1, 2]])
+
+
+def test_a_pull_back_keeps_the_arrays_of_its_own_call():
+    weights = np.full(4096, 2.0)
+    x_of = lambda p: solve(lambda x: (weights * x).mean() - p, Zero(), 0.0, **QUICK).x  # noqa: E731
+    _, pull_back = jax.vjp(x_of, 1.0)
+    weights[:] = 4
+    assert_allclose(pull_back(1.0)[0], 0.5)

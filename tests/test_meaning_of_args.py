@@ -25,6 +25,7 @@ SOLVED = {
     "a matrix": (lambda x, m, c: m @ x - c, SQUARE, COST),
     "least squares": (lambda x, t: t.T @ (t @ x - 1) + x, RETURNS),
     "sums": (lambda x, t, c: x - (x * t).sum(axis=0) - (c * x).mean() - c, RETURNS, COST),
+    "another variance": (lambda x, c: 3 * x + x.var() / 9 - (c * x).sum() / 9 - 1, COST),
     "labels that do not meet": (lambda x, c, p: x - c + (x * p).sum() / 100, COST, PRICE),
 }
 REFUSED = {
@@ -37,6 +38,8 @@ REFUSED = {
     "a variance": (lambda x, t: x - 1 - (t @ x).var(), RETURNS),
     "NaN": (lambda x, c: x - 1 - (c * x).sum(), COST.where(COST > 1)),
     "integer labels": (lambda x, c: x - c[0] * c, pd.Series([1.0, 2.0], [1, 0])),
+    "a squeezed table": (lambda x, c, p: x + (c.squeeze() - p), COST.to_frame(), PRICE),
+    "a branch": (lambda x, t: jax.lax.cond(x[0] > 0, lambda: x - t.mean(), lambda: x), RETURNS),
     "a column": (lambda x, m: x - m["bonds"], SQUARE),
     "an attribute": (lambda x, m: x - m.bonds, SQUARE),
 }
@@ -57,9 +60,17 @@ def test_what_arrays_would_compute_otherwise_is_refused(case):
         solve(f, Zero(), np.zeros(2), args)
 
 
-@pytest.mark.parametrize("f", [lambda x, c: jnp.log(x / c), jax.jit(lambda x, c: x - c)])
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda x, c, p: jnp.log(x / c),
+        jax.jit(lambda x, c, p: x - jax.nn.relu(c)),
+        lambda x, c, p: jnp.concatenate([x - c, 0 * x * p])[:2],
+        lambda x, c, p: jnp.zeros(2).at[np.array([1, 0])].add(x * c) - 0.2 * p + np.array([0, 1]),
+    ],
+)
 def test_jax_s_own_functions_get_an_array(f):
-    assert_allclose(solve(f, NonNegative(), np.ones(2), (COST,), **QUICK).x, [1, 2])
+    assert_allclose(solve(f, NonNegative(), np.ones(2), (COST, PRICE), **QUICK).x, [1, 2])
 
 
 def test_pandas_as_the_start_and_as_a_bound():
@@ -127,7 +138,11 @@ def _float32():
         (lambda x, d: x - d["demand"], {"demand": DEMAND}),
         (lambda x, d: x - d.sum(), DEMAND // 3),
         (lambda x, d: x - d @ d, DEMAND // 100_000),
+        (lambda x, d: x - d.prod(), DEMAND // 10_000),
         (lambda x, n: x - 60_000 * n, 50_000),
+        (lambda x, n: x - (n // 2) * n, 100_000),
+        (lambda x, n: x - 10**n, 10),
+        (lambda x, n: x - n * n, np.uint64(100_000)),
         (jax.jit(lambda x, n: x - n**2), 50_000),
     ],
 )
@@ -137,8 +152,24 @@ def test_integers_that_would_wrap_round_are_refused(f, value):
         solve(f, Zero(), np.zeros(2), (value,))
 
 
+@pytest.mark.parametrize(
+    ("value", "args"),
+    [
+        (lambda n, k: n**k, (2, 3)),
+        (lambda start, end: end - start, (1_800_000_000, 1_800_000_100)),
+        (lambda t, hours: hours[t % 3] * (t // 3_600) * 1000, (1_800_000_000, np.arange(3) + 1)),
+    ],
+)
 @pytest.mark.usefixtures("_float32")
-def test_so_is_a_batch_of_them():
+def test_integers_that_fit_are_not_refused(value, args):
+    sol = solve(
+        lambda x, *args: x - value(*args), Zero(), 1.0, args, method=jaxvi.Newton(), tol=1e-3
+    )
+    assert_allclose(sol.x, value(*args), rtol=1e-6)
+
+
+@pytest.mark.usefixtures("_float32")
+def test_a_batch_of_large_integers_is_refused():
     with pytest.raises(ValueError, match="5,000,000,000"):
         solve_batch(shifted, Zero(), 0.0, (DEMAND.tolist(),), in_axes=(None, None, 0))
 

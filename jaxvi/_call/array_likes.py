@@ -9,7 +9,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from jaxvi._arrays import PyTree
-from jaxvi._jaxpr.overflow import Bound, find_overflow
+from jaxvi._jaxpr.overflow import Interval, find_overflow
 
 
 def read_lists(tree: PyTree, name: str) -> PyTree:
@@ -34,22 +34,21 @@ def is_narrowed(leaf: Any) -> bool:
     return isinstance(leaf, int)
 
 
-def integer_bound(leaf: Any, name: str) -> Bound:
+def integer_interval(leaf: Any, name: str) -> Interval:
     """For a leaf that `is_narrowed`. Raises if it does not fit."""
-    bound = Bound.of(leaf, name)
-    if bound.largest > np.iinfo(jax.dtypes.canonicalize_dtype(getattr(leaf, "dtype", int))).max:
-        raise _overflow(f"{name} holds an integer of size {bound.largest:,}")
-    return bound
+    interval = Interval.of(leaf, name)
+    if not interval.fits(jax.dtypes.canonicalize_dtype(getattr(leaf, "dtype", int))):
+        raise _overflow(f"{name} holds an integer of size {interval.magnitude:,}")
+    return interval
 
 
-def check_integer_arithmetic(programs: Sequence[ClosedJaxpr], bounds: list[Bound]) -> None:
-    """`bounds` are those of the programs' first inputs."""
+def check_integer_arithmetic(programs: Sequence[ClosedJaxpr], intervals: list[Interval]) -> None:
+    """`intervals` are those of the programs' first inputs."""
     for program in programs:
-        rest = [Bound()] * (len(program.in_avals) - len(bounds))
-        if (found := find_overflow(program, bounds + rest)) is not None:
-            raise _overflow(
-                f"{found.source} holds integers, and arithmetic on them may reach {found.largest:,}"
-            )
+        rest = [Interval()] * (len(program.in_avals) - len(intervals))
+        if (found := find_overflow(program, intervals + rest)) is not None:
+            reach = f"arithmetic on them may reach {found.magnitude:,}"
+            raise _overflow(f"{found.source} holds integers, and {reach}")
 
 
 def _overflow(cause: str) -> ValueError:

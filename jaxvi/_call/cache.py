@@ -4,7 +4,7 @@ import collections
 import threading
 import weakref
 from collections.abc import Callable, Hashable
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -36,38 +36,45 @@ class StaticIndexArgs:
         return all(a is b if a is None or b is None else np.array_equal(a, b) for a, b in pairs)
 
 
+class _Entry(NamedTuple):
+    code: int  # the hash of the name, which is quicker to compare
+    name: Hashable
+    indices: dict[int, np.ndarray | None]
+    value: Any
+
+
 class Cache(Generic[T]):
     """A name may have several entries, made from different indices."""
 
     def __init__(self) -> None:
-        self._entries: collections.deque[tuple[int, Hashable, Any, T]] = collections.deque(
-            [], _SIZE
-        )
+        self._entries: collections.deque[_Entry] = collections.deque(maxlen=_SIZE)
         self._lock = threading.Lock()
 
     def find(self, name: Hashable, indices: StaticIndexArgs) -> T | None:
         code = hash(name)
         with self._lock:
             for place, entry in enumerate(self._entries):
-                if entry[:2] == (code, name) and indices.match(entry[2]):
+                if entry.code == code and entry.name == name and indices.match(entry.indices):
                     del self._entries[place]
                     self._entries.appendleft(entry)
-                    return entry[3]
+                    return entry.value
         return None
 
     def add(self, name: Hashable, indices: StaticIndexArgs, value: T) -> None:
         with self._lock:
-            self._entries.appendleft((hash(name), name, indices.read, value))
+            self._entries.appendleft(_Entry(hash(name), name, indices.read, value))
 
 
 def is_jitted(f: Any) -> bool:
     return isinstance(f, _JITTED)
 
 
-def once_for_each_trace(f: Any, arguments: Any, others: Any, compute: Callable[[], T]) -> T:
-    """`compute()`, which depends only on `others`, and on the jitted f's trace on `arguments`."""
-    known = _last_traces.get(f)
-    if known is None or known[0] != others or known[1] is not f.trace(*arguments).jaxpr:
-        result = compute()
-        known = _last_traces[f] = others, f.trace(*arguments).jaxpr, result
-    return known[2]
+def once_for_each_trace(f: Any, arguments: Any, key: Any, compute: Callable[[], T]) -> T:
+    """`compute()`, which depends only on `key`, and on the jitted f's trace on `arguments`."""
+    if (known := _last_traces.get(f)) is not None:
+        last_key, jaxpr, result = known
+        if last_key == key and jaxpr is f.trace(*arguments).jaxpr:
+            return result
+    result = compute()
+    _last_traces[f] = key, f.trace(*arguments).jaxpr, result
+    return result

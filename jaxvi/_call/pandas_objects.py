@@ -20,7 +20,7 @@ from jaxvi._jaxpr.labels import LabelsMatterError, check_labels
 # In JAX's messages, when pandas asks for a traced array's values, or JAX is given a pandas object.
 _CLASH = re.compile(r"__array__|<class 'pandas|are valid indices")
 
-Tables = dict[int, Any]  # pandas objects, by the `id` of the array that stands for each
+Tables = dict[int, Any]  # Series and DataFrames, by the `id` of the array that stands for each
 
 
 def is_pandas(leaf: Any) -> bool:
@@ -56,7 +56,7 @@ def with_tables_or_arrays(trace: Callable[[PyTree, Tables], T], args: PyTree) ->
     try:
         return trace(arrays, {id(array): leaf for array, leaf in pairs if is_pandas(leaf)})
     except LabelsMatterError as error:
-        raise _refusal(args, f"{error}, which pandas would do otherwise") from None
+        raise _refusal(args, f"{error}, and so might compute something else") from None
     except (TypeError, AttributeError, IndexError) as error:
         raise _refusal(args, f"fails with this error: {error}") from error
 

@@ -13,7 +13,7 @@ from jax.typing import DTypeLike
 from jaxvi._arrays import PyTree, abstract, is_array, is_staging, is_traced
 from jaxvi._backend.meshes import traced_for_mesh
 from jaxvi._call import checks
-from jaxvi._call.array_likes import check_integer_arithmetic, integer_bound, is_narrowed
+from jaxvi._call.array_likes import check_integer_arithmetic, integer_interval, is_narrowed
 from jaxvi._call.cache import Cache, StaticIndexArgs, is_jitted, once_for_each_trace
 from jaxvi._call.checks import Options
 from jaxvi._call.compile_time import warn_if_long
@@ -23,7 +23,7 @@ from jaxvi._call.program import Inputs, Program
 from jaxvi._call.spec import ProblemSpec, is_term
 from jaxvi._call.traced import TracedProblem
 from jaxvi._jaxpr.closure_conversion import ClosureConverter
-from jaxvi._jaxpr.overflow import Bound
+from jaxvi._jaxpr.overflow import Interval
 from jaxvi._solution import Multipliers
 from jaxvi.linear.choice import default_solver
 from jaxvi.linear.krylov import Krylov
@@ -73,11 +73,16 @@ def prepare(
 
     trace = with_tables_or_arrays(trace_with, args)
     checks.check_term_values(q, q_flags)
-    given = checks.broadcast_multipliers(start[1], multiplier_flags, trace.problem.multipliers)
+    multipliers, multiplier_marks = checks.broadcast_multipliers(
+        start[1], multiplier_flags, trace.problem.multipliers
+    )
     smoothing, closed_over = options.gradient_smoothing, trace.converter.closed_over
+    if is_traced((trace.passed, closed_over, start)):
+        # This call may return before it has run, and its caller then change an array in place.
+        closed_over = [v if isinstance(v, jax.Array) else np.array(v) for v in closed_over]
     inputs = Inputs(
         parameters=[*trace.passed, *closed_over],
-        start=[_cast(leaf, dtype) for leaf in (*jax.tree.leaves(start[0]), *given[0])],
+        start=[_cast(leaf, dtype) for leaf in (*jax.tree.leaves(start[0]), *multipliers)],
         tol=options.tol,
         max_steps=max_steps,
         smoothing=smoothing if is_traced(smoothing) or smoothing else None,
@@ -88,7 +93,7 @@ def prepare(
         return program, inputs, ()
     marks = _flags(inputs, False)._replace(
         parameters=trace.batched + [False] * len(closed_over),
-        start=jax.tree.leaves(x_flags) + given[1],
+        start=jax.tree.leaves(x_flags) + multiplier_marks,
     )
     return program, inputs, tuple(jax.tree.leaves(marks))
 
@@ -101,7 +106,7 @@ def _trace(
     is_batched = jax.tree.leaves(flags)
     places = [k for k, leaf in enumerate(leaves) if is_batched[k] or _is_parameter(leaf)]
     passed, batched = [leaves[k] for k in places], [is_batched[k] for k in places]
-    bounds = {k: integer_bound(leaves[k], _name(spec, k)) for k in places if is_narrowed(leaves[k])}
+    intervals = _integer_intervals(spec) if any(map(is_narrowed, passed)) else {}
 
     def combine(arrays: Any) -> ProblemSpec:
         given = dict(zip(places, arrays, strict=True))
@@ -116,15 +121,14 @@ def _trace(
         converter = ClosureConverter(types, hoists_scalars=not is_inside_jit)
         return TracedProblem(combine, x, converter, preconditioner), converter
 
-    if is_jitted(spec.f) and preconditioner is None and _has_only_f(spec):
-        others = structure, places, types, x
-        problem, converter = once_for_each_trace(
-            spec.f, (x, *combine(types).args), others, trace_afresh
-        )
+    if is_jitted(spec.f) and preconditioner is None and not _has_other_functions(spec):
+        key = structure, places, types, x, [leaf for leaf in leaves if isinstance(leaf, bool)]
+        arguments = x, *combine(types).args
+        problem, converter = once_for_each_trace(spec.f, arguments, key, trace_afresh)
     else:
         problem, converter = trace_afresh()
-    if any(bound.source[0] != "q" for bound in bounds.values()):  # a term computes with floats
-        check_integer_arithmetic(converter.programs, [bounds.get(k, Bound()) for k in places])
+    if intervals:
+        check_integer_arithmetic(converter.programs, [intervals.get(k, Interval()) for k in places])
     if tables:
         check_as_arrays(converter.programs, [tables.get(id(leaf)) for leaf in passed])
     return _Trace(problem, converter, passed, batched)
@@ -153,13 +157,20 @@ def _program_for(
     return program
 
 
-def _has_only_f(spec: ProblemSpec) -> bool:
+def _has_other_functions(spec: ProblemSpec) -> bool:
     has_prox = any(isinstance(term, Prox) for term in jax.tree.leaves(spec.q, is_term))
-    return spec.inequalities is None and spec.equalities is None and not has_prox
+    return has_prox or spec.inequalities is not None or spec.equalities is not None
 
 
-def _name(spec: ProblemSpec, place: int) -> str:
-    return jax.tree_util.keystr(jax.tree.leaves_with_path(spec)[place][0]).removeprefix(".")
+def _integer_intervals(spec: ProblemSpec) -> dict[int, Interval]:
+    """By their places among the leaves. A term's integers must fit too, but then become floats."""
+    intervals = {}
+    for place, (path, leaf) in enumerate(jax.tree.leaves_with_path(spec)):
+        if _is_parameter(leaf) and is_narrowed(leaf):
+            interval = integer_interval(leaf, jax.tree_util.keystr(path).removeprefix("."))
+            if path[0].name != "q":
+                intervals[place] = interval
+    return intervals
 
 
 def _flags(tree: PyTree, value: bool) -> PyTree:

@@ -34,7 +34,7 @@ def attach_implicit_jvp(
     parameters = jax.tree.map(functools.partial(_stop_gradient_unless, any_converged), parameters)
     parameters, safe_x = _sanitise_failed(converged, (parameters, x))
     moving = _solution(bind, parameters, safe_x, smoothing)
-    # Without derivatives this is x, and no lane is copied.
+    # The value is x itself, so the copies above are made only for a derivative.
     return _in_place_of(where(converged, moving, undefined), x)
 
 

@@ -106,11 +106,34 @@ def _members(value: Any) -> Any:
 def _of_function(fn: types.FunctionType, enclosing: tuple[Any, ...]) -> Hashable:
     """A callback that is defined inside f is a new object in each trace, with the same code."""
     try:
-        cells = [cell.cell_contents for cell in fn.__closure__ or ()]
+        closure = _Closure(fn)
     except ValueError:  # a variable that has no value yet
         return _Identity(fn)
-    held = *cells, fn.__defaults__, *(fn.__kwdefaults__ or {}).values()
-    return fn.__code__, _Identity(fn.__globals__), _of_value(held, (*enclosing, fn))
+    held = *closure.values, fn.__defaults__, *(fn.__kwdefaults__ or {}).values()
+    return fn.__code__, _Identity(fn.__globals__), closure, _of_value(held, (*enclosing, fn))
+
+
+class _Closure:
+    """Equal to no other once one of its variables has been assigned to, as that of a loop is.
+
+    A compiled program calls the first trace's callback, which reads the variable as it then is.
+    """
+
+    def __init__(self, fn: types.FunctionType) -> None:
+        self._cells = fn.__closure__ or ()
+        self.values = [cell.cell_contents for cell in self._cells]
+
+    def __hash__(self) -> int:
+        return len(self.values)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Closure) and self._is_unchanged() and other._is_unchanged()
+
+    def _is_unchanged(self) -> bool:
+        try:
+            return all(c.cell_contents is v for c, v in zip(self._cells, self.values, strict=True))
+        except ValueError:  # the variable was deleted
+            return False
 
 
 class _Identity:

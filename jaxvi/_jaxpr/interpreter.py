@@ -31,8 +31,12 @@ def interpret(
     inputs: Sequence[T],
     constant: Callable[[Any], T],
     rule: Callable[[Any, list[T]], Sequence[T]],
+    whole: Sequence[str] = (),
 ) -> list[T]:
-    """Interpret `program` by `rule(equation, operands)`, looking inside calls of `jit`."""
+    """Interpret `program` by `rule(equation, operands)`, looking inside calls of `jit`.
+
+    A jitted function whose name is in `whole` goes to the rule as one equation.
+    """
     jaxpr, constants = parts(program)
     values = [*map(constant, constants), *inputs]
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], values, strict=True))
@@ -45,8 +49,8 @@ def interpret(
     for eqn in jaxpr.eqns:
         operands = list(map(read, eqn.invars))
         results: Sequence[T]
-        if eqn.primitive.name in ("jit", "pjit", "remat2"):
-            results = interpret(eqn.params["jaxpr"], operands, constant, rule)
+        if eqn.primitive.name in ("jit", "pjit", "remat2") and eqn.params.get("name") not in whole:
+            results = interpret(eqn.params["jaxpr"], operands, constant, rule, whole)
         else:
             results = rule(eqn, operands)
         known.update(zip(eqn.outvars, results, strict=True))

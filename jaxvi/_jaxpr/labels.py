@@ -5,7 +5,6 @@ divides a variance by n − 1. So this follows each axis's labels through the pr
 where one of those could matter.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,49 +14,73 @@ from jaxvi._jaxpr import interpreter
 
 Labels = tuple[Any, ...]  # for each axis a pandas `Index` or None; empty if no axis has labels
 
+_VARIANCE = "_var"  # JAX's function behind `var` and `std`
+_ASSEMBLING = "concatenate", "dynamic_update_slice", "pad", "scatter"
 _INDEXING = frozenset("dynamic_slice gather rev slice split unstack".split())  # noqa: SIM905
 
 
 class LabelsMatterError(ValueError):
-    """Its text says what the program does that pandas would do otherwise."""
+    """Its text says what the program does that pandas might do differently."""
 
 
 def check_labels(program: ClosedJaxpr, inputs: Sequence[Labels], has_nan: bool) -> None:
     """Raise `LabelsMatterError`, or not. `has_nan` says whether a labelled input holds NaN."""
-    calls = {eqn.params.get("name") for eqn in interpreter.equations(program)}
-    objection = "sums over NaN" if has_nan else "takes a variance" if "_var" in calls else None
-    interpreter.interpret(program, inputs, lambda _: (), functools.partial(_rule, objection))
+    _labels_of_results(program, inputs, has_nan)
 
 
-def _rule(objection_to_sums: str | None, eqn: JaxprEqn, operands: list[Labels]) -> list[Labels]:
-    name, params, first = eqn.primitive.name, eqn.params, operands[0] if operands else ()
-    if not any(operands):
-        return [()] * len(eqn.outvars)
+def _labels_of_results(program: ClosedJaxpr, inputs: Sequence[Labels], has_nan: bool) -> Any:
+    def rule(eqn: JaxprEqn, operands: list[Labels]) -> list[Labels]:
+        if not any(operands):
+            return [()] * len(eqn.outvars)
+        if eqn.primitive.name in interpreter.CUSTOM_DERIVATIVES:
+            return _labels_of_results(eqn.params["call_jaxpr"], operands, has_nan)
+        if objection := _objection(eqn, operands[0], has_nan):
+            raise LabelsMatterError(objection)
+        axes = _axes_of_result(eqn, operands)
+        return [tuple(axes) if any(a is not None for a in axes) else ()] * len(eqn.outvars)
+
+    return interpreter.interpret(program, inputs, lambda _: (), rule, whole=(_VARIANCE,))
+
+
+def _objection(eqn: JaxprEqn, first: Labels, has_nan: bool) -> str | None:
+    """To an operation with a labelled operand. `first` has the labels of its first."""
+    name, reduced = eqn.primitive.name, eqn.params.get("axes", ())
+    if name in ("cond", "scan", "while"):
+        return "uses them in a loop or a branch"
+    if first and eqn.params.get("name") == _VARIANCE:
+        return "takes a variance"
     if first and name in _INDEXING:
-        raise LabelsMatterError("indexes by position")
-    if first and objection_to_sums and ("axes" in params or name.startswith("cum")):
-        raise LabelsMatterError(objection_to_sums)
-    if len(first) > 1 and (name == "reshape" or len(params.get("axes", ())) > 1):
-        raise LabelsMatterError("treats a whole table as one vector")
-    shapes: list[tuple[int, ...]] = [getattr(var.aval, "shape", ()) for var in eqn.invars]
+        return "indexes by position"
+    if first and has_nan and (reduced or name.startswith("cum")):
+        return "sums over NaN"
+    if len(first) > 1 and (name == "reshape" or len(reduced) > 1):
+        return "treats a whole table as one vector"
+    return None
+
+
+def _axes_of_result(eqn: Any, operands: list[Labels]) -> Sequence[Any]:
+    name, params, first = eqn.primitive.name, eqn.params, operands[0]
+    shapes = [getattr(var.aval, "shape", ()) for var in eqn.invars]
     axes = [own or (None,) * len(shape) for own, shape in zip(operands, shapes, strict=True)]
     if name == "broadcast_in_dim":
         moved = dict(zip(params["broadcast_dimensions"], first, strict=True))
-        result = list(map(moved.get, range(len(params["shape"]))))
-    elif name == "transpose":
-        result = [first[axis] for axis in params["permutation"]]
-    elif name == "dot_general":
-        result = _of_product(*axes, *params["dimension_numbers"])
-    elif "axes" in params:
-        result = [labels for axis, labels in enumerate(first) if axis not in params["axes"]]
-    else:  # entry by entry; or a function of JAX's alone, to which no labels apply
-        rank = len(getattr(eqn.outvars[0].aval, "shape", ())) if eqn.outvars else 0
-        result = list(map(_aligned, zip(*(own for own in axes if len(own) == rank), strict=True)))
-    is_labelled = any(labels is not None for labels in result)
-    return [
-        tuple(result) if is_labelled and len(getattr(var.aval, "shape", ())) == len(result) else ()
-        for var in eqn.outvars
-    ]
+        return list(map(moved.get, range(len(params["shape"]))))
+    if name == "transpose":
+        return [first[axis] for axis in params["permutation"]]
+    if name == "dot_general":
+        return _of_product(*axes, *params["dimension_numbers"])
+    if name == "squeeze" or "axes" in params:
+        dropped = params["dimensions" if name == "squeeze" else "axes"]
+        return [labels for axis, labels in enumerate(first) if axis not in dropped]
+    if _is_entrywise(eqn, shapes):
+        return list(map(_aligned, zip(*filter(None, axes), strict=True)))
+    return ()  # pandas has no such operation, so f cannot have meant pandas' own
+
+
+def _is_entrywise(eqn: Any, shapes: list[tuple[int, ...]]) -> bool:
+    if len(eqn.outvars) != 1 or eqn.primitive.name.startswith(_ASSEMBLING):
+        return False
+    return all(len(shape) in (0, eqn.outvars[0].aval.ndim) for shape in shapes)
 
 
 def _of_product(left: Labels, right: Labels, summed: Any, batch: Any) -> list[Any]:
