@@ -74,7 +74,7 @@ class _Curve:
 
     def at(self, t: float, before: np.ndarray) -> Corrected:
         guess = before + (t - before[-1]) / (self.point[-1] - before[-1]) * (self.point - before)
-        return self._correct(np.append(guess[:-1], t), self.along_t, True)
+        return self._correct(np.hstack([guess[:-1], t]), self.along_t, True)
 
 
 def trace_curve(
@@ -113,7 +113,7 @@ def trace_curve(
             last = curve.at(end, before)
             if not last.converged:
                 return ended(Status.STALLED, "The last step failed")
-            points.append(np.append(last.point[:-1], end))
+            points.append(np.hstack([last.point[:-1], end]))
             return ended(Status.CONVERGED, "Reached the end of the span,")
         points.append(curve.point)
         if progress < -_MAX_SPANS_BACK:

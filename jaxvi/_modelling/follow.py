@@ -127,7 +127,7 @@ def follow(
             z = program.jit(_normal_point)(at_end, gamma, last)
             near = np.abs(z - points[-1, :-1]).max() <= spacing * np.abs(points[:, :-1]).max()
             if last.converged and near:
-                points = np.vstack([points, np.append(z, span[1])], dtype=t0.dtype)
+                points = np.vstack([points, np.hstack([z, span[1]])], dtype=t0.dtype)
                 status, message = (
                     Status.CONVERGED,
                     f"Reached the end of the span, at t = {span[1]:g}.",

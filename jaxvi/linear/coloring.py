@@ -28,7 +28,7 @@ class Coloring:
         self.pattern = pattern
         self.rows, self.columns = np.repeat(np.arange(size), lengths), pattern.indices
         # Rows cost a VJP each, and the rest cost at least the longest of them in JVPs.
-        descending = np.append(np.sort(lengths)[::-1], 0)
+        descending = np.pad(np.sort(lengths)[::-1], (0, 1))
         cutoff = descending[np.argmin(descending + 2 * np.arange(size + 1))]
         self.long_rows = np.flatnonzero(lengths > cutoff).astype(np.int32)
         short = pattern[lengths <= cutoff] if len(self.long_rows) else pattern
