@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
+from typing import Any
 
 import jax
 from jax.sharding import AbstractMesh, AxisType, PartitionSpec
@@ -35,3 +36,12 @@ def with_automatic_axes(fn: Callable[[PyTree], PyTree], argument: PyTree) -> PyT
         return jax.sharding.auto_axes(fn, out_sharding=PartitionSpec())(argument)
     except (TypeError, ValueError):  # a loop in f closed over an array, and keeps its explicit type
         return fn(argument)
+
+
+def can_shard_over(mesh: Any) -> bool:
+    """False inside a `vmap` over the mesh's explicit axis, which JAX 0.12 then keeps for itself."""
+    try:
+        jax.eval_shape(jax.shard_map(lambda: (), mesh=mesh, in_specs=(), out_specs=()))
+    except ValueError:
+        return False
+    return True

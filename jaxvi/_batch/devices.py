@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxvi._arrays import PyTree, is_staging, is_traced
+from jaxvi._backend.meshes import can_shard_over
 from jaxvi._batch.instances import Batch
 
 
@@ -66,7 +67,7 @@ def shard_over(
 ) -> PyTree:
     """`fn(batch, *stacked)`, with each device taking an equal share of the instances."""
     mesh, size = placement.mesh, batch.size
-    if mesh is None:
+    if mesh is None or not can_shard_over(mesh):
         return fn(batch, *stacked)
     split, whole, missing = placement.sharding(True), placement.sharding(False), -size % mesh.size
 

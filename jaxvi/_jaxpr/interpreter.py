@@ -106,7 +106,7 @@ def evaluate_on_host(eqn: Any, operands: Sequence[Any], **changes: Any) -> list[
 def _broadcast(params: Any, x: np.ndarray) -> np.ndarray:
     lengths = np.ones(len(params["shape"]), int)
     lengths[list(params["broadcast_dimensions"])] = x.shape
-    return np.broadcast_to(x.reshape(lengths), params["shape"])
+    return np.broadcast_to(x.reshape(lengths.tolist()), params["shape"])
 
 
 def _slice(params: Any, x: np.ndarray) -> np.ndarray:

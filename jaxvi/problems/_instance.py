@@ -12,7 +12,7 @@ class Instance(NamedTuple):
 
     f: Callable[..., Array]
     q: Any
-    x0: Array
+    x0: Any
     args: tuple[Any, ...]
 
 

@@ -157,7 +157,7 @@ def _solve(problem: Problem, run: Callable[..., Solution], tol: float) -> _Outco
     third = run(dataclasses.replace(f, signs=np.where(violated(first), -f.signs, f.signs)), q, x0)
     if third.converged and not violated(third).any():
         return outcome(third)
-    worst = ", ".join(map(problem._name, np.flatnonzero(violated(first))[:3]))
+    worst = ", ".join(map(problem._name, np.flatnonzero(violated(first))[:3].tolist()))
     message = (
         f"No point was found that meets the equations within their variables' bounds: {worst}."
     )

@@ -133,7 +133,7 @@ class Policy(NamedTuple):
         is_later = np.arange(len(self.rows), dtype=np.int32) > last_row
         repeats = (~can_shrink_x0 & needs_shrunk_x0) | (has_pivoted & pivots)
         repeats |= proximal_repeats & is_proximal
-        return self._first(is_later & begins & ~repeats)
+        return self._first(~repeats & (is_later & begins))
 
     def _first(self, matches: Array) -> Choice:
         index = jax.lax.argmax(matches, 0, jnp.int32)
