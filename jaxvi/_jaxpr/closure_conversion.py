@@ -137,8 +137,8 @@ def _of_derivative(
         point = {place: parameters[place] for place in moving}, *arguments
         return jax.jvp(moved, point, point)
 
-    # fn need have no derivative in its parameters, nor a preconditioner any. Whatever does need
-    # one meets the error again, and raises it.
+    # f may be differentiable only in x, and a preconditioner not at all. If a solve does need the
+    # derivative that fails here, it raises the same error.
     for moving in [k for k, leaf in enumerate(parameters) if is_float(leaf)], []:
         with contextlib.suppress(Exception):
             traced = jax.make_jaxpr(functools.partial(derivative, moving))(parameters, *examples)

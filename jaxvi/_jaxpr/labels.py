@@ -23,17 +23,14 @@ class LabelsMatterError(ValueError):
     """Its text says what the program does that pandas might do differently."""
 
 
-def check_labels(program: ClosedJaxpr, inputs: Sequence[Labels], has_nan: bool) -> None:
-    """Raise `LabelsMatterError`, or not. `has_nan` says whether a labelled input holds NaN."""
-    _labels_of_results(program, inputs, has_nan)
+def check_labels(program: ClosedJaxpr, inputs: Sequence[Labels], has_nan: bool) -> list[Labels]:
+    """The labels of its results, or `LabelsMatterError`. `has_nan` is for the labelled inputs."""
 
-
-def _labels_of_results(program: ClosedJaxpr, inputs: Sequence[Labels], has_nan: bool) -> Any:
     def rule(eqn: JaxprEqn, operands: list[Labels]) -> list[Labels]:
         if not any(operands):
             return [()] * len(eqn.outvars)
         if eqn.primitive.name in interpreter.CUSTOM_DERIVATIVES:
-            return _labels_of_results(eqn.params["call_jaxpr"], operands, has_nan)
+            return check_labels(eqn.params["call_jaxpr"], operands, has_nan)
         if objection := _objection(eqn, operands[0], has_nan):
             raise LabelsMatterError(objection)
         axes = _axes_of_result(eqn, operands)

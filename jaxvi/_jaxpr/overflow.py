@@ -82,7 +82,7 @@ def _extremes(eqn: Any, operands: list[Interval]) -> list[int]:
         return [0, params["shape"][params["dimension"]]]
     if not operands:
         return [0]
-    a, b = operands[0], operands[-1]
+    a, b = operands[0], operands[-1]  # the same, if there is only one
     if name == "add":
         return [a.low + b.low, a.high + b.high]
     if name == "sub":
@@ -97,9 +97,7 @@ def _extremes(eqn: Any, operands: list[Interval]) -> list[int]:
         largest = a.magnitude ** min(params.get("y", _term_count(eqn)), _MAX_BITS)
         return [-largest if a.low < 0 else 0, largest]
     if name in ("abs", "div", "rem"):
-        largest = {"abs": a.magnitude, "div": a.magnitude // max(b.low, 1), "rem": b.magnitude}[
-            name
-        ]
+        largest = a.magnitude // max(b.low, 1) if name == "div" else b.magnitude
         return [-largest if min(a.low, b.low) < 0 else 0, largest]
     if name == "shift_right_logical" and min(a.low, b.low) >= 0:
         return [a.low >> b.high, a.high >> b.low]

@@ -31,16 +31,22 @@ def default_solver(symbolic: SymbolicProblem, on_cpu: bool) -> LinearSolver:
     else:
         max_bandwidth = thresholds.MAX_ACCELERATOR_BANDWIDTH
         max_dense_size = thresholds.MAX_DEFAULT_DENSE_SIZE
-    solver: LinearSolver | None = None
-    if (pattern := _sparse_pattern(symbolic)) is not None:
-        band = _narrow_band(pattern, symbolic, max_bandwidth)
-        if band is not None or symbolic.vector.size > max_dense_size:
-            coloring = Coloring(pattern)
-            if coloring.can_read(symbolic):
-                solver = (
-                    _on_the_host(coloring, symbolic) if band is None else Banded(coloring, band)
-                )
+    solver = _from_a_pattern(symbolic, max_bandwidth, max_dense_size)
     return _without_a_pattern(symbolic) if solver is None else solver
+
+
+def _from_a_pattern(
+    symbolic: SymbolicProblem, max_bandwidth: int, max_dense_size: int
+) -> LinearSolver | None:
+    if (pattern := _sparse_pattern(symbolic)) is None:
+        return None
+    band = _narrow_band(pattern, symbolic, max_bandwidth)
+    if band is None and symbolic.vector.size <= max_dense_size:
+        return None
+    coloring = Coloring(pattern)
+    if not coloring.can_read(symbolic):
+        return None
+    return _on_the_host(coloring, symbolic) if band is None else Banded(coloring, band)
 
 
 def _without_a_pattern(symbolic: SymbolicProblem) -> LinearSolver:
