@@ -15,6 +15,7 @@ PyTree = Any
 T = TypeVar("T")
 
 _SHORT_LAST_AXIS, _SHORT_AXIS = 8, 32
+_MAX_SERIAL_SUM = 2048
 
 # Traced once for each set of types, and then no call for JAX to lower or XLA to undo.
 _inlined = functools.partial(jax.jit, inline=True)
@@ -77,7 +78,7 @@ def is_float(leaf: Any) -> bool:
 
 @_inlined
 def norm(v: Array) -> Array:
-    return jnp.sqrt(jnp.sum(v * v))
+    return jnp.sqrt(sum_of(v * v))
 
 
 @jax.jit  # not inlined, so that the lowered program holds it once
@@ -99,6 +100,47 @@ def reduce_unrolled(axis: int, combine: Any, v: Array) -> Array:
     return functools.reduce(combine, jnp.split(v, v.shape[axis], axis))
 
 
+def largest(*vectors: Array) -> tuple[Array, ...]:
+    """The largest entry of each, none of which is negative. For flags, whether any is set."""
+    return _reduce_together(jnp.maximum, vectors)
+
+
+def sums(*vectors: Array) -> tuple[Array, ...]:
+    """The sum of each. For flags, whether any is set."""
+    return _reduce_together(jnp.add, vectors)
+
+
+def any_of(flags: Array) -> Array:
+    return largest(flags.ravel())[0]
+
+
+def all_of(flags: Array) -> Array:
+    return ~any_of(~flags)
+
+
+def sum_of(v: Array) -> Array:
+    """`jnp.sum`, in one kernel unless a tree of partial sums would be faster and more accurate."""
+    return sums(v.ravel())[0] if v.size <= _MAX_SERIAL_SUM else jnp.sum(v)
+
+
+def _reduce_together(combine: Any, vectors: tuple[Array, ...]) -> tuple[Array, ...]:
+    """In one kernel. XLA gives a long reduction of a single vector three."""
+    if vectors[0].size <= _SHORT_AXIS:
+        plain = jnp.max if combine is jnp.maximum else lambda v: jnp.sum(v, dtype=v.dtype)
+        return tuple(jnp.any(v) if v.dtype == bool else plain(v) for v in vectors)
+    if len(vectors) == 1:  # so it gets a partner that is always 0, which must be used to stay
+        zero = np.zeros((), vectors[0].dtype)
+        pair = lax.reduce(
+            vectors * 2,
+            (zero, zero),
+            lambda a, b: (combine(a[0], b[0]), jnp.minimum(a[1], b[1])),
+            (0,),
+        )
+        return (jnp.maximum(*pair),)
+    zeros = tuple(np.zeros((), v.dtype) for v in vectors)
+    return lax.reduce(vectors, zeros, lambda a, b: tuple(map(combine, a, b)), (0,))
+
+
 @_inlined
 def safe_divisor(v: Array) -> Array:
     """v where it is positive, and otherwise 1."""
@@ -107,7 +149,7 @@ def safe_divisor(v: Array) -> Array:
 
 @_inlined
 def norm_inf(v: Array) -> Array:
-    return jnp.max(jnp.abs(v))
+    return largest(jnp.abs(v).ravel())[0]
 
 
 @_inlined

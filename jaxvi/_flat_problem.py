@@ -7,7 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import epsilon, norm, norm_inf, probe_vectors, safe_divisor, tiny, where
+from jaxvi._arrays import (
+    all_of,
+    any_of,
+    epsilon,
+    norm,
+    norm_inf,
+    probe_vectors,
+    safe_divisor,
+    tiny,
+    where,
+)
 from jaxvi.linear.base import Jacobian, LinearSolver, Operator
 from jaxvi.terms.separable_sum import BlockProxJacobian, FlatProxResult, SeparableSum
 
@@ -18,7 +28,7 @@ class Point(NamedTuple):
 
     @property
     def is_finite(self) -> Array:
-        return jnp.all(jnp.isfinite(self.fx))
+        return all_of(jnp.isfinite(self.fx))
 
 
 class Problem(NamedTuple):
@@ -35,6 +45,8 @@ class Problem(NamedTuple):
     has_affine_constraints: bool
     # ∇gᵀλ + ∇hᵀμ at the x of one flat vector, with the multipliers of another; then −g and −h
     constraint_gradient: Callable[[Array, Array], Array] | None = None
+    # A random sum of the terms that the parameters add to each constraint, at a flat vector
+    constraint_data: Operator | None = None
     may_ignore_rows: bool = False  # a masked entry, or an inequality that is −inf
     has_custom_derivative: bool = False
     fixed_jacobian: Jacobian | None = None
@@ -103,12 +115,6 @@ class Problem(NamedTuple):
         distance = where(x == 0, tiny(x) ** 0.4, 2 * epsilon(x) * jnp.abs(x))
         return x + distance * self.q.interior_direction(x)
 
-    def accurate_jacobian(self, x: Array) -> Jacobian:
-        """∇f for the termination test and for derivatives."""
-        if self.fixed_jacobian is not None:
-            return self.fixed_jacobian
-        return self.linear.linearize(self.f, self.perturb_inward(x))
-
     def has_nonfinite_derivative(self, x: Array, prox_jacobian: BlockProxJacobian) -> Array:
         """Whether ∇f is not finite in a row that the prox leaves free.
 
@@ -116,7 +122,7 @@ class Problem(NamedTuple):
         """
         signs = probe_vectors(x.shape, x.dtype)
         _, change = jax.jvp(self.f, (self.perturb_inward(x),), (signs,))
-        return jnp.any(prox_jacobian.apply(where(jnp.isfinite(change), 0, signs)) != 0)
+        return any_of(prox_jacobian.apply(where(jnp.isfinite(change), 0, signs)) != 0)
 
     def with_row_weights(self, weights: Array) -> "Problem":
         """0 ∈ W(f + ∂q), which has the same solutions."""

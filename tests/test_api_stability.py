@@ -194,6 +194,15 @@ def test_the_third_release_s_problems_and_settings_load(third, second):
     assert jax.tree.structure(third["huge"]) == jax.tree.structure(sliding)
 
 
+def test_old_solutions_have_no_estimate_and_match_new_ones_as_trees(second, third):
+    new = jaxvi.solve_batch(shifted, jaxvi.Zero(), 0.0, (np.ones(3),), in_axes=(None, None, 0)).info
+    for old in second["batch"].info, third["batch"].info:
+        assert np.isnan(old.error).tolist() == old.isolated.tolist() == [True] * 3
+        assert jax.tree.map(jax.typeof, old).error == jax.typeof(new.error)
+        assert jax.tree.map(np.append, old, new).isolated.dtype == bool
+    assert np.isnan(pickle.loads(pickle.dumps(third["solution"])).info.error)
+
+
 def test_new_pickles_name_only_public_classes(third):
     class Recorder(pickle.Unpickler):
         def find_class(self, module, name):

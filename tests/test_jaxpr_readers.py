@@ -33,8 +33,8 @@ def test_the_readers_agree_with_jax(operation):
                 "rewritten value": rewriting.rewrite_fusable(f)(x),
                 "rewritten jacobian": jax.jacfwd(rewriting.rewrite_fusable(f))(x),
                 "columns": columns_of(jax.linearize(f, x)[1], x),
-                "perturbed": saturation.with_perturbations(f, x, True),
-                "unperturbed": saturation.with_perturbations(f, x, False),
+                "marked": saturation.jvp_with_marks(f, x, 0 * x, True),
+                "unmarked": saturation.jvp_with_marks(f, x, x, False),
             }
             for f in programs
         ]
@@ -44,7 +44,10 @@ def test_the_readers_agree_with_jax(operation):
     for f, found in zip(programs, results, strict=True):
         values, jacobians = found["value"], found["jacobian"]
         assert_allclose(found["rewritten value"], values, atol=1e-12)
-        assert_allclose(found["unperturbed"], values, atol=1e-12)
+        assert_allclose(found["marked"][0], values, atol=1e-12)
+        assert_allclose(
+            found["unmarked"][1], np.einsum("pij,pj->pi", jacobians, POINTS), atol=1e-11
+        )
         assert_allclose(found["rewritten jacobian"], jacobians, atol=1e-12)
         assert_allclose(found["columns"].mT, jacobians, atol=1e-12)
 
@@ -59,7 +62,7 @@ def test_the_readers_agree_with_jax(operation):
             assert operation in NOT_AFFINE
         if operation in AFFINE[:12]:  # mere indexing, which the readers must see through
             assert pattern.nnz < SIZE**2
-            assert_array_equal(found["perturbed"], values)
+            assert_array_equal(found["marked"][1], 0)
 
 
 def _equations():

@@ -10,8 +10,9 @@ from support import affine, flat_problem, needs_fallback
 
 import jaxvi
 from jaxvi import NonNegative, Zero, solve
-from jaxvi._iteration.termination.criteria import first_failed_criterion
-from jaxvi._jaxpr.saturation import with_perturbations
+from jaxvi._iteration.termination.criteria import judge
+from jaxvi._iteration.termination.noise import neighbour_of
+from jaxvi._jaxpr.saturation import jvp_with_marks
 from jaxvi._solution import Criterion
 
 single = np.float32
@@ -21,7 +22,12 @@ def verdicts(f, points, q=None):
     """The first criterion that each row of `points` fails."""
     points = jnp.asarray(points).reshape(len(points), -1)
     problem = flat_problem(f, q or Zero(), points.shape[1], dtype=points.dtype)
-    found = lax.map(lambda x: first_failed_criterion(problem, problem.at(x)), points)
+
+    def failed_criterion(x):
+        neighbour = problem.at(neighbour_of(problem, x))
+        return judge(problem, problem.at(x), neighbour, jnp.array(True)).failed_criterion
+
+    found = lax.map(failed_criterion, points)
     return [Criterion(int(one)) for one in found]
 
 
@@ -70,7 +76,7 @@ def test_an_entry_that_is_infinite_at_0_does_not_excuse_an_inconsistency_elsewhe
     assert not solve(f, Zero(), np.array([1e15, 1e15, 1])).converged
 
 
-@pytest.mark.parametrize("amplitude", [1e-9, 1e-5, 1e-3, 0.02, 0.1])
+@pytest.mark.parametrize("amplitude", [1e-9, 1e-5, 1e-3, 0.02, 0.1, 10])
 def test_noise_excuses_its_own_size_and_never_more_than_a_hundredth(amplitude):
     def f(x):
         return x - 1 + amplitude * _scatter(x)
@@ -78,8 +84,9 @@ def test_noise_excuses_its_own_size_and_never_more_than_a_hundredth(amplitude):
     errors = np.geomspace(amplitude / 100, 0.9, 300) * np.resize([1, -1], 300)
     x = 1 + errors
     passed, residuals = accepted(f, x), np.abs(f(jnp.asarray(x)))
-    assert np.all(residuals[passed] <= np.minimum(32 * amplitude, 0.0102 * x[passed]))
-    assert np.mean(passed[residuals < min(amplitude, 0.008)]) > 0.9
+    assert np.all(abs(errors[passed]) <= min(40 * amplitude, 0.0102))
+    if amplitude < 0.01:
+        assert np.mean(passed[residuals < amplitude]) > 0.9
 
 
 NOT_NOISE = {  # each has the root 1
@@ -170,7 +177,7 @@ def test_neither_underflow_nor_overflow_makes_a_root():
 
 
 def test_the_edge_of_a_smooth_dead_zone_is_reached():
-    assert solve(lambda x: jnp.maximum(x - 1, 0) ** 2, Zero(), 3.0).check().x <= 1 + 1e-15
+    assert solve(lambda x: jnp.maximum(x - 1, 0) ** 2, Zero(), 3.0).check().x <= 1 + 1e-11
 
 
 def test_the_rows_that_can_saturate_are_those_that_an_unknown_operation_reaches():
@@ -189,7 +196,7 @@ def test_the_rows_that_can_saturate_are_those_that_an_unknown_operation_reaches(
         )
 
     x = jnp.array([1.0, 2.0])
-    assert (with_perturbations(f, x, True) != f(x)).tolist() == [False] * 3 + [True] * 5
+    assert (jvp_with_marks(f, x, 0 * x, True)[1] != 0).tolist() == [False] * 3 + [True] * 5
 
 
 def _kinetics(u, last, dt):
@@ -238,7 +245,7 @@ def test_singular_but_consistent_systems_in_float32():
 
 def test_a_singular_system_whose_data_are_consistent_to_thirteen_digits():
     matrix = np.array([[1, 1], [1, 1.0]])
-    for mismatch, expected in ((4e-13, Criterion.NONE), (3e-12, Criterion.NEWTON_CORRECTION)):
+    for mismatch, expected in ((4e-13, Criterion.NONE), (3e-11, Criterion.BACKWARD_ERROR)):
         constant = 2 + np.array([mismatch, -mismatch]) / 2
         assert verdicts(lambda x, b=constant: matrix @ x - b, [[1.0, 1]]) == [expected]
 

@@ -210,7 +210,9 @@ class Program:
             info=Info(
                 reason=flat.reason,
                 attempts=flat.attempts,
-                _failed_criterion=flat.failed_criterion,
+                error=flat.verdict.error,
+                isolated=flat.verdict.isolated,
+                _failed_criterion=flat.verdict.failed_criterion,
                 _linear_solver=i32(self.linear.kind),
                 _schedule=i32(schedule),
                 _on_huge_bound=i32(flat.on_huge_bound),

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxvi._arrays import PyTree
+from jaxvi._arrays import PyTree, abstract, finite_or_zero, is_float, probe_vectors
 from jaxvi._call.quasi import Quasi
 from jaxvi._call.spec import ProblemSpec, check_like
 from jaxvi._flat_problem import Problem
@@ -123,6 +123,11 @@ class TracedProblem:
             is_affine=self.affine_parts[0],
             has_affine_constraints=self.affine_parts[1],
             constraint_gradient=functools.partial(self._constraint_gradient, parameters=parameters),
+            constraint_data=(
+                functools.partial(self._constraint_data, parameters=parameters)
+                if self._constraints
+                else None
+            ),
             may_ignore_rows=self._has_masks or "inequalities" in self._constraints,
             has_custom_derivative=self._has_custom_derivative,
         )
@@ -204,6 +209,22 @@ class TracedProblem:
         """Of g(x, x) in both arguments, since it is g(x, x) that a solution must meet."""
         joined = jnp.concatenate([z[: self.primal_size], weights[self.primal_size :]])
         return self._flat_f(joined, parameters, with_f=False, outcome=lambda y, x: y)
+
+    def _constraint_data(self, z: Array, parameters: Parameters) -> Array:
+        """How much each constraint changes if each parameter does by about all of itself."""
+        floats = {k: jnp.asarray(p) for k, p in enumerate(parameters) if is_float(abstract(p))}
+
+        def constraints(moved: dict[int, Array]) -> Array:
+            values = [moved.get(*item) for item in enumerate(parameters)]
+            return self._flat_f(z, values, with_f=False)
+
+        moves = {
+            k: p * probe_vectors(p.shape, z.dtype, k).astype(p.dtype) for k, p in floats.items()
+        }
+        try:
+            return finite_or_zero(jnp.abs(jax.jvp(constraints, (floats,), (moves,))[1]))
+        except (ValueError, NotImplementedError):  # a constraint need have no such derivative
+            return jnp.zeros_like(z)
 
     def _prox_pattern_fn(self, z: Array, parameters: Parameters) -> Array:
         blocks = self.layout.split(z)

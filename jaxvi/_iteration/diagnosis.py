@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._arrays import (
+    any_of,
     epsilon,
     finite_or_zero,
     i32,
@@ -40,6 +41,7 @@ def diagnose(
     reason = first_that_holds(
         (no_derivative, Reason.NONFINITE_DERIVATIVE),
         ((stalled | diverged) & (failed_criterion == int(Criterion.PLATEAU)), Reason.PLATEAU),
+        (stalled & (failed_criterion == int(Criterion.FORWARD_ERROR)), Reason.PRECISION_LIMIT),
         (stalled & (failed_criterion == int(Criterion.NEWTON_CORRECTION)), Reason.ILL_CONDITIONED),
         (stalled & (diagnosed_cause == int(Reason.PRECISION_LIMIT)), Reason.PRECISION_LIMIT),
         otherwise=reason,
@@ -53,16 +55,17 @@ def point_to_differentiate(problem: Problem, x: Array) -> tuple[Array, Array]:
     return problem.perturb_inward(problem.q.project(x + epsilon(x) ** 0.5 * direction)), direction
 
 
-def cause_at(problem: Problem, best: Point, derivative: Array) -> Array:
+def cause_at(problem: Problem, best: Point, derivative: Array, has_tol: bool) -> Array:
     """Whether ∇f is not finite in a free row, or rounding x explains the residual, as a `Reason`.
 
-    `derivative` is that of f at the `point_to_differentiate`, in its direction.
+    `derivative` is that of f at the `point_to_differentiate`, in its direction. A `tol` is in the
+    units of the largest entries, so only against one are those entries' errors a cause.
     """
     prox, signs = problem.prox_step(best, 1.0), probe_vectors(best.x.shape, best.x.dtype)
-    no_derivative = jnp.any(prox.jacobian.apply(where(jnp.isfinite(derivative), 0, signs)) != 0)
+    no_derivative = any_of(prox.jacobian.apply(where(jnp.isfinite(derivative), 0, signs)) != 0)
     rounding_error = _ROUNDING_MULTIPLE * epsilon(best.x) * norm_inf(finite_or_zero(derivative))
     return first_that_holds(
         (no_derivative, Reason.NONFINITE_DERIVATIVE),
-        (norm_inf(prox.residual) <= rounding_error, Reason.PRECISION_LIMIT),
+        (has_tol and norm_inf(prox.residual) <= rounding_error, Reason.PRECISION_LIMIT),
         otherwise=RUNNING,
     )

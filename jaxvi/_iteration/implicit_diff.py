@@ -10,12 +10,12 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
-from jaxvi._arrays import PyTree, is_float, tiny, where
+from jaxvi._arrays import PyTree, epsilon, is_float, norm_inf, where
 from jaxvi._backend.control_flow import max_over_batch
 from jaxvi._flat_problem import Point, Problem
+from jaxvi._iteration.accuracy.scales import Scales
+from jaxvi._iteration.refinement import solve_refined, solve_transposed
 from jaxvi.linear.base import NewtonSystem, static_regularisation
-from jaxvi.linear.refinement import solve_refined, solve_transposed
-from jaxvi.linear.scaling import equilibrate_rows_cols
 
 Bind = Callable[[PyTree], Problem]
 
@@ -117,20 +117,21 @@ def _solution_jvp(bind: Bind, primals: PyTree, tangents: PyTree) -> tuple[Array,
     parameters, x, smoothing = primals
     x = _solution(bind, parameters, x, smoothing)  # so that this rule is differentiable in its turn
     frozen, frozen_x = bind(lax.stop_gradient(parameters)), lax.stop_gradient(x)
-    jacobian = frozen.accurate_jacobian(frozen_x)
-    if frozen.may_ignore_rows and jacobian.matrix is None:
-        jacobian = jacobian._replace(apply=_with_finite_coefficients(jacobian.apply, x))
-    gamma, col_scale = equilibrate_rows_cols(jacobian, frozen.q)
-    # A derivative as small as the move in `perturb_inward`, tiny ** 0.4, comes from that alone.
-    gamma = where(gamma > tiny(x) ** 0.39, gamma, 1)
+    scales = Scales.at(frozen, frozen.at(frozen_x))
+    jacobian, gamma, value = scales.jacobian, scales.pivot_sizes(frozen), scales.balanced_f
+    product = scales.product
+    if frozen.may_ignore_rows:
+        product = _with_finite_coefficients(product, x)
+        jacobian = jacobian if jacobian.matrix is not None else jacobian._replace(apply=product)
     smoothings = (
         None
         if smoothing is None
         else _smoothing_parameters(frozen, lax.stop_gradient(smoothing), gamma)
     )
-    value = frozen.f(frozen_x)
     prox_jac = frozen.prox_step(Point(frozen_x, value), gamma, smoothings).jacobian
-    system = NewtonSystem(jacobian, prox_jac, gamma, static_regularisation(gamma))
+    system = NewtonSystem(
+        jacobian, prox_jac, gamma, static_regularisation(gamma), _units(scales, gamma)
+    )
     offset = frozen.perturb_inward(frozen_x) - frozen_x
 
     def prox_step(x: Array, parameters: PyTree) -> Array:
@@ -159,26 +160,38 @@ def _solution_jvp(bind: Bind, primals: PyTree, tangents: PyTree) -> tuple[Array,
     minus_matrix = linearized(lambda x: prox_step(x, parameters), x)
     undefined = frozen.has_nonfinite_derivative(frozen_x, prox_jac)
 
-    def solve_by(method: Callable[..., Array], _: Any, b: Array) -> Array:
+    def solve_by(is_transposed: bool, _: Any, b: Array) -> Array:
+        def through_f(v: Array) -> Array:
+            image = jax.linear_transpose(product, v)(v)[0] if is_transposed else product(v)
+            if jacobian.matrix is None:
+                return image
+            # The matrix has 0 for a slope that is not finite, which spoils the product through f.
+            by_matrix = v @ jacobian.matrix if is_transposed else jacobian.matrix @ v
+            return where(jnp.isfinite(image), image, by_matrix)
+
+        method = solve_transposed if is_transposed else solve_refined
         # b is 0 for an instance that the loss leaves out, which must not spoil the others.
-        return where(
-            undefined & jnp.any(b != 0), jnp.nan, method(frozen.linear, system, b, col_scale)
-        )
+        return where(undefined & jnp.any(b != 0), jnp.nan, method(frozen, system, through_f, b))
 
     solve = functools.partial(
-        lax.custom_linear_solve,
-        lambda v: -minus_matrix(v),
-        rhs,
-        functools.partial(solve_by, solve_refined),
+        lax.custom_linear_solve, lambda v: -minus_matrix(v), rhs, functools.partial(solve_by, False)
     )
     if _can_transpose(minus_matrix, x):
-        return x, solve(functools.partial(solve_by, solve_transposed))
+        return x, solve(functools.partial(solve_by, True))
     # f holds a `while_loop`. Passing through another makes reverse mode name that cause.
     return x, lax.while_loop(lambda _: False, jnp.negative, solve())
 
 
 # Symbolic zeros spare the rule the parameters that are not being differentiated.
 _solution.defjvp(_solution_jvp, symbolic_zeros=True)
+
+
+def _units(scales: Scales, gamma: Array) -> Array:
+    """x's own sizes, as far as they can be a tangent's: a tiny entry need not move by little."""
+    sizes = jnp.maximum(
+        scales.sizes, epsilon(gamma) ** 0.5 * norm_inf(scales.sizes * gamma**0.5) * gamma**-0.5
+    )
+    return sizes / norm_inf(sizes)
 
 
 def _with_finite_coefficients(linear: Any, like: PyTree) -> Callable[[PyTree], Array]:

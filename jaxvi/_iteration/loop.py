@@ -18,6 +18,8 @@ from jax import Array, lax
 
 from jaxvi._arrays import (
     PyTree,
+    all_of,
+    any_of,
     epsilon,
     finite_or_zero,
     i32,
@@ -29,14 +31,15 @@ from jaxvi._arrays import (
 from jaxvi._backend.control_flow import broadcast_carry, cond_any
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._iteration import history
+from jaxvi._iteration.accuracy.settings import Accuracy
 from jaxvi._iteration.diagnosis import cause_at, diagnose, point_to_differentiate
 from jaxvi._iteration.start import first_point, holds_nan
 from jaxvi._iteration.termination.polish import (
     ZERO_SNAP_RATIO,
-    polish_and_check_absolute,
+    polish_absolute,
     polish_and_check_relative,
 )
-from jaxvi._iteration.termination.scales import RESOLUTION, relative_tolerance
+from jaxvi._iteration.termination.verdict import Verdict
 from jaxvi._solution import Criterion, History, Reason, Stats, StepKind
 from jaxvi._solution.messages import HUGE_BOUND
 from jaxvi.methods.base import (
@@ -77,7 +80,7 @@ class State(NamedTuple):
     reason: Array  # `RUNNING`, or why the solve has stopped
     needs_recovery: Array  # whether a restart or a diagnosis is due
     diagnosed_cause: Array  # meaningful only once the solve has failed
-    failed_criterion: Array  # the furthest `Criterion` that a point has reached and failed
+    verdict: Verdict  # the most telling so far. Any error that it has is that of `best`
     needs_check: Array
     history: History | None
 
@@ -96,7 +99,7 @@ class Outcome(NamedTuple):
     best: Point
     reason: Array
     attempts: Array
-    failed_criterion: Array
+    verdict: Verdict
     diagnosed_cause: Array
     stats: Stats
     history: History | None
@@ -107,7 +110,7 @@ class FlatSolution(NamedTuple):
     status: Array
     reason: Array
     attempts: Array
-    failed_criterion: Array
+    verdict: Verdict
     on_huge_bound: Array  # whether x rests on a bound that may have been meant as no bound
     residuals: Array  # (n,)
     residual_norm: Array
@@ -144,13 +147,14 @@ class Loop(NamedTuple):
         )
         residual_norm = problem.residual_norm(point)
         no, zero = jnp.array(False), jnp.zeros_like(residual_norm)
-        invalid = ~problem.q.is_valid() | ~jnp.all(jnp.isfinite(self.x0))
+        invalid = ~problem.q.is_valid() | ~all_of(jnp.isfinite(self.x0))
         invalid |= cond_any(~point.is_finite, lambda: holds_nan(self.parameters), no)
         if self.tol is None:
             last_step = LastStep(point.x, jnp.ones_like(point.x), error=zero + jnp.inf)
+            verdict = Verdict.failing(Criterion.BACKWARD_ERROR, point.x)
         else:
             invalid |= ~(self.tol >= 0)
-            last_step = None
+            last_step, verdict = None, Verdict(i32(Criterion.NONE), zero + jnp.nan, isolated=~no)
         reason = first_that_holds(
             (invalid, Reason.INVALID_PROBLEM),
             (~point.is_finite, Reason.NONFINITE),
@@ -173,7 +177,7 @@ class Loop(NamedTuple):
             reason=reason,
             needs_recovery=no,
             diagnosed_cause=i32(RUNNING),
-            failed_criterion=i32(Criterion.NONE),
+            verdict=verdict,
             needs_check=~invalid & (is_promising | (reason != RUNNING)),
             history=history.empty_history(self.history_length, residual_norm),
         )
@@ -224,18 +228,26 @@ class Loop(NamedTuple):
             result = polish_and_check_relative(
                 problem, state.point, previous_x, state.start.x, gamma, due
             )
-            best = tree_where(result.solved, result.point, state.best)
+            point, verdict, f_evals = result
+            is_solved = due & result.solved
+            # The least residual says little where the dtype limits the accuracy.
+            is_best = is_solved | (due & (verdict.error < state.verdict.error))
+            best, least_error = tree_where(
+                is_best, (point, verdict.error), (state.best, state.verdict.error)
+            )
+            verdict = tree_where(due & (verdict.rank > state.verdict.rank), verdict, state.verdict)
+            verdict = verdict._replace(error=least_error)
         else:
-            result, norm = polish_and_check_absolute(problem, state.best, best_norm, self.tol, due)
-            best, best_norm = tree_where(due, (result.point, norm), (state.best, best_norm))
-        failed_criterion = jnp.maximum(state.failed_criterion, result.failed_criterion)
+            point, norm, f_evals = polish_absolute(problem, state.best, best_norm, self.tol, due)
+            best, best_norm = tree_where(due, (point, norm), (state.best, best_norm))
+            is_solved, verdict = due & (norm <= self.tol), state.verdict
         return state._replace(
             best=best,
             best_residual_norm=best_norm,
-            stats=state.stats.plus(Stats.of(f=result.f_evals)),
-            reason=where(result.solved, i32(Reason.CONVERGED), state.reason),
-            needs_recovery=state.needs_recovery & ~result.solved,
-            failed_criterion=where(result.solved, i32(Criterion.NONE), failed_criterion),
+            stats=state.stats.plus(Stats.of(f=f_evals)),
+            reason=where(is_solved, i32(Reason.CONVERGED), state.reason),
+            needs_recovery=state.needs_recovery & ~is_solved,
+            verdict=verdict,
             needs_check=jnp.array(False),
         )
 
@@ -249,7 +261,7 @@ class Loop(NamedTuple):
             best=state.best,
             reason=state.reason,
             attempts=state.attempts,
-            failed_criterion=state.failed_criterion,
+            verdict=state.verdict,
             diagnosed_cause=state.diagnosed_cause,
             stats=state.stats,
             history=state.history,
@@ -260,20 +272,20 @@ class Loop(NamedTuple):
         valid = end.reason != i32(Reason.INVALID_PROBLEM)
         if self.tol is None and not self.method.stays_in_domain:
             x = problem.q.project(best.x)
-            outside = valid & (end.reason != i32(Reason.CONVERGED)) & jnp.any(x != best.x)
+            outside = valid & (end.reason != i32(Reason.CONVERGED)) & any_of(x != best.x)
             best = cond_any(outside, lambda: problem.at(x), best)
             stats = stats.plus(Stats.of(f=outside))
         residuals = where(valid, problem.prox_step(best, 1.0).residual, jnp.nan)
         status, reason = diagnose(
-            self.method, end.reason, end.failed_criterion, end.diagnosed_cause
+            self.method, end.reason, end.verdict.failed_criterion, end.diagnosed_cause
         )
         return FlatSolution(
             x=best.x,
             status=status,
             reason=reason,
             attempts=end.attempts,
-            failed_criterion=end.failed_criterion,
-            on_huge_bound=jnp.any(
+            verdict=end.verdict,
+            on_huge_bound=any_of(
                 (jnp.abs(best.x) >= HUGE_BOUND) & (problem.q.interior_direction(best.x) != 0)
             ),
             residuals=residuals,
@@ -290,7 +302,9 @@ class Loop(NamedTuple):
         if restart is not None:
             x = where(restart.needs_x, restart.x, x)
         point, derivative = problem.with_derivative(x, direction)
-        old = old._replace(diagnosed_cause=cause_at(problem, old.best, derivative))
+        old = old._replace(
+            diagnosed_cause=cause_at(problem, old.best, derivative, self.tol is not None)
+        )
         if restart is None:
             return old._replace(needs_recovery=jnp.array(False))
         return self._accept_restart(old, restart.begin(point), info)
@@ -320,14 +334,14 @@ class Loop(NamedTuple):
             reasons += [
                 (has_diverged(step.point.x, old.divergence_scale), Reason.DIVERGED),
                 (~step.point.is_finite | jnp.isnan(residual_norm), Reason.NONFINITE),
-                (jnp.all(step.point.x == old.point.x), Reason.NO_PROGRESS),
+                (all_of(step.point.x == old.point.x), Reason.NO_PROGRESS),
             ]
         improved = residual_norm < old.best_residual_norm
         return old._replace(
             point=step.point,
             residual_norm=residual_norm,
             method_state=step.state,
-            best=tree_where(improved, step.point, old.best),
+            best=tree_where(improved & ~jnp.isfinite(old.verdict.error), step.point, old.best),
             best_residual_norm=where(improved, residual_norm, old.best_residual_norm),
             improved=improved,
             stats=old.stats.plus(step.work),
@@ -339,11 +353,11 @@ class Loop(NamedTuple):
         assert old.last_step is not None
         gamma = jnp.broadcast_to(gamma, new.point.x.shape)
         error = self.problem.relative_residual(new.point, gamma)
-        tolerance = relative_tolerance(error) / 4
+        tolerance = Accuracy.backward_tolerance(error) / 4
         stagnated = (error < epsilon(error) ** 0.5) & (error > old.last_step.error / 4)
         near_zero = norm_inf(new.point.x) <= ZERO_SNAP_RATIO * norm_inf(old.start.x)
         # Noise in f may have stopped it; but far from a solution, a step often raises the residual.
-        stopped_improving = old.improved & ~new.improved & (error < RESOLUTION)
+        stopped_improving = old.improved & ~new.improved & (error < Accuracy.max_error)
         is_promising = (error <= tolerance) | stagnated | near_zero | stopped_improving
         return LastStep(old.point.x, gamma, error), is_promising, tolerance / error
 

@@ -8,6 +8,8 @@ from jax import Array, lax
 
 from jaxvi._arrays import (
     PyTree,
+    all_of,
+    any_of,
     epsilon,
     i32,
     is_float,
@@ -63,10 +65,10 @@ def _evaluate(problem: Problem, x: Array, tol: Array | None) -> tuple[Point, Arr
         return point, problem.residual_norm(point) <= tol
     point, change = problem.with_derivative(x, probe_vectors(x.shape, x.dtype))
     error = problem.relative_residual(point, safe_divisor(norm_inf(change)))
-    return point, (error <= epsilon(x) ** 0.5) | ~jnp.all(jnp.isfinite(change))
+    return point, (error <= epsilon(x) ** 0.5) | ~all_of(jnp.isfinite(change))
 
 
 def holds_nan(parameters: PyTree) -> Array:
     """LLVM would unroll a reduction over several axes, which takes it long."""
     inexact = map(jnp.ravel, filter(is_float, jax.tree.leaves(parameters)))
-    return jnp.any(jnp.array([False, *(jnp.any(jnp.isnan(leaf)) for leaf in inexact)]))
+    return any_of(jnp.array([False, *(any_of(jnp.isnan(leaf)) for leaf in inexact)]))

@@ -27,45 +27,66 @@ _PIECEWISE_POLYNOMIAL = (
         scatter-sub select_n sort square stop_gradient sub while""".split()  # noqa: SIM905
     )
 )
+_PRODUCTS = interpreter.PRODUCTS | {"integer_pow", "mul", "pow", "square"}
 _CAN_UNDERFLOW = frozenset(("div", "integer_pow", "mul", "square"))
 _EXACT_AT_ZERO = frozenset("atan div erf exp expm1 log1p pow sin sinh sqrt tanh".split())  # noqa: SIM905
-_PERTURBATION = 2.0**-10
 
 
 class _Value(NamedTuple):
     array: Any
     depends_on_x: bool = False
+    may_saturate: bool = False  # in some entry
 
 
-def with_perturbations(f: Callable[[Array], Array], x: Array, perturbs: Array | bool) -> Array:
-    """f(x), with the result of each such operation perturbed if `perturbs`.
+def jvp_with_marks(
+    f: Callable[[Array], Array], x: Array, direction: Array, marks: Array | bool
+) -> tuple[Array, Array]:
+    """f(x) and its derivative, to which each such operation adds a tangent of its own if `marks`.
 
-    The rows that this changes may have saturated. One that a mask or a `maximum` has switched off
-    is not among them.
+    No value changes. With a direction of 0, the rows whose derivative is not 0 may have saturated.
+    One that a mask or a `maximum` has switched off is not among them.
     """
-    # Each operation gets its own amount, so that those in log(x + 1) − log(x) do not cancel.
-    amounts = (_PERTURBATION * (2 + math.sin(k)) for k in itertools.count())
-    rule = functools.partial(_perturbed, amounts, perturbs)
-    (result,) = interpreter.interpret(jax.make_jaxpr(f)(x), [_Value(x, True)], _Value, rule)
-    return result.array
+    program = jax.make_jaxpr(f)(x)
+
+    def marked_f(x: Array, mark: Array) -> Array:
+        # Each operation gets its own amount, so that those in log(x + 1) − log(x) do not cancel.
+        amounts = (mark * (2 + math.sin(k)) for k in itertools.count())
+        rule = functools.partial(_evaluate_and_mark, amounts)
+        return interpreter.interpret(program, [_Value(x, True)], _Value, rule)[0].array
+
+    zero = jnp.zeros((), x.dtype)
+    return jax.jvp(marked_f, (x, zero), (direction, where(marks, 1, zero)))
 
 
-def _perturbed(
-    amounts: Iterator[float], perturbs: Array | bool, eqn: JaxprEqn, operands: list[_Value]
+def _evaluate_and_mark(
+    amounts: Iterator[Array], eqn: JaxprEqn, operands: list[_Value]
 ) -> list[_Value]:
     results = interpreter.evaluate(eqn, [operand.array for operand in operands])
-    depends_on_x = any(operand.depends_on_x for operand in operands)
+    # A tangent must not reach what f has kept from being differentiated, such as a callback.
+    depends_on_x = eqn.primitive.name != "stop_gradient" and any(v.depends_on_x for v in operands)
+    may_saturate = any(operand.may_saturate for operand in operands)
     for k, result in enumerate(results):
         if depends_on_x and (doubt := _where_in_doubt(eqn, operands, result)) is not False:
-            moved = result + next(amounts) * (1 + jnp.abs(result))
-            results[k] = where(perturbs & doubt, moved, result).astype(result.dtype)
-    return [_Value(result, depends_on_x) for result in results]
+            results[k] = _with_tangent(result, where(doubt, next(amounts), 0))
+            may_saturate |= _can_saturate(eqn)
+    return [_Value(v, depends_on_x and is_float(v), may_saturate) for v in results]
+
+
+@jax.custom_jvp
+def _with_tangent(value: Array, amount: Array) -> Array:
+    return value
+
+
+_with_tangent.defjvp(lambda values, d: (values[0], d[0] + d[1].astype(d[0].dtype)))
 
 
 def _where_in_doubt(eqn: JaxprEqn, operands: list[_Value], result: Array) -> Any:
     name = eqn.primitive.name
     if not is_float(result):
         return False
+    factors = operands[:1] if name == "pow" else operands
+    if name in _PRODUCTS and all(v.may_saturate for v in factors):
+        return True  # a product of zeros would pass on no tangent
     if _can_saturate(eqn) and (name != "div" or operands[1].depends_on_x):
         return operands[0].array != 0 if name in _EXACT_AT_ZERO else True
     if name in _CAN_UNDERFLOW:

@@ -17,10 +17,10 @@ from jaxvi._arrays import PyTree, is_staging
 from jaxvi._call.checks import Options, parse_args, parse_x0
 from jaxvi._call.prepare import prepare
 from jaxvi._call.program import Program
+from jaxvi._iteration.accuracy.scales import Scales
 from jaxvi._modelling.arclength import Corrected, trace_curve
 from jaxvi._solution import Multipliers, Solution, Status
 from jaxvi._solve import solve
-from jaxvi.linear.scaling import equilibrate_rows_cols
 from jaxvi.methods.newton import Newton
 from jaxvi.terms.intervals import Zero
 
@@ -145,7 +145,7 @@ def _to_normal_map(
     program: Program, parameters: list[Array], start: list[Array]
 ) -> tuple[Array, Array]:
     problem, x = program.problem(parameters), program.traced.flatten(start)
-    gamma, _ = equilibrate_rows_cols(problem.accurate_jacobian(x), problem.q)
+    gamma = Scales.at(problem, problem.at(x)).pivot_sizes(problem)
     return x - problem.f(x) / gamma, gamma
 
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxvi._arrays import PyTree, i32, is_traced
 from jaxvi._solution.info import Info
-from jaxvi._solution.messages import ON_HUGE_BOUND, explain, worst_entries
+from jaxvi._solution.messages import NOT_ISOLATED, ON_HUGE_BOUND, explain, worst_entries
 from jaxvi._solution.runtime_check import raise_unless_converged
 from jaxvi._solution.status import Criterion, Reason, Status, StepKind
 from jaxvi._solution.tables import arrays_by_path, as_frame, names_of, rows_of
@@ -72,7 +72,7 @@ class Solution:
         stats: `newton_steps`, `global_steps` and `f_evals`.
         multipliers: `inequalities` and `equalities`; None without constraints.
         history: `residual`, `step_size` and `kind`; None unless `history=True`.
-        info: `reason`, `attempts`, `linear_solver` and `schedule`.
+        info: `reason`, `attempts`, `error`, `isolated`, `linear_solver` and `schedule`.
     """
 
     x: PyTree
@@ -86,10 +86,12 @@ class Solution:
     info: Info = None  # type: ignore[assignment]  # only a solution made by hand has none
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Early pickles have no `info`. They get one, so that they match new solutions as trees."""
+        """Early pickles lack `info` or its `error`. They get them, to match new ones as trees."""
         vars(self).update(state)
         if "info" not in state:
-            vars(self)["info"] = Info.from_status(self.status)
+            vars(self)["info"] = Info.from_status(self.status, self.residual)
+        elif self.info is not None and self.info.error is None:
+            vars(self)["info"] = dataclasses.replace(self.info, error=self.residual * np.nan)
 
     def __getitem__(self, index: Any) -> "Solution":
         """One instance of a batch; a smaller batch for a slice, a mask or a list of indices."""
@@ -128,7 +130,7 @@ class Solution:
         if is_traced(self):
             raise TypeError("to_dict and to_frame need values: use them outside jit and grad.")
         names = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]
-        info = {"reason": self._info.reason, "attempts": self._info.attempts}
+        info = {name: value for name, value in vars(self._info).items() if name[0] != "_"}
         return arrays_by_path({name: getattr(self, name) for name in names} | {"info": info})
 
     def to_frame(self) -> Any:
@@ -154,6 +156,8 @@ class Solution:
         lines = [f"{np.sum(status == Status.CONVERGED):,} of {status.size:,} converged."]
         if len(found := np.argwhere(np.asarray(self._info._on_huge_bound))):
             lines.append(f"In {len(found):,}, first at {found[0].tolist()}, {ON_HUGE_BOUND}")
+        if len(found := np.argwhere(~np.asarray(self._info.isolated))):
+            lines.append(f"In {len(found):,}, first at {found[0].tolist()}, {NOT_ISOLATED}")
         outcome = status * len(Reason) + reason  # one number for each pair of status and reason
         for code in np.unique(outcome[status != Status.CONVERGED]):
             found = np.argwhere(outcome == code)
@@ -175,7 +179,7 @@ class Solution:
 
     @property
     def _info(self) -> Info:
-        return Info.from_status(self.status) if self.info is None else self.info
+        return Info.from_status(self.status, self.residual) if self.info is None else self.info
 
     def _explain(self) -> str:
         worst = ""

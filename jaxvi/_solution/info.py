@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+from typing import Any
 
 import jax
 import numpy as np
@@ -50,25 +51,37 @@ class Schedule(enum.IntEnum):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Info:
-    """Why a solve ended, and what it used. Every field is an integer array.
+    """Why a solve ended, how accurate it is, and what it used. Every field is an array.
 
     Attributes:
         reason: Compares with the members of `Reason`.
         attempts: How many starts the method made: 1, and one more for each attempt that failed
             and was followed by another.
+        error: An estimate of the largest error of an entry of x, relative to its size or its
+            floor; where solutions are not isolated, of the distance to the nearest. It is at most
+            0.01 if the solve converged. NaN with a given `tol`, and inf if no point came near.
+        isolated: False if f is flat to working precision along a feasible direction of x, as with
+            redundant contacts. True proves nothing, and is the value with a given `tol`.
     """
 
     reason: Array
     attempts: Array
+    error: Array
+    isolated: Array
     _failed_criterion: Array  # the `Criterion` that stopped the point which came nearest
     _linear_solver: Array
     _schedule: Array
     _on_huge_bound: Array  # 1 if x rests on a bound of 1e20 or more
 
     @classmethod
-    def from_status(cls, status: Array) -> "Info":
-        """For a solution that has only its status. Its `attempts` are 0."""
-        return cls(status, *[0 * status] * 5)
+    def from_status(cls, status: Array, residual: Array) -> "Info":
+        """For a solution that has no `info`. Its `attempts` are 0."""
+        return cls(status, 0 * status, residual * np.nan, status == status, *[0 * status] * 4)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Early pickles have no estimate. `Solution` gives the NaN its dtype."""
+        reason = state["reason"]
+        vars(self).update({"error": None, "isolated": reason == reason} | state)
 
     @property
     def linear_solver(self) -> str:

@@ -14,6 +14,16 @@ ON_HUGE_BOUND = (
     "x rests on a bound of ±1e20 or beyond. If that stands for no bound, write inf: there may then "
     "be no solution."
 )
+NOT_ISOLATED = (
+    "x is not isolated: f is flat along some direction, to working precision. Other points solve "
+    "the problem as well, so rely only on what they have in common."
+)
+_UNRESOLVED = (
+    "Stalled at the limit of the dtype: the residual is only rounding error or noise, but that "
+    "leaves x in doubt by over 1 %: see info.error. Use float64 if this was float32, "
+    "or rescale the model so that no large terms cancel: a constraint in place of a stiff "
+    "penalty, say, or differences as the unknowns."
+)
 _NO_SOLUTION = (
     "There may be no solution: check the sign of f (f ≥ 0 on a lower bound) and that the "
     "constraints can be met, or try another start."
@@ -84,6 +94,7 @@ _FAILED_CRITERIA = {
     Criterion.NEWTON_CORRECTION: (
         " A point had a small backward error, but its Newton correction was too large."
     ),
+    Criterion.FORWARD_ERROR: " A point had a small backward error, but was in doubt by over 1 %.",
     Criterion.PLATEAU: " A point had a tiny residual, but failed the plateau test.",
 }
 _ONE_ATTEMPT = " This method makes one attempt; the default, Auto(), would go on with others."
@@ -104,7 +115,9 @@ def explain(info: Info, dtype: np.dtype, worst: str = "") -> str:
         return text
     note = f" {ON_HUGE_BOUND}" if info._on_huge_bound else ""
     if reason == Reason.CONVERGED:
-        return text + note
+        return text + note + ("" if info.isolated else f" {NOT_ISOLATED}")
+    if reason == Reason.PRECISION_LIMIT and criterion == Criterion.FORWARD_ERROR:
+        text, criterion = _UNRESOLVED, Criterion.NONE
     if reason == Reason.LINEAR_SOLVE_FAILED and int(info._linear_solver) == SolverKind.KRYLOV:
         text = _KRYLOV_FAILED
     is_named = reason == Reason.ILL_CONDITIONED or reason.name == criterion.name

@@ -52,12 +52,12 @@ def _over_batch(summary: _Summary) -> _Summary:
 @_over_batch.def_vmap
 def _merge_lanes(size: int, batched: list[Any], summary: _Summary) -> tuple[_Summary, Any]:
     each = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size,)), summary)
-    merged = _merged(each) if size else jax.tree.map(lambda _: i32(0), each)
+    merged = _merged(each) if size else jax.tree.map(lambda v: jnp.zeros((), v.dtype), each)
     return _over_batch(merged), jax.tree.map(lambda _: False, merged)
 
 
 def _raise(dtype: np.dtype, summary: _Summary) -> None:
-    failures, instances, first, info = jax.tree.map(int, summary)
+    failures, instances, first, info = jax.tree.map(lambda v: np.asarray(v).item(), summary)
     reason = Reason(info.reason).name
     where = (
         f"{failures:,} of {instances:,} solves failed, first number {first}"

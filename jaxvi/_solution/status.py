@@ -31,7 +31,7 @@ class Reason(enum.IntEnum):
     INFEASIBLE = 6
     LINE_SEARCH_FAILED = 7
     LINEAR_SOLVE_FAILED = 8  # a singular Newton matrix, or an iterative solver that fell short
-    PRECISION_LIMIT = 9  # the residual is at the rounding level of the dtype
+    PRECISION_LIMIT = 9  # rounding error keeps the residual above `tol`, or x 1 % in doubt
     ILL_CONDITIONED = 10  # the backward error is small, but the Newton correction is not
     PLATEAU = 11  # f tends to 0, has saturated or has underflowed, without a root
     NONFINITE_DERIVATIVE = 12
@@ -52,9 +52,10 @@ class StepKind(enum.IntEnum):
 
 
 class Criterion(enum.IntEnum):
-    """What a point can fail in the termination test, in the order in which it is asked."""
+    """What a point can fail in the termination test. Stored solutions hold these numbers."""
 
     NONE = 0
     BACKWARD_ERROR = 1
     NEWTON_CORRECTION = 2
     PLATEAU = 3
+    FORWARD_ERROR = 4

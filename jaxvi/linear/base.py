@@ -62,6 +62,8 @@ class EntryPairs(NamedTuple):
 
 def weighted_row_sums(matrix: Array, column_weights: Array, measure: Operator) -> Array:
     """A product with ones is quicker than a long sum, which XLA would transpose the matrix for."""
+    if measure is jnp.abs and max(matrix.shape) > thresholds.MAX_SINGLE_KERNEL_SIZE:
+        return jnp.abs(column_weights) @ jnp.abs(matrix).T  # so that many sums share one matrix
     terms = measure(matrix * column_weights[None])
     if max(matrix.shape) <= thresholds.MAX_SINGLE_KERNEL_SIZE:
         return reduce_unrolled(1, jnp.add, terms)[:, 0]
@@ -121,6 +123,14 @@ class Jacobian(NamedTuple):
         images = finite_or_zero(jax.vmap(self.apply)(directions * column_weights[None]))
         return jnp.mean(measure(images), 0)
 
+    def row_sums_for(self, *column_weights: Array) -> list[Array]:
+        """`row_sums` for several weights, with one copy of ∇f's product in the program."""
+        if not self.is_explicit:
+            return list(jax.lax.map(self.row_sums, jnp.stack(column_weights)))
+        if self.entries is None and self.point.size > thresholds.MAX_SINGLE_KERNEL_SIZE:
+            return list(jax.vmap(self.row_sums)(jnp.stack(column_weights)))
+        return list(map(self.row_sums, column_weights))
+
     def is_symmetric(self, directions: Array) -> Array:
         """As far as two directions can tell; shape (2, n)."""
         a, b = directions
@@ -148,7 +158,7 @@ class NewtonSystem(NamedTuple):
     prox_jacobian: BlockProxJacobian
     gamma: Array  # (n,)
     shift: Array  # (n,): regularisation, and the Hessian of a barrier or a proximal term
-    col_scale: Array | None = None  # (n,): x's units, in which a dense LU then chooses its pivots
+    units: Array | None = None  # (n,): of its rows, in which a dense LU then chooses its pivots
 
     def apply(self, v: Array) -> Array:
         return self.combine(v, finite_or_zero(self.jacobian.apply(v)))
@@ -163,6 +173,14 @@ class NewtonSystem(NamedTuple):
         assert self.jacobian.matrix is not None
         identity = jnp.eye(self.gamma.size, dtype=self.gamma.dtype)
         return jax.vmap(self.combine, 1, 1)(identity, self.jacobian.matrix)
+
+    def solver_by(self, factorise: Callable[[Array], Operator]) -> Solve:
+        """A solver from a factorisation of the dense matrix, with its rows in their `units`."""
+        if (units := self.units) is None:
+            solve = factorise(self.matrix())
+            return lambda rhs, rtol: solve(rhs)
+        solve = factorise(self.matrix() / units[:, None])
+        return lambda rhs, rtol: solve(rhs / units)
 
     def diagonal_form(self) -> tuple[Array, Array]:
         """For a diagonal P, the a and b with which the matrix is diag(a) + diag(b) ∇f."""

@@ -1,19 +1,14 @@
-"""Choosing γ, the metric of the prox, so that units do not matter.
-
-`equilibrate` is for steps, where it must be cheap. `equilibrate_rows_cols` is for derivatives and
-continuation, where no later step corrects a poor choice.
-"""
+"""Choosing γ, the metric of the prox, for a step: cheaply, and with x still far from a solution."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import i32, safe_divisor, where
+from jaxvi._arrays import any_of, i32, largest, safe_divisor, sums, where
 from jaxvi._backend.control_flow import cond_any
 from jaxvi.linear.base import Jacobian
 from jaxvi.terms.separable_sum import SeparableSum
 
 _ESTIMATE_SPREAD = 8.0
-_SINKHORN_SWEEPS = 4
 _EVEN_SPREAD = 2.0  # further sweeps would change little
 
 
@@ -33,18 +28,19 @@ def equilibrate(
     def measure(previous: Array) -> Array:
         rows = _row_sizes(jacobian, previous) / previous
         known = (rows > 0) & jnp.isfinite(rows)
-        known_count = jnp.maximum(jnp.sum(known.astype(rows.dtype)), 1)
+        summed = where(known, rows if jacobian.is_explicit else jnp.log(rows), 0)
+        total, known_count = sums(summed, known.astype(rows.dtype))
+        typical = total / jnp.maximum(known_count, 1)
         if not jacobian.is_explicit:
             # These are estimates, and a small difference between them is only noise.
-            typical = jnp.exp(jnp.sum(jnp.log(where(known, rows, 1))) / known_count)
+            typical = jnp.exp(typical)
             known &= (rows > typical * _ESTIMATE_SPREAD) | (rows < typical / _ESTIMATE_SPREAD)
-        else:
-            typical = jnp.sum(where(known, rows, 0)) / known_count
         return where(known, rows, safe_divisor(where(typical > 0, typical, flat_scale)))
 
     def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rows = measure(carry[0])
-        even = jnp.max(rows) <= _EVEN_SPREAD * jnp.min(rows)
+        greatest, inverse_of_least = largest(rows, 1 / rows)
+        even = greatest * inverse_of_least <= _EVEN_SPREAD
         return lax.rsqrt(q.block_average(rows)), where(even, 0, carry[1] - 1)
 
     if sweeps == 1:
@@ -59,24 +55,5 @@ def _row_sizes(jacobian: Jacobian, col_scale: Array) -> Array:
         return norms
     overflows = norms == jnp.inf
     return cond_any(
-        jnp.any(overflows), lambda: where(overflows, jacobian.row_sums(col_scale), norms), norms
+        any_of(overflows), lambda: where(overflows, jacobian.row_sums(col_scale), norms), norms
     )
-
-
-def equilibrate_rows_cols(jacobian: Jacobian, q: SeparableSum) -> tuple[Array, Array]:
-    """A scale γ as above, and units for x, that hold even if f's units are not tied to x's.
-
-    That takes scaling rows and columns apart (Sinkhorn and Knopp), and so a dense matrix.
-    """
-    ones = jnp.ones_like(jacobian.point)
-    if jacobian.matrix is None:
-        gamma = equilibrate(jacobian, q, _SINKHORN_SWEEPS, ones)
-        return gamma, lax.rsqrt(gamma)
-    magnitudes = jnp.abs(jacobian.matrix)
-
-    def sweep(_: Array, scales: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows = safe_divisor(jnp.max(magnitudes * scales[1][None], 1))
-        return rows, 1 / safe_divisor(jnp.max(magnitudes / rows[:, None], 0))
-
-    rows, col_scale = lax.fori_loop(0, _SINKHORN_SWEEPS, sweep, (ones, ones))
-    return q.block_average(rows / col_scale), col_scale

@@ -41,7 +41,7 @@ class Entropy(PiecewiseSmooth):
         self, x: Array, v: Array, t: Array, smoothing: Array | None = None
     ) -> ProxResult:
         a = t * self.weight
-        a = where(a < tiny(x), tiny(x), a)
+        a += where(a < tiny(x), tiny(x), 0)  # a sum, so that a weight of 0 keeps its derivative
         y = _root(x + v, a, smoothing)
         log_y, barrier, slope = _derivatives(y, a, smoothing)
         # Where y is large, the equation gives y − x more accurately than the subtraction does.

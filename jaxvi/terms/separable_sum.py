@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxvi._arrays import all_of
 from jaxvi.terms.base import BlockedStep, ProxJacobian, ProxResult, Shape, Term, call_jitted
 from jaxvi.terms.intervals import L1, Box, NonNegative, Zero
 
@@ -169,7 +170,7 @@ class SeparableSum(NamedTuple):
 
     def is_valid(self) -> Array:
         rules = jax.tree.leaves([term.parameter_checks(jnp) for term in self.terms])
-        return jnp.all(jnp.array([True, *map(jnp.all, rules)]))
+        return jnp.all(jnp.array([True, *(all_of(jnp.asarray(rule)) for rule in rules)]))
 
     def _blockwise(self, action: Callable[[Term, Array], Array], flat: Array) -> Array:
         return self.layout.join(list(map(action, self.terms, self.layout.split(flat))))

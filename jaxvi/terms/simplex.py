@@ -64,6 +64,11 @@ class Simplex(PiecewiseSmooth):
         )
         # One more Newton step, outside the loop, carries the threshold's derivatives.
         residual, slope = _enforce_sum(*at_threshold(threshold, x, v, t, smoothing), t, sum_defect)
+        # A total of 0 can only grow, and the cheapest entry would take all of that.
+        cheapest = lax.argmax(where(allowed, v / t, -inf), x.ndim - 1, jnp.int32)[..., None]
+        takes = lax.broadcasted_iota(jnp.int32, x.shape, x.ndim - 1) == cheapest
+        takes &= allowed & (_sum(slope.diagonal) == 0)
+        residual += where(takes, total - lax.stop_gradient(total), 0)
         return ProxResult(where(x + residual < 0, 0, x + residual), residual, slope)
 
     def project(self, x: Array) -> Array:

@@ -1,165 +1,123 @@
-"""The noise in f: how far its computed values scatter about a smooth function.
+"""The noise in each row of f, and whether the row changes by more than that on both sides of x.
 
-It is measured from values near x, after Moré and Wild, "Estimating computational noise" (2011).
-So it does not depend on how f is written, and it counts the errors of loops and inner solves.
+Noise is how far f's values scatter about a smooth function. It is measured as in Moré and Wild,
+"Estimating computational noise" (2011), so it counts terms that cancel, loops and inner solves.
+One value of f settles most rows. For the others, segments on both sides of x are lengthened until
+the row responds: it changes by far more than its residual and its scatter. A row that never does
+on one side is on a plateau, as tanh(x) − 1 is at 20.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxvi._arrays import (
-    epsilon,
-    finite_or_zero,
-    i32,
-    norm_inf,
-    probe_vectors,
-    reduce_unrolled,
-    where,
-)
+from jaxvi._arrays import any_of, epsilon, finite_or_zero, i32, largest, probe_vectors, tiny, where
 from jaxvi._flat_problem import Point, Problem
-from jaxvi._iteration.termination.scales import RESOLUTION, Scales, relative_tolerance
-
-# Uneven, because rounding errors at even spacing can repeat, and then look smooth.
-_NODES = np.array([0.11, 0.26, 0.37, 0.54, 0.67, 0.86, 1.0])
-_QUADRATICS = np.vander(_NODES, 3)
-# From values at the nodes to their residuals from a least-squares parabola.
-_MISFIT = np.eye(len(_NODES)) - _QUADRATICS @ np.linalg.pinv(_QUADRATICS)
-_MARGIN = 16  # a few samples can understate the noise, and there may be a million rows
-_GROWTH = 32
-_LONGEST = 1 / 16  # of an entry of x
-_DIRECTIONS = 4  # at full length, since along any one of them a row may happen to be level
+from jaxvi._iteration.accuracy.scales import Scales, sizes_of
+from jaxvi._iteration.accuracy.settings import Accuracy
+from jaxvi._iteration.termination.segments import sample_segments
 
 
-class _Segment(NamedTuple):
-    """What each row of f does between x and a point close by."""
+class Noise(NamedTuple):
+    """Each field has an entry for each row."""
 
-    scatter: Array  # the range of its residuals from a parabola
-    departure: Array  # from the change that its slope predicts
-    rise: Array  # that change
-    is_constant: Array  # it does not change at all
+    level: Array  # ν
+    is_coarse: Array  # it moves in steps, because it rounds x into a larger term, or not at all
+    may_be_flat: Array  # it has no slope, and is constant or may have saturated in some entry
+    is_undecided: Array  # it has yet to respond
 
 
 class _Search(NamedTuple):
-    length: Array  # of the segments, relative to x
-    noise: Array
-    unfinished: Array  # the rows for which a longer segment may show more
-    seed: Array
-    long_tries: Array
+    noise: Noise
+    tries: Array
+    goes_on: Array
+    moves_zeros: Array
 
 
-def noise_allowance(problem: Problem, point: Point, scales: Scales, excess: Array) -> Array:
-    """How much of each entry of the residual may be put down to noise ν.
-
-        min(16 ν, f_scale / 100)
-
-    The cap keeps noise from excusing a wrong x. It is never less than a move of τ‖x‖∞ would cause,
-    and it is lifted in a row that cannot tell x from 0, such as that of exp(x) − 1 − 1e-20.
-
-    `excess` is the part of the residual that is in question, in f's units.
-    """
-    negligible = relative_tolerance(excess) * norm_inf(point.x) * scales.row_sums
-    cap = jnp.maximum(RESOLUTION * scales.f, negligible)
-    noise = _measure(problem, point, scales, excess, excess <= cap)
-    return jnp.minimum(_MARGIN * noise, where(scales.f <= 3 * noise, jnp.inf, cap))
+def neighbour_of(problem: Problem, x: Array) -> Array:
+    """Where the first value is taken: √ε away, so that f's curvature adds only rounding error."""
+    signs, inward = probe_vectors(x.shape, x.dtype), problem.q.interior_direction(x)
+    signs = where(inward == 0, signs, inward * jnp.abs(signs))
+    return problem.q.project(x + epsilon(x) ** 0.5 * sizes_of(problem, x) * signs)
 
 
-def sample_point(problem: Problem, x: Array, scales: Scales, seed: Array, is_far: Array) -> Array:
-    """The middle or the far end of a short segment from x, for `second_difference`."""
-    end = problem.q.project(x + _shortest(x) * scales.x * probe_vectors(x.shape, x.dtype, seed))
-    return where(is_far, end, _between(x, end, 0.5))
+def measure_noise(
+    problem: Problem, scales: Scales, neighbour: Point, excess: Array, rows: Array
+) -> Noise:
+    """For the `rows`, and for those whose residual has an `excess` over the tolerance."""
+    x, q, eps = scales.point.x, problem.q, epsilon(excess)
+    has_slope = scales.row_sums > Accuracy.flat_slope(x)
+    has_zeros = any_of(x == 0)
+    longest = tiny(x) ** -0.5  # whose square does not overflow
+    # A floor could excuse so much. Here it only limits the search.
+    peak_rounding = max(Accuracy.sample_margin * eps, Accuracy.data_error) * scales.peak
 
-
-def second_difference(near: Array, middle: Array, far: Array) -> Array:
-    """One draw of the error in a difference of two values of f, from three along a segment.
-
-    Unlike a noise level, it keeps the correlation between rows that share a term.
-    """
-    return finite_or_zero((near - 2 * middle + far) / 3**0.5)
-
-
-def _shortest(x: Array) -> float:
-    """A relative step so short that f's curvature is below its rounding error."""
-    return epsilon(x) ** 0.625
-
-
-def _between(x: Array, end: Array, fraction: Array | float) -> Array:
-    """A point of the segment. Rounding must not take it past `end`, which may be on a bound."""
-    return jnp.clip(x + fraction * (end - x), jnp.minimum(x, end), jnp.maximum(x, end))
-
-
-def _measure(
-    problem: Problem, point: Point, scales: Scales, excess: Array, is_small: Array
-) -> Array:
-    """ν, from a segment on each side of x. Both must show it, since a jump of f shows on one.
-
-    Where f moves in coarse steps, a short segment lies within one of them, and f departs from its
-    slope. The segments are then lengthened, until they change f by far more than `excess`. But a
-    wrong derivative causes that too, and over a long segment any f looks rough. So unless a row's
-    excess `is_small`, which means within the cap, it goes on only while f is constant.
-    """
-    x = point.x
-
-    def lengthen(old: _Search) -> _Search:
-        size = jnp.minimum(old.length, _LONGEST) * scales.x
-        size += old.length * scales.in_x(where(old.unfinished, excess, 0))
-        ends = problem.on_both_sides(x, size * probe_vectors(x.shape, x.dtype, old.seed))
-        sides = lax.map(lambda end: _along_segment(problem, point, end), ends)
-        counts = old.unfinished | is_small
-        noise = jnp.maximum(old.noise, where(counts, jnp.min(sides.scatter, 0), 0))
-
-        departure = jnp.max(sides.departure, 0)
-        departs = departure > jnp.minimum(jnp.max(sides.rise, 0), excess) / 1000
-        # The departure grows about as the length. Below this, it would never come near `excess`.
-        departs &= departure > epsilon(x) * old.length * excess
-        unfinished = old.unfinished & (2 * noise < excess) & departs
-        unfinished &= is_small | jnp.any(sides.is_constant, 0)
-        # One row that noise cannot explain decides the test.
-        unfinished &= ~jnp.any(
-            ~is_small & ~unfinished & (_MARGIN * problem.q.block_average(noise) < excess)
+    def lengthen(search: _Search) -> _Search:
+        old, growth = search.noise, Accuracy.segment_growth ** search.tries.astype(x.dtype)
+        fraction = Accuracy.shortest_segment(x) * growth
+        to_root = finite_or_zero(where(old.is_undecided, excess, 0) / scales.row_sums)
+        # Over a long segment any f looks rough. But exp(x) − 1 at 1e-20 needs one to change at all.
+        beyond = where(
+            old.is_undecided & old.is_coarse, longest, Accuracy.sample_margin * peak_rounding
         )
-        enough = _GROWTH * norm_inf(where(unfinished, finite_or_zero(excess / scales.f), 0))
-        is_long = old.length >= enough
-        length = where(is_long, old.length, jnp.minimum(_GROWTH * old.length, 2 * enough))
-        return _Search(
-            length=length,
-            noise=noise,
-            unfinished=unfinished,
-            seed=old.seed + 1,
-            long_tries=old.long_tries + i32(is_long),
+        most = jnp.maximum(Accuracy.max_segment * scales.sizes, where(has_slope, beyond, 0))
+        length = jnp.minimum(fraction * (scales.sizes + to_root), most)
+        # 0 has no size, so every likely one is tried: from ε up, at twice the pace.
+        length = where(search.moves_zeros & (x == 0), jnp.minimum(eps * growth**2, longest), length)
+        ends = problem.on_both_sides(x, length * probe_vectors(x.shape, x.dtype, search.tries))
+        sides = sample_segments(problem.f, x, ends)
+
+        # Both sides must show the noise, since a jump of f shows on one.
+        level = jnp.maximum(old.level, where(old.is_undecided, jnp.minimum(*sides.scatter), 0))
+        scatter = where(old.is_coarse[None], sides.misfit, sides.scatter)  # one step is no response
+        errors = jnp.abs(scales.residual)[None] + jnp.maximum(level[None], scatter)
+        changes = jnp.abs(sides.change) > Accuracy.signal_to_noise * errors
+        responds = _both(changes)
+        # Neither the edge of f's domain, nor an entry that dom q fixes, is a plateau.
+        is_fixed = _both(ends == x[None]) & (q.is_separable(x) | q.is_curved(x))
+        responds |= (search.tries == 0) & (is_fixed | _either(jnp.isnan(sides.change)))
+        # Values cannot tell a true constant from underflow, so here f's operations are read.
+        is_level = old.is_undecided & ~has_slope
+        is_constant = is_level & _both(sides.is_constant) & ~sides.may_saturate
+        may_be_flat = old.may_be_flat | is_constant | (is_level & sides.may_saturate)
+        # A row that follows its slope, or barely moves beside its residual, shows no more noise.
+        little = jnp.maximum(Accuracy.negligible * sides.rise, eps * fraction * excess[None])
+        is_unexplained = excess > Accuracy.sample_margin * q.block_average(level)
+        is_closed = responds | is_constant | (is_unexplained & _both(sides.departure <= little))
+
+        is_coarse = old.is_coarse | (old.is_undecided & _either(sides.is_constant))
+        new = Noise(level, is_coarse, may_be_flat, old.is_undecided & ~is_closed)
+        is_one_sided = _either(changes) & _either(sides.is_constant) & problem.is_primal
+        is_one_sided &= new.is_undecided & (fraction > 1) & (not problem.is_affine)
+        has_failed, is_undecided, needs_length, needs_noise = largest(
+            is_one_sided
+            | (~new.is_undecided & is_unexplained & (excess > peak_rounding * scales.row_sums)),
+            new.is_undecided,
+            new.is_undecided & is_coarse & (has_slope | has_zeros),
+            new.is_undecided & (excess > 0),
         )
+        goes_on = where(fraction < 1, is_undecided, needs_length) & (
+            search.tries < Accuracy.max_segments
+        )
+        # Far from x the noise is larger, so zeros wait until no residual depends on it.
+        return _Search(new, search.tries + 1, goes_on & ~has_failed, needs_length & ~needs_noise)
 
-    shortest, zero = jnp.asarray(_shortest(x), x.dtype), i32(0)
-    return lax.while_loop(
-        lambda search: jnp.any(search.unfinished) & (search.long_tries < _DIRECTIONS),
-        lengthen,
-        _Search(shortest, jnp.zeros_like(x), excess > 0, seed=zero, long_tries=zero),
-    ).noise
-
-
-def _along_segment(problem: Problem, point: Point, end: Array) -> _Segment:
-    """What the variation of the slope explains is taken off, so kinks and poles are not noise."""
-    x, step = point.x, end - point.x
-    values, derivatives = lax.map(  # not `vmap`, which a callback in f may refuse
-        lambda t: jax.jvp(problem.f, (_between(x, end, t),), (step,)), _NODES.astype(x.dtype)
+    change = neighbour.fx - scales.point.fx
+    miss = jnp.abs(change - scales.jacobian.apply(neighbour.x - x))
+    is_settled = jnp.abs(change) > 2 * jnp.maximum(
+        miss, jnp.abs(scales.residual) + eps * scales.terms
     )
-    changes = values - point.fx[None]  # shape (nodes, n)
-    variation = _range(derivatives)
-    rise = reduce_unrolled(0, jnp.minimum, jnp.abs(derivatives))[0]
-    is_constant = jnp.all(changes == 0, 0)
-
-    misfit = reduce_unrolled(1, jnp.add, _MISFIT.astype(x.dtype)[:, :, None] * changes[None])[:, 0]
-    # If f has not moved at all, its steps are at least as high as the change that it missed.
-    scatter = where(is_constant, rise, _range(misfit))
-    departure = jnp.maximum(scatter, jnp.abs(changes[-1] - derivatives[0]))
-    scatter, departure = (jnp.maximum(v - variation, 0) for v in (scatter, departure))
-    scatter, departure, rise = map(finite_or_zero, (scatter, departure, rise))
-    return _Segment(scatter, departure, rise, is_constant)
+    is_settled &= miss <= Accuracy.single_sample_noise * eps * scales.terms
+    is_undecided, no = (rows & ~is_settled) | (excess > 0), jnp.zeros_like(rows)
+    first = Noise(where(is_settled & ~is_undecided, miss, 0), no, no, is_undecided)
+    search = _Search(first, i32(0), any_of(is_undecided), jnp.array(False))
+    return lax.while_loop(lambda search: search.goes_on, lengthen, search).noise
 
 
-def _range(values: Array) -> Array:
-    """The largest value minus the least, over the nodes on the first axis."""
-    return (reduce_unrolled(0, jnp.maximum, values) - reduce_unrolled(0, jnp.minimum, values))[0]
+def _both(sides: Array) -> Array:
+    return sides[0] & sides[1]
+
+
+def _either(sides: Array) -> Array:
+    return sides[0] | sides[1]

@@ -1,15 +1,17 @@
-"""Putting an iterate exactly on its bounds, kinks and zeros, so that it can be tested there."""
+"""Where both tests begin: an iterate is put exactly on its bounds, kinks and zeros."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import epsilon, i32, norm_inf, safe_norm, tree_where, where
-from jaxvi._backend.control_flow import cond_any
+from jaxvi._arrays import all_of, any_of, epsilon, i32, largest, safe_norm, tree_where, where
+from jaxvi._backend.control_flow import cond_any, max_over_batch
 from jaxvi._flat_problem import Point, Problem
-from jaxvi._iteration.termination.criteria import first_failed_criterion
-from jaxvi._iteration.termination.scales import underflow_threshold
+from jaxvi._iteration.accuracy.settings import Accuracy
+from jaxvi._iteration.termination.criteria import judge
+from jaxvi._iteration.termination.noise import neighbour_of
+from jaxvi._iteration.termination.verdict import Verdict
 from jaxvi._solution import Criterion
 
 ZERO_SNAP_RATIO = 1e-4  # of the largest entry, now or at the start
@@ -17,9 +19,12 @@ ZERO_SNAP_RATIO = 1e-4  # of the largest entry, now or at the start
 
 class TerminationResult(NamedTuple):
     point: Point
-    solved: Array
+    verdict: Verdict
     f_evals: Array
-    failed_criterion: Array  # the last `Criterion` that the test for `tol=None` reached
+
+    @property
+    def solved(self) -> Array:
+        return self.verdict.failed_criterion == i32(Criterion.NONE)
 
 
 def polish_and_check_relative(
@@ -38,12 +43,12 @@ def polish_and_check_relative(
     """
     x, prox = point.x, problem.prox_step(point, gamma)
     active = prox.jacobian.nearly_active() & (prox.jacobian.free() | (x != previous_x))
-    largest = norm_inf(jnp.maximum(jnp.maximum(jnp.abs(x), jnp.abs(previous_x)), jnp.abs(start)))
-    near_zero = (jnp.abs(x) <= ZERO_SNAP_RATIO * largest) & (
-        jnp.abs(x - previous_x) > 1e-3 * jnp.abs(x)
-    )
-    near_zero &= ~active & (x != 0)
-    zeros_first = norm_inf(where(near_zero, x, 0)) <= epsilon(x) ** 0.5 * largest
+    (peak,) = largest(jnp.maximum(jnp.maximum(jnp.abs(x), jnp.abs(previous_x)), jnp.abs(start)))
+    is_changing = (jnp.abs(x - previous_x) > Accuracy.negligible * jnp.abs(x)) | (prox.point == 0)
+    near_zero = (jnp.abs(x) <= ZERO_SNAP_RATIO * peak) & is_changing & ~active & (x != 0)
+    (nearness,) = largest(where(near_zero, jnp.abs(x), 0))
+    zeros_first = nearness <= epsilon(x) ** 0.5 * peak
+    underflow = Accuracy.underflow_threshold(x)
 
     def goes_on(carry: tuple[TerminationResult, Array]) -> Array:
         return ~carry[0].solved & (carry[1] > 0)
@@ -51,45 +56,53 @@ def polish_and_check_relative(
     def attempt(carry: tuple[TerminationResult, Array]) -> tuple[TerminationResult, Array]:
         last, remaining = carry
         tries_zeros = (remaining == 2) == zeros_first
-        zeroed = where((near_zero & tries_zeros) | (jnp.abs(x) < underflow_threshold(x)), 0, x)
-        polished, moved = _moved_to(problem, point, zeroed, active, prox.point, goes_on(carry))
-        failed = first_failed_criterion(problem, polished, goes_on(carry))
-        solved = failed == i32(Criterion.NONE)
-        result = TerminationResult(
-            polished, solved, last.f_evals + moved, jnp.maximum(last.failed_criterion, failed)
+        zeroed = where((near_zero & tries_zeros) | (jnp.abs(x) < underflow), 0, x)
+        polished, neighbour, moved = _with_neighbour(
+            problem, point, _on_kinks(problem, zeroed, active, prox.point), goes_on(carry)
         )
+        verdict = judge(problem, polished, neighbour, goes_on(carry))
+        is_nearer = verdict.rank >= last.verdict.rank
+        nearest = tree_where(is_nearer, (polished, verdict), (last.point, last.verdict))
+        result = TerminationResult(*nearest, last.f_evals + i32(moved))
         return result, remaining - 1
 
-    tries = where(needs_check, 1 + i32(jnp.any(near_zero)), 0)
-    first = TerminationResult(point, jnp.array(False), i32(0), i32(Criterion.NONE)), tries
+    tries = where(needs_check, 1 + i32(nearness > 0), 0)
+    first = TerminationResult(point, Verdict.failing(Criterion.BACKWARD_ERROR, x), i32(0)), tries
     return lax.while_loop(goes_on, attempt, first)[0]
 
 
-def polish_and_check_absolute(
+def polish_absolute(
     problem: Problem, point: Point, residual: Array, tol: Array, needs_check: Array
-) -> tuple[TerminationResult, Array]:
-    """The test for a given `tol`, with the natural residual once nearby kinks are met exactly."""
+) -> tuple[Point, Array, Array]:
+    """For a given `tol`: the point with nearby kinks met exactly, its residual, and f's calls."""
     prox = problem.prox_step(point, 1.0)
     snap_tol = tol + 64 * epsilon(point.x) * jnp.abs(point.x)
     active = needs_check & prox.jacobian.nearly_active() & (jnp.abs(prox.residual) <= snap_tol)
-    polished, moved = _moved_to(problem, point, point.x, active, prox.point, needs_check)
+    x = _on_kinks(problem, point.x, active, prox.point)
+    moved = needs_check & any_of(x != point.x)
+    polished = cond_any(moved, lambda: problem.at(x), point)
     new = safe_norm(problem.prox_step(polished, 1.0).residual)
     # A bound on which f is undefined, or far worse, is not active however near it is.
     worse = (residual > tol) & (new > 100 * residual)
-    keep = (worse | ~jnp.isfinite(new)) & jnp.all(problem.q.project(point.x) == point.x)
+    keep = (worse | ~jnp.isfinite(new)) & all_of(problem.q.project(point.x) == point.x)
     polished, new = tree_where(keep, (point, safe_norm(prox.residual)), (polished, new))
-    return TerminationResult(polished, needs_check & (new <= tol), moved, i32(Criterion.NONE)), new
+    return polished, new, i32(moved)
 
 
-def _moved_to(
-    problem: Problem,
-    point: Point,
-    x: Array,
-    active: Array,
-    kinks: Array,
-    needs_check: Array,
-) -> tuple[Point, Array]:
+def _on_kinks(problem: Problem, x: Array, active: Array, kinks: Array) -> Array:
     x = where(active, kinks, x)
-    x = where(active, x, problem.q.project(x))  # projecting alone may round a kink away
-    moved = needs_check & jnp.any(x != point.x)
-    return cond_any(moved, lambda: problem.at(x), point), i32(moved)
+    return where(active, x, problem.q.project(x))  # projecting alone may round a kink away
+
+
+def _with_neighbour(
+    problem: Problem, known: Point, x: Array, wanted: Array
+) -> tuple[Point, Point, Array]:
+    """f at x, if that has moved, and at its neighbour. A loop holds one copy of f for both."""
+    moved, neighbour = wanted & any_of(x != known.x), neighbour_of(problem, x)
+
+    def evaluate(count: Array, values: tuple[Array, Array]) -> tuple[Array, Array]:
+        return values[1], problem.f(where(count == 0, x, neighbour))
+
+    first = 1 - i32(max_over_batch(moved))
+    fx, at_neighbour = lax.fori_loop(first, i32(2), evaluate, (known.fx, known.fx))
+    return tree_where(moved, Point(x, fx), known), Point(neighbour, at_neighbour), moved

@@ -78,11 +78,7 @@ class Dense(LinearSolver):
         if system.jacobian.matrix is None:
             factors = _factor_free_block(system)
             return lambda rhs, rtol: factors.solve(system, rhs)
-        if (col_scale := system.col_scale) is None:
-            solve = solver_for(system.matrix())
-            return lambda rhs, rtol: solve(rhs)
-        solve = solver_for(system.matrix() / col_scale[:, None])
-        return lambda rhs, rtol: solve(rhs / col_scale)
+        return system.solver_by(solver_for)
 
     def solve(self, system: NewtonSystem, rhs: Array, rtol: Array | float) -> Array:
         if system.jacobian.matrix is not None:

@@ -46,7 +46,7 @@ class KKTMatrix(NamedTuple):
         on_x, on_multipliers = jnp.split(column_weights, [len(self.hessian)])
         primal = weighted_row_sums(self.hessian, on_x, measure)
         primal += weighted_row_sums(self.normals, on_multipliers, measure)
-        return jnp.concatenate([primal, weighted_row_sums(-self.normals.T, on_x, measure)])
+        return jnp.concatenate([primal, weighted_row_sums(self.normals.T, -on_x, measure)])
 
     def with_row_weights(self, weights: Array) -> "KKTMatrix":
         raise NotImplementedError("weights would break the symmetry of the constraints' blocks")

@@ -1,5 +1,7 @@
 """Dense elimination without a library, so that a whole small solve can be one kernel."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,8 +17,7 @@ class GaussJordan(LinearSolver):
         return Jacobian(lambda v: jnp.sum(matrix * v[None], 1), x, matrix)
 
     def factorise(self, system: NewtonSystem) -> Solve:
-        matrix = system.matrix()
-        return lambda rhs, rtol: eliminate(matrix, rhs)
+        return system.solver_by(lambda matrix: functools.partial(eliminate, matrix))
 
 
 @custom_vmap

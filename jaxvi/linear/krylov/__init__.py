@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import epsilon, norm, probe_vectors, safe_divisor, safe_norm, tree_where
+from jaxvi._arrays import epsilon, norm, norm_inf, probe_vectors, safe_divisor, tree_where
 from jaxvi._backend.control_flow import cond_any
 from jaxvi._solution.info import SolverKind
 from jaxvi.linear.base import LinearSolver, NewtonSystem, Solve
@@ -46,13 +46,13 @@ class Krylov(LinearSolver):
         symmetric, max_steps = _is_symmetric(system), min(4 * system.gamma.size + 20, 100_000)
 
         def solve(rhs: Array, rtol: Array | float) -> Array:
-            rhs_norm, rhs, atol = _normalised(rhs, rtol)
+            size, rhs, atol = _normalised(rhs, rtol)
             guess, done = cond_any(
                 symmetric,
                 lambda: conjugate_gradients(system, rhs, atol, self.preconditioner, max_steps),
                 (rhs, jnp.array(False)),
             )
-            return rhs_norm * cond_any(
+            return size * cond_any(
                 ~done, lambda: self._solve_general(system, rhs, guess, atol), guess
             )
 
@@ -93,7 +93,7 @@ def capped_krylov(system: NewtonSystem) -> Callable[[Array, Array | float], tupl
     symmetric = _is_symmetric(system)
 
     def solve(rhs: Array, rtol: Array | float) -> tuple[Array, Array]:
-        rhs_norm, rhs, atol = _normalised(rhs, rtol)
+        size, rhs, atol = _normalised(rhs, rtol)
         x = cond_any(
             symmetric,
             lambda: conjugate_gradients(system, rhs, atol, None, _MAX_CAPPED_PRODUCTS)[0],
@@ -102,16 +102,17 @@ def capped_krylov(system: NewtonSystem) -> Callable[[Array, Array | float], tupl
         x = cond_any(
             ~symmetric, lambda: bicgstab(system.apply, rhs, atol, _MAX_CAPPED_PRODUCTS // 2), x
         )
-        return rhs_norm * x, norm(rhs - system.apply(x)) <= 2 * atol + 64 * epsilon(x) * norm(x)
+        return size * x, norm(rhs - system.apply(x)) <= 2 * atol + 64 * epsilon(x) * norm(x)
 
     return solve
 
 
 def _normalised(rhs: Array, rtol: Array | float) -> tuple[Array, Array, Array]:
-    """A unit right-hand side keeps the recurrences' inner products in range."""
-    rhs_norm = safe_norm(rhs)
-    atol = jnp.maximum(jnp.asarray(rtol, rhs.dtype), 4 * epsilon(rhs))
-    return rhs_norm, rhs / safe_divisor(rhs_norm), atol
+    """A right-hand side with entries up to 1 keeps the recurrences' inner products in range."""
+    size = norm_inf(rhs)
+    rhs /= safe_divisor(size)
+    rtol = jnp.maximum(jnp.asarray(rtol, rhs.dtype), 4 * epsilon(rhs))
+    return size, rhs, rtol * jnp.maximum(norm(rhs), 1)
 
 
 class _Guess(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import norm_inf, where
+from jaxvi._arrays import all_of, norm_inf, where
 from jaxvi._flat_problem import Point
 from jaxvi.methods.auto.context import Phase, StepContext, Subproblem
 from jaxvi.methods.auto.line_search import Trial, TrialResult, Verdict
@@ -58,7 +58,7 @@ class ArmijoTest(NamedTuple):
         passes = decreases & ~overshoots
 
         is_moderate = ~trial.past_maximum & ~is_singular
-        is_moderate &= jnp.all(prox.jacobian.free() == self.free)
+        is_moderate &= all_of(prox.jacobian.free() == self.free)
         is_moderate &= norm_inf(step) <= settings.singular_step_ratio * norm_inf(origin.x)
         needed = where(is_moderate, int(Relaxation.MODERATE_STEPS), int(Relaxation.ALL_STEPS))
         is_relaxed = (self.relaxation >= needed) & (trial.alpha == 1)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import T, epsilon, i32, reduce_unrolled, safe_divisor, where
+from jaxvi._arrays import T, epsilon, i32, reduce_unrolled, safe_divisor, sums, where
 from jaxvi.terms.base import PiecewiseSmooth, Polyline, call_jitted
 from jaxvi.terms.separable_sum import Layout, SeparableSum
 
@@ -182,7 +182,7 @@ class Barriers(NamedTuple):
             else []
             for term, x, weights in zip(q.terms, *blocks, strict=True)
         ]
-        counts = (jnp.sum(b.exists, dtype=jnp.int32) for block in by_block for b in block)
+        counts = (sums(i32(b.exists).ravel())[0] for block in by_block for b in block)
         return cls(by_block, sum(counts, i32(0)).astype(like.dtype))
 
     def map(self, fn: Callable[..., T], *lists: Sequence[Any]) -> list[T]:

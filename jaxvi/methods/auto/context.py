@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import T, epsilon, finite_or_zero, i32, norm_inf, tiny, tree_where, where
+from jaxvi._arrays import T, epsilon, finite_or_zero, i32, norm_inf, sum_of, tiny, tree_where, where
 from jaxvi._backend.control_flow import cond_any
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._solution import Reason
@@ -84,6 +84,11 @@ class StepContext(NamedTuple):
         """A relative size that is no more than rounding error."""
         return self.settings.rounding_multiple * epsilon(self.gamma)
 
+    def rounding_of_residual(self) -> Array:
+        """For each entry of u_γ(x), from the size of its own row's terms, |∇f||x| + |f|."""
+        terms = self.jacobian.row_sums(jnp.abs(self.point.x)) + jnp.abs(self.point.fx)
+        return self.rounding * self.problem.q.block_average(terms) / self.gamma
+
     def regularisation(self, delta: Array | float, floor: Array | float) -> Array:
         """A shift of the Newton matrix: max(δ, floor)·γ, and less where |∇f||x| + |f| is small.
 
@@ -121,7 +126,7 @@ class StepContext(NamedTuple):
 
 @jax.jit  # so that its many uses share one trace
 def _scaled_norm(gamma: Array, v: Array) -> Array:
-    return jnp.sqrt(jnp.sum(gamma / v.size * v * v))
+    return jnp.sqrt(sum_of(gamma / v.size * v * v))
 
 
 class Subproblem(NamedTuple):

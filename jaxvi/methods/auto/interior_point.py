@@ -311,7 +311,7 @@ def initial_point(
     """
     prox, margin = problem.prox_step(near, gamma), settings.initial_mu_margin
     squares = gamma * prox.residual**2
-    mu = jnp.maximum(jnp.max(squares), margin * jnp.mean(squares))
+    mu = jnp.maximum(norm_inf(squares), margin * jnp.mean(squares))
     if problem.is_constrained and problem.is_affine:
         # A residual says little of how far the multipliers must go: they jump by their own size.
         jump = jnp.max((gamma * near.x**2)[problem.primal_size :])

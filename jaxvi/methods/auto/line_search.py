@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import i32, tree_where, where
+from jaxvi._arrays import all_of, i32, sums, tree_where, where
 from jaxvi._backend.control_flow import cond_any
 from jaxvi._flat_problem import Point
 from jaxvi.methods.auto.context import Phase, StepContext
@@ -183,7 +183,7 @@ def line_search(
         within_limits = (last.failures < options.max_failed_trials) & (last.trials < max_trials)
         return context.loop.active & ~last.found & within_limits
 
-    max_trials = where(jnp.all(jnp.isfinite(direction)), options.max_trials, 1)
+    max_trials = where(all_of(jnp.isfinite(direction)), options.max_trials, 1)
     no = jnp.array(False)
     before_first_trial = _Search(  # as if a step of twice the length had overshot
         point=origin,
@@ -228,5 +228,5 @@ def _signs_of_plateau(
     flipped = aimed_at_root & (after < before) & (new_derivative * jnp.sign(derivative) < 0)
     is_testable = (q.interior_direction(trial.x) == 0) & ~q.is_curved(trial.x)
     allowed = int(settings.allowed_sign_flips * fx.size) if fx.size > settings.many_entries else 0
-    flips = jnp.sum(flipped & is_testable, dtype=jnp.int32)
-    return jnp.any(vanished & is_testable), flips > allowed
+    on_plateau, flips = sums(vanished & is_testable, i32(flipped & is_testable))
+    return on_plateau, flips > allowed

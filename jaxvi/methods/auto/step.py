@@ -6,7 +6,17 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import PyTree, i32, norm_inf, safe_divisor, tree_where, where
+from jaxvi._arrays import (
+    PyTree,
+    any_of,
+    epsilon,
+    i32,
+    largest,
+    norm_inf,
+    safe_divisor,
+    tree_where,
+    where,
+)
 from jaxvi._backend.control_flow import cond_any
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._solution import Reason, Stats, StepKind
@@ -157,7 +167,8 @@ def _newton_type_step(context: StepContext, state: AutoState) -> _Step:
     # 2. Solve its Newton system for the direction Δx.
     prox = subproblem.prox_step(iterate)
     system = subproblem.newton_system(iterate, prox)
-    direction, solve, lagged_jacobian = _solve(context, system, prox.residual, state)
+    rounding = context.rounding_of_residual()
+    direction, solve, lagged_jacobian = _solve(context, system, prox.residual, rounding, state)
 
     # 3. Move along it.
     result, phase_states = _move(iterate, state.phase_states, subproblem, prox, direction, solve)
@@ -170,7 +181,11 @@ def _newton_type_step(context: StepContext, state: AutoState) -> _Step:
     exit = where(context.scaled_norm(residual) == 0, i32(Reason.NO_PROGRESS), result.exit)
     failed = (exit > 0) & context.loop.active  # a `Reason`, and not a `Signal`
     exit = cond_any(
-        failed, lambda: _cause(context, exit, residual, system, prox.residual, direction), exit
+        failed,
+        lambda: _cause(
+            context, exit, jnp.abs(residual) <= rounding, system, prox.residual, direction
+        ),
+        exit,
     )
     certificate = None
     if state.certificate is not None:
@@ -232,14 +247,31 @@ def _subproblem(context: StepContext, phase_states: PhaseStates, merit: Array) -
 
 
 def _solve(
-    context: StepContext, system: NewtonSystem, rhs: Array, state: AutoState
+    context: StepContext, system: NewtonSystem, rhs: Array, rounding: Array, state: AutoState
 ) -> tuple[Array, Solve | None, PyTree]:
     """The direction. The interior-point phase also gets a solver for its corrector."""
     linear, rtol = context.problem.linear, context.loop.forcing_term
+    if not linear.is_direct:
+        rhs, rtol = _for_the_small_rows(context, rhs, jnp.abs(rhs) <= rounding)
     if state.phase_states.interior_point is None:
         return linear.solve(system, rhs, rtol), None, None
     may_lag = jnp.asarray(context.is_in(Phase.INTERIOR_POINT, Phase.CROSSOVER))
     return linear.solve_lagged(system, rhs, rtol, state.lagged_jacobian, may_lag)
+
+
+def _for_the_small_rows(
+    context: StepContext, rhs: Array, is_rounding: Array
+) -> tuple[Array, Array]:
+    """An iterative solver sees only the largest rows. Once those hold no more than rounding error,
+    every other step leaves them out, so that a far smaller field beside them is solved too."""
+    of_rounding, of_rest = largest(
+        *(where(m, jnp.abs(rhs), 0) for m in (is_rounding, ~is_rounding))
+    )
+    leaves_out = (of_rest > 0) & (of_rest < of_rounding) & (context.loop.iteration % 2 == 0)
+    leaves_out &= context.loop.active & context.is_in(*_NEWTON)
+    return where(leaves_out & is_rounding, 0, rhs), where(
+        leaves_out, epsilon(rhs) ** 0.5, context.loop.forcing_term
+    )
 
 
 def _move(
@@ -303,7 +335,7 @@ def _move(
 def _cause(
     context: StepContext,
     exit: Array,
-    residual: Array,
+    is_rounding: Array,
     system: NewtonSystem,
     rhs: Array,
     direction: Array,
@@ -316,15 +348,12 @@ def _cause(
     if not context.problem.linear.is_direct:
         linear_residual += rhs - system.apply(direction)
     allowed = context.settings.failed_linear_residual * context.scaled_norm(rhs)
-    is_finite = jnp.all(jnp.isfinite(direction))
+    is_finite, is_at_precision = (~v for v in largest(~jnp.isfinite(direction), ~is_rounding))
     is_solved = is_finite & (context.scaled_norm(linear_residual) <= allowed)
     has_stalled = (exit == i32(Reason.LINE_SEARCH_FAILED)) | (exit == i32(Reason.NO_PROGRESS))
     return first_that_holds(
         (exit == i32(Reason.DIVERGED), exit),
-        (
-            norm_inf(residual) <= context.rounding * norm_inf(context.point.x),
-            Reason.PRECISION_LIMIT,
-        ),
+        (is_at_precision, Reason.PRECISION_LIMIT),
         (~is_finite | (has_stalled & ~is_solved), Reason.LINEAR_SOLVE_FAILED),
         otherwise=exit,
     )
@@ -333,4 +362,4 @@ def _cause(
 def _has_moved_centre(old: PhaseStates, new: PhaseStates) -> Array | bool:
     if old.proximal_point is None or new.proximal_point is None:
         return False
-    return jnp.any(new.proximal_point.centre.x != old.proximal_point.centre.x)
+    return any_of(new.proximal_point.centre.x != old.proximal_point.centre.x)

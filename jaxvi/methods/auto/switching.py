@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import hash_uniform, i32, tree_where, where
+from jaxvi._arrays import all_of, any_of, hash_uniform, i32, tree_where, where
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._solution import Reason, Stats, StepKind
 from jaxvi.linear.scaling import equilibrate
@@ -118,10 +118,10 @@ def plan_restart(
     shrunk_x0 = problem.q.project(settings.x0_factor * x0)
     same_attempt = policy.within_attempt(state.phase, exit)
     # With a fixed γ, the proximal-point phase takes the same steps again from the same point.
-    same_start = jnp.all(restart_point.point.x == attempts.proximal_start)
+    same_start = all_of(restart_point.point.x == attempts.proximal_start)
     next_attempt = policy.next_attempt(
         attempts.row,
-        can_shrink_x0=jnp.any(shrunk_x0 != x0),
+        can_shrink_x0=any_of(shrunk_x0 != x0),
         has_pivoted=attempts.began_by_pivoting,
         proximal_repeats=same_start & (state.fixed_gamma is not None),
     )
@@ -201,6 +201,7 @@ def _with_weights(
         return state
     old, wanted = state.attempts.restart_point, loop.active & (state.attempts.number == 1)
     weighting = state.weighting.fitted(problem, old.point.x, wanted, settings)
+    assert weighting.weights is not None
     assert weighting.col_scale is not None
     gamma = weighting.col_scale**-2
     restart_point = old._replace(point=weighting.weighted(old.point), gamma=gamma)
@@ -209,7 +210,7 @@ def _with_weights(
         attempts=state.attempts._replace(restart_point=restart_point),
         fixed_gamma=None if state.fixed_gamma is None else gamma,
     )
-    return tree_where(wanted & jnp.any(weighting.weights != 1), new, state)
+    return tree_where(wanted & any_of(weighting.weights != 1), new, state)
 
 
 def _start_of(

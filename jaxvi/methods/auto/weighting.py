@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxvi._arrays import any_of
 from jaxvi._backend.control_flow import cond_any
 from jaxvi._flat_problem import Point, Problem
 from jaxvi.linear.row_weights import monotone_row_weights
@@ -40,7 +41,7 @@ class Weighting(NamedTuple):
                 gamma = equilibrate(weighted, problem.q, settings.kkt_sweeps, jnp.ones_like(x))
                 return Weighting(weights, gamma**-0.5)
 
-            return cond_any(jnp.any(weights != 1), with_units, self)
+            return cond_any(any_of(weights != 1), with_units, self)
 
         return self if self.weights is None else cond_any(wanted, fit, self)
 

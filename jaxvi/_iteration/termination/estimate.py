@@ -1,0 +1,130 @@
+"""How far the residual r and random errors e in f move x: d = M⁻¹r and δ = |M⁻¹e|.
+
+M is the Newton matrix, and `criteria` has the model of error. Drawing e is Kenney and Laub's
+statistical condition estimate (1994).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxvi._arrays import epsilon, i32, probe_vectors, sums, where
+from jaxvi._flat_problem import Point, Problem
+from jaxvi._iteration.accuracy.scales import Scales
+from jaxvi._iteration.accuracy.settings import Accuracy
+from jaxvi._iteration.accuracy.weak_directions import solve_tolerance
+from jaxvi._iteration.termination.noise import Noise
+from jaxvi.linear.base import NewtonSystem, Solve
+
+
+class Linearisation(NamedTuple):
+    """M, factorised, and the errors e that it is applied to."""
+
+    system: NewtonSystem
+    solve: Solve
+    free: Array  # the entries that no bound or kink holds
+    errors: Array  # e
+    terms: Array  # φ, with any larger terms that f rounds x into
+    solver_error: Array | float  # what an iterative solver leaves in every entry, or 0
+    resolved_sizes: Array  # s, or the least that such a solver resolves
+    small_step: Array  # as a fraction of that
+
+    @classmethod
+    def at(
+        cls, problem: Problem, scales: Scales, noise: Noise, tolerance: Array, used_floor: Array
+    ) -> "Linearisation":
+        x, s, gamma, eps = (
+            scales.point.x,
+            scales.sizes,
+            scales.pivot_sizes(problem),
+            epsilon(tolerance),
+        )
+        # A bound that only rounding error holds counts as free, since x may belong far from it.
+        released = scales.balanced_f - tolerance * problem.q.interior_direction(x)
+        prox_jacobian = problem.prox_step(Point(x, released), gamma).jacobian
+        units = where(prox_jacobian.nearly_active() | (scales.terms == 0), s, scales.terms / gamma)
+        shift = Accuracy.shift * eps * gamma
+        system = NewtonSystem(scales.jacobian, prox_jacobian, gamma, shift, units)
+        # A flat row holds for many x, which shows only if it has an error as other rows do.
+        terms = where(noise.may_be_flat & ((x != 0) | problem.is_affine), gamma * s, scales.terms)
+        errors = jnp.maximum(eps * terms, noise.level)
+        peak = 0.0 if problem.linear.is_direct else scales.peak
+        # If a floor has spared some row its backward error, d must show what that would have.
+        strict = Accuracy.sample_margin * Accuracy.backward_tolerance(x)
+        small_step = where(used_floor & problem.linear.is_direct, strict, eps**0.5)
+        return cls(
+            system=system,
+            solve=problem.linear.factorise(system),
+            free=prox_jacobian.free(),
+            errors=errors,
+            terms=where(noise.is_coarse, errors / eps, scales.terms),
+            solver_error=eps * peak,
+            resolved_sizes=jnp.maximum(s, Accuracy.negligible * peak),
+            small_step=small_step.astype(x.dtype),
+        )
+
+
+class Estimate(NamedTuple):
+    correction: Array  # d
+    rounding: Array  # δ: the largest over the draws
+    amplified: Array  # the δ that an x of size δ would have; left at 0 if δ is negligible
+    draw: Array  # the longest M⁻¹e
+    squared_length: Array  # of that, relative to x
+    seed: Array  # of that
+
+    @property
+    def may_be_weak(self) -> Array:
+        return self.squared_length > Accuracy.least_weak_size**2
+
+    def allowed_correction(self, linear: Linearisation) -> Array:
+        """A larger d is neither small nor due to rounding error, so another step can do better."""
+        small = linear.small_step * linear.resolved_sizes
+        return small + Accuracy.sample_margin * self.rounding
+
+
+def estimate_error(
+    problem: Problem, scales: Scales, linear: Linearisation, wanted: Array
+) -> Estimate:
+    """One solve for d, and then one draw.
+
+    A second follows if δ is above rounding level, so that one unlucky draw cannot hide it. If δ is
+    not negligible, all `Accuracy.samples` follow, and a last solve for `amplified`.
+    """
+    u, s, project = scales.prox.residual, scales.sizes, linear.system.prox_jacobian.apply
+
+    def turn(carry: tuple[Estimate, Array, Array]) -> tuple[Estimate, Array, Array]:
+        old, count, last = carry
+        is_first, is_extra = count == 0, count > Accuracy.samples
+        of_rounding = scales.jacobian.row_sums(where(problem.is_primal, old.rounding, 0))
+        errors = where(is_extra, epsilon(u) * of_rounding, linear.errors)
+        errors *= probe_vectors(u.shape, u.dtype, where(is_extra, old.seed, count))
+        of_f, of_x = where(is_first, scales.residual, errors), where(is_first, u, 0)
+        rhs = of_x + project(of_f / linear.system.gamma - of_x)
+        change = linear.solve(rhs, where(wanted, solve_tolerance(u), jnp.inf).astype(u.dtype))
+
+        draw = where(is_first | is_extra, 0, change)
+        relative = jnp.abs(draw) / (s + jnp.abs(draw))
+        length, large, notable = sums(
+            relative**2,
+            relative > Accuracy.negligible / 4,
+            relative > Accuracy.sample_margin * epsilon(u),
+        )
+        is_longest = length > old.squared_length
+        new = Estimate(
+            correction=where(is_first, change, old.correction),
+            rounding=jnp.maximum(old.rounding, jnp.abs(draw)),
+            amplified=where(is_extra, change, 0),
+            draw=where(is_longest, draw, old.draw),
+            squared_length=jnp.maximum(length, old.squared_length),
+            seed=where(is_longest, count, old.seed),
+        )
+        return (
+            new,
+            count + 1,
+            jnp.maximum(last, where(large, Accuracy.samples + 1, 1 + i32(notable))),
+        )
+
+    zeros = jnp.zeros_like(u)
+    first = Estimate(zeros, zeros, zeros, zeros, jnp.zeros((), u.dtype), i32(0)), i32(0), i32(1)
+    return lax.while_loop(lambda carry: wanted & (carry[1] <= carry[2]), turn, first)[0]
