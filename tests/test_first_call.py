@@ -17,7 +17,7 @@ from jaxvi._call import compile_time
 from jaxvi._jaxpr import interpreter
 
 
-@pytest.mark.parametrize(("size", "rows", "budget"), [(3, 2, 5000), (30, 90, 5750)], ids=str)
+@pytest.mark.parametrize(("size", "rows", "budget"), [(3, 2, 5050), (30, 90, 5800)], ids=str)
 def test_a_constrained_solve_holds_eight_copies_of_f_and_keeps_to_its_size(size, rows, budget):
     normals = np.random.default_rng(0).normal(size=(rows, size))
 

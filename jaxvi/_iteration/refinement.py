@@ -23,7 +23,7 @@ class _Refinement(NamedTuple):
     residual: Array
     correction: Array  # the last, whether it was applied or not
     ratio: Array  # of its size to the one before
-    is_small: Array  # whether that shows x to be accurate in every entry
+    is_small: Array  # whether that shows x to be accurate
     not_done: Array
     passes: Array
 
@@ -73,13 +73,18 @@ def _refine(
     def scaled_norm(v: Array) -> Array:
         return norm_inf(v / units)
 
+    def sizes(v: Array) -> Array:
+        """Summed over each row where that is cheap, since some entry may be small by chance."""
+        by_rows = system.jacobian.row_sums(v) if system.jacobian.is_explicit else 0
+        return system.gamma * jnp.abs(v) + by_rows
+
     def refine(old: _Refinement) -> _Refinement:
         correction = solve(old.residual, eps**0.4)
         x, ratio = old.x + correction, scaled_norm(correction) / scaled_norm(old.correction)
         residual = rhs - unshifted.combine(x, finite_or_zero(product(x)))
         helps = (old.passes == 0) | (ratio < _MAX_CONTRACTION)
         is_small = scaled_norm(correction) <= eps**0.75 * scaled_norm(x)
-        is_small &= all_of(jnp.abs(correction) <= Accuracy.negligible * jnp.abs(x))
+        is_small &= all_of(sizes(correction) <= Accuracy.negligible * sizes(x))  # in every block
         is_small &= scaled_norm(residual) <= eps**0.5 * (scaled_norm(rhs) + scaled_norm(x))
         is_small = helps & (is_small | all_of(residual == 0))
         x, residual = tree_where(helps, (x, residual), (old.x, old.residual))

@@ -81,6 +81,11 @@ class Accuracy:
     shared_unit = 1e-3
 
     @staticmethod
+    def floored_step(like: Array) -> float:
+        """The largest d/s where a floor was used: what τ allows at a condition number of 200."""
+        return 200 * Accuracy.backward_tolerance(like)
+
+    @staticmethod
     def underflow_threshold(like: Array) -> float:
         """Below this, an entry's rounding error would underflow: 4e-277, or 8e-25 in float32."""
         return tiny(like) / epsilon(like) ** 2

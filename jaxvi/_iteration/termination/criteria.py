@@ -52,11 +52,13 @@ def judge(problem: Problem, point: Point, neighbour: Point, wanted: Array) -> Ve
 
     tolerance += Accuracy.sample_margin * noise.level
     excess = where(wanted, _excess(problem, scales, tolerance), 0)
-    is_backward_stable = wanted & _is_below_floors(problem, scales, excess)
     is_unresponsive = noise.is_undecided & problem.is_primal & (not problem.is_affine)
     is_noisy = ~noise.is_coarse & (noise.level > Accuracy.negligible * scales.terms)
     on_plateau, is_too_noisy, used_floor = largest(
         is_unresponsive & ~is_noisy, is_unresponsive & is_noisy, excess > 0
+    )
+    is_backward_stable = cond_any(
+        used_floor, lambda: _is_below_floors(problem, scales, excess), wanted
     )
     failed = first_that_holds(
         (~is_backward_stable, Criterion.BACKWARD_ERROR),
@@ -134,5 +136,9 @@ def _is_below_floors(problem: Problem, scales: Scales, excess: Array) -> Array:
     )
     needed = where(excess == 0, 0, excess / errors)
     sizes = where(problem.is_primal, scales.sizes, 0)
+    if problem.linear.is_direct:
+        # d will show each entry's error, so the search, which is slow along a tail, can be spared.
+        # But nothing would show a violated constraint, since multipliers need not be unique.
+        needed = where(problem.is_primal & (needed <= scales.peak), 0, needed)
     least_slope = Accuracy.shared_unit * scales.row_sums
     return is_coupled(problem, scales.jacobian, needed, sizes, least_slope)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import epsilon, i32, probe_vectors, sums, where
+from jaxvi._backend.control_flow import cond_any
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._iteration.accuracy.scales import Scales
 from jaxvi._iteration.accuracy.settings import Accuracy
@@ -49,9 +50,11 @@ class Linearisation(NamedTuple):
         # A flat row holds for many x, which shows only if it has an error as other rows do.
         terms = where(noise.may_be_flat & ((x != 0) | problem.is_affine), gamma * s, scales.terms)
         errors = jnp.maximum(eps * terms, noise.level)
+        # A large multiplier would hide a weak direction, which moves it by a part of its unit.
+        s = where(problem.is_primal, s, jnp.minimum(s, units))
         peak = 0.0 if problem.linear.is_direct else scales.peak
         # If a floor has spared some row its backward error, d must show what that would have.
-        strict = Accuracy.sample_margin * Accuracy.backward_tolerance(x)
+        strict = Accuracy.floored_step(x)
         small_step = where(used_floor & problem.linear.is_direct, strict, eps**0.5)
         return cls(
             system=system,
@@ -68,14 +71,15 @@ class Linearisation(NamedTuple):
 class Estimate(NamedTuple):
     correction: Array  # d
     rounding: Array  # δ: the largest over the draws
-    amplified: Array  # the δ that an x of size δ would have; left at 0 if δ is negligible
+    amplified: Array  # the δ that an x of size δ would have; left at 0 if δ is tiny
     draw: Array  # the longest M⁻¹e
     squared_length: Array  # of that, relative to x
     seed: Array  # of that
 
     @property
     def may_be_weak(self) -> Array:
-        return self.squared_length > Accuracy.least_weak_size**2
+        """A weak direction would have made a draw far longer than this."""
+        return self.squared_length > Accuracy.negligible**2
 
     def allowed_correction(self, linear: Linearisation) -> Array:
         """A larger d is neither small nor due to rounding error, so another step can do better."""
@@ -86,44 +90,41 @@ class Estimate(NamedTuple):
 def estimate_error(
     problem: Problem, scales: Scales, linear: Linearisation, wanted: Array
 ) -> Estimate:
-    """One solve for d, and then one draw.
+    """Most points need two solves: one for r with a draw added, and one for another draw.
 
-    A second follows if δ is above rounding level, so that one unlucky draw cannot hide it. If δ is
-    not negligible, all `Accuracy.samples` follow, and a last solve for `amplified`.
+    Unless both are tiny, the other draws follow, then a solve for `amplified`, and one for r alone.
     """
-    u, s, project = scales.prox.residual, scales.sizes, linear.system.prox_jacobian.apply
+    u, s, project = scales.prox.residual, linear.resolved_sizes, linear.system.prox_jacobian.apply
+    amplify, correct = Accuracy.samples + 1, Accuracy.samples + 2  # the last two turns
 
     def turn(carry: tuple[Estimate, Array, Array]) -> tuple[Estimate, Array, Array]:
         old, count, last = carry
-        is_first, is_extra = count == 0, count > Accuracy.samples
-        of_rounding = scales.jacobian.row_sums(where(problem.is_primal, old.rounding, 0))
-        errors = where(is_extra, epsilon(u) * of_rounding, linear.errors)
-        errors *= probe_vectors(u.shape, u.dtype, where(is_extra, old.seed, count))
-        of_f, of_x = where(is_first, scales.residual, errors), where(is_first, u, 0)
-        rhs = of_x + project(of_f / linear.system.gamma - of_x)
+        has_residual = (count == 0) | (count == correct)
+        of_x = where(problem.is_primal, old.rounding, 0)
+        errors = cond_any(
+            count == amplify, lambda: epsilon(u) * scales.jacobian.row_sums(of_x), linear.errors
+        )
+        errors *= probe_vectors(u.shape, u.dtype, where(count == amplify, old.seed, count))
+        of_f = where(has_residual, scales.residual, 0) + where(count == correct, 0, errors)
+        of_prox = where(has_residual, u, 0)
+        rhs = of_prox + project(of_f / linear.system.gamma - of_prox)
         change = linear.solve(rhs, where(wanted, solve_tolerance(u), jnp.inf).astype(u.dtype))
 
-        draw = where(is_first | is_extra, 0, change)
-        relative = jnp.abs(draw) / (s + jnp.abs(draw))
-        length, large, notable = sums(
-            relative**2,
-            relative > Accuracy.negligible / 4,
-            relative > Accuracy.sample_margin * epsilon(u),
+        draw = where(has_residual | (count == amplify), 0, change)
+        squared_length, is_large = sums(
+            (draw / (s + jnp.abs(draw))) ** 2,
+            ~(jnp.abs(change) <= linear.small_step * s),
         )
-        is_longest = length > old.squared_length
+        is_longest = squared_length > old.squared_length
         new = Estimate(
-            correction=where(is_first, change, old.correction),
+            correction=where(has_residual, change, old.correction),
             rounding=jnp.maximum(old.rounding, jnp.abs(draw)),
-            amplified=where(is_extra, change, 0),
+            amplified=where(count == amplify, change, old.amplified),
             draw=where(is_longest, draw, old.draw),
-            squared_length=jnp.maximum(length, old.squared_length),
+            squared_length=jnp.maximum(squared_length, old.squared_length),
             seed=where(is_longest, count, old.seed),
         )
-        return (
-            new,
-            count + 1,
-            jnp.maximum(last, where(large, Accuracy.samples + 1, 1 + i32(notable))),
-        )
+        return new, count + 1, where(is_large, correct, last)
 
     zeros = jnp.zeros_like(u)
     first = Estimate(zeros, zeros, zeros, zeros, jnp.zeros((), u.dtype), i32(0)), i32(0), i32(1)

@@ -48,7 +48,6 @@ def measure_noise(
     """For the `rows`, and for those whose residual has an `excess` over the tolerance."""
     x, q, eps = scales.point.x, problem.q, epsilon(excess)
     has_slope = scales.row_sums > Accuracy.flat_slope(x)
-    has_zeros = any_of(x == 0)
     longest = tiny(x) ** -0.5  # whose square does not overflow
     # A floor could excuse so much. Here it only limits the search.
     peak_rounding = max(Accuracy.sample_margin * eps, Accuracy.data_error) * scales.peak
@@ -90,13 +89,16 @@ def measure_noise(
         new = Noise(level, is_coarse, may_be_flat, old.is_undecided & ~is_closed)
         is_one_sided = _either(changes) & _either(sides.is_constant) & problem.is_primal
         is_one_sided &= new.is_undecided & (fraction > 1) & (not problem.is_affine)
-        has_failed, is_undecided, needs_length, needs_noise = largest(
+        has_failed, is_undecided, is_stuck, is_stuck_with_slope, has_zeros, needs_noise = largest(
             is_one_sided
             | (~new.is_undecided & is_unexplained & (excess > peak_rounding * scales.row_sums)),
             new.is_undecided,
-            new.is_undecided & is_coarse & (has_slope | has_zeros),
+            new.is_undecided & is_coarse,
+            new.is_undecided & is_coarse & has_slope,
+            x == 0,
             new.is_undecided & (excess > 0),
         )
+        needs_length = is_stuck_with_slope | (is_stuck & has_zeros)
         goes_on = where(fraction < 1, is_undecided, needs_length) & (
             search.tries < Accuracy.max_segments
         )
@@ -108,6 +110,7 @@ def measure_noise(
     is_settled = jnp.abs(change) > 2 * jnp.maximum(
         miss, jnp.abs(scales.residual) + eps * scales.terms
     )
+    is_settled |= problem.is_affine  # which has no plateau
     is_settled &= miss <= Accuracy.single_sample_noise * eps * scales.terms
     is_undecided, no = (rows & ~is_settled) | (excess > 0), jnp.zeros_like(rows)
     first = Noise(where(is_settled & ~is_undecided, miss, 0), no, no, is_undecided)
