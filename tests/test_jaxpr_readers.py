@@ -33,6 +33,7 @@ def test_the_readers_agree_with_jax(operation):
                 "rewritten value": rewriting.rewrite_fusable(f)(x),
                 "rewritten jacobian": jax.jacfwd(rewriting.rewrite_fusable(f))(x),
                 "columns": columns_of(jax.linearize(f, x)[1], x),
+                "tangent": jax.jvp(f, (x,), (x,))[1],
                 "marked": saturation.jvp_with_marks(f, x, 0 * x, True),
                 "unmarked": saturation.jvp_with_marks(f, x, x, False),
             }
@@ -45,9 +46,7 @@ def test_the_readers_agree_with_jax(operation):
         values, jacobians = found["value"], found["jacobian"]
         assert_allclose(found["rewritten value"], values, atol=1e-12)
         assert_allclose(found["marked"][0], values, atol=1e-12)
-        assert_allclose(
-            found["unmarked"][1], np.einsum("pij,pj->pi", jacobians, POINTS), atol=1e-11
-        )
+        assert_allclose(found["unmarked"][1], found["tangent"], atol=1e-12)
         assert_allclose(found["rewritten jacobian"], jacobians, atol=1e-12)
         assert_allclose(found["columns"].mT, jacobians, atol=1e-12)
 

@@ -100,7 +100,7 @@ def _tolerance(problem: Problem, scales: Scales) -> Array:
     x, terms = scales.point.x, scales.terms
     if not all(term.separable for term in problem.q.terms):
         move = problem.q.block_average(jnp.abs(x)) * probe_vectors(x.shape, x.dtype)
-        across = problem.q.block_average(jnp.abs(move - scales.prox.jacobian.apply(move)))
+        across = jnp.abs(move - scales.prox.jacobian.apply(move))
         terms += where(problem.q.is_separable(x), 0, scales.gamma * across)
     if (constraint_data := problem.constraint_data) is not None:
         # A constraint that x cannot move has no terms but its data.

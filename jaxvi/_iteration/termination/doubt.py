@@ -119,10 +119,18 @@ def _amend(
     # Has f a slope along it, or q a curvature? The shift has then cut the error short, by the
     # `factor` 1/slope. x's part is amended by that, and by as much as d adds to the draw.
     # An entry that is exactly 0 has no digits to lose.
-    factor, is_curved = largest(
-        where(where(is_primal, scales.point.x != 0, ~is_weak), 1 / weak.slopes(least), 0),
-        problem.q.resolves_small_entries(s) & (part_in_x > Accuracy.least_flat_size),
+    factors = where(where(is_primal, scales.point.x != 0, ~is_weak), 1 / weak.slopes(least), 0)
+    of_inequality = (
+        (factors > 0) & ~is_primal & (problem.is_constrained and problem.q.project(-s) == 0)
     )
+    factor, is_curved, *senses = largest(
+        factors,
+        problem.q.resolves_small_entries(s) & (part_in_x > Accuracy.least_flat_size),
+        of_inequality & (weak.direction > 0),
+        of_inequality & (weak.direction < 0),
+    )
+    # Where one inequality's multiplier rises as another's falls, λ ≥ 0 soon ends the move.
+    factor = where(senses[0] & senses[1], 0, factor)
     is_flat = is_weak & (factor == 0) & ~is_curved
     cut_off = finite_or_zero(factor * jnp.maximum(size_with_d / size, 1) ** 0.5 * beyond_noise)
     error = where(is_flat, remainder, jnp.abs(d) + delta + cut_off)

@@ -48,7 +48,8 @@ class Linearisation(NamedTuple):
         shift = Accuracy.shift * eps * gamma
         system = NewtonSystem(scales.jacobian, prox_jacobian, gamma, shift, units)
         # A flat row holds for many x, which shows only if it has an error as other rows do.
-        terms = where(noise.may_be_flat & ((x != 0) | problem.is_affine), gamma * s, scales.terms)
+        is_flat = noise.may_be_flat & (scales.terms <= Accuracy.flat_slope(x) * s)
+        terms = where(is_flat & ((x != 0) | problem.is_affine), gamma * s, scales.terms)
         errors = jnp.maximum(eps * terms, noise.level)
         # A large multiplier would hide a weak direction, which moves it by a part of its unit.
         s = where(problem.is_primal, s, jnp.minimum(s, units))
