@@ -83,7 +83,10 @@ def measure_noise(
         # A row that follows its slope, or barely moves beside its residual, shows no more noise.
         little = jnp.maximum(Accuracy.negligible * sides.rise, eps * fraction * excess[None])
         is_unexplained = excess > Accuracy.sample_margin * q.block_average(level)
-        is_closed = responds | is_constant | (is_unexplained & _both(sides.departure <= little))
+        # In one of many rows the slopes along a segment cancel exactly, which shows nothing.
+        has_cancelled = has_slope & _both(sides.is_constant & (sides.rise == 0))
+        is_smooth = _both(sides.departure <= little) & ~has_cancelled
+        is_closed = responds | is_constant | (is_unexplained & is_smooth)
 
         is_coarse = old.is_coarse | (old.is_undecided & _either(sides.is_constant))
         new = Noise(level, is_coarse, may_be_flat, old.is_undecided & ~is_closed)
