@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import QUICK, needs_fallback, string
+from support import QUICK, needs_fallback, slow_after, string
 
 import jaxvi
 from jaxvi import NonNegative, Reason, Zero, solve, solve_batch
@@ -145,3 +145,37 @@ def test_a_regression_with_a_group_of_zeros_has_no_estimate(dtype):
         sol = solve(score, Zero(), dtype([-start, start / 2 + 0.5]), (counts,))
         assert not sol.converged
         assert sol.info.reason in (Reason.PLATEAU, Reason.PRECISION_LIMIT)
+
+
+def test_marginal_utilities_that_underflow_are_refused_and_not_called_infeasible():
+    def budget(c, wealth):
+        return c[0] + c[1] / 1.05 - wealth
+
+    shares = np.array([1, 1.05**0.2]) / (1 + 1.05**-0.8)
+    for wealth in np.float32([1e3, 1.7e4, 5e4, 2e5, 1e7, 1e9]):
+        start = np.ones(2, np.float32)
+        sol = solve(lambda c, _: -(c**-5.0), NonNegative(), start, (wealth,), equalities=budget)
+        assert sol.status != jaxvi.Status.INFEASIBLE
+        if sol.converged or wealth < 1e5:
+            assert_allclose(sol.check().x, wealth * shares, rtol=1e-4)
+
+
+@pytest.mark.parametrize("order", slow_after(1, [1, -1]))
+def test_rounding_in_another_entry_lends_no_root_to_a_row_that_only_tends_to_zero(order):
+    def f(x, unit):
+        return jnp.stack([jnp.exp(-x[0] / unit) + (x[1] - 1), x[1] - 1])[::order]
+
+    for unit in np.float32(1.7 * np.logspace(-3, 6, 12)):
+        assert not solve(f, Zero(), np.zeros(2, np.float32), (unit,)).converged
+
+
+def test_dispatch_in_watts_and_float32():
+    for demand in np.float32([1e3, 1.7e10, 1e13]):
+        sol = solve(
+            lambda x, demand: jnp.array([20, 30, 50]) + x / demand,
+            jaxvi.Box(0, 0.4 * demand),
+            np.zeros(3, np.float32),
+            (demand,),
+            equalities=lambda x, demand: x.sum() - demand,
+        )
+        assert_allclose(sol.check().x, demand * np.array([0.4, 0.4, 0.2]), rtol=1e-5)

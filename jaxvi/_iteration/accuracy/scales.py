@@ -32,6 +32,7 @@ class Scales(NamedTuple):
     product: Operator  # with ∇f, through f itself: a matrix rounds small terms into large ones
     sizes: Array  # s; shared by the entries of a cone or a norm
     terms: Array  # φ
+    of_zeros: Array  # the part of φ that is due to the least size of entries that are 0
     peak: Array  # a scalar: the largest entry of x, without the multipliers
     row_sums: Array  # |∇f|·1
     gamma: Array  # φ/s
@@ -46,8 +47,10 @@ class Scales(NamedTuple):
             # Its blocks would take several kernels for each product.
             jacobian = Jacobian(jacobian.matrix.dot, inside, jacobian.matrix)
         tolerance, s = Accuracy.backward_tolerance(x), sizes_of(problem, x)
-        weights = [s, jnp.ones_like(x)] + [inside - x] * (not problem.is_affine)
-        sensitivity, row_sums, *to_inside = jacobian.row_sums_for(*weights)
+        weights = [s, jnp.ones_like(x), where(x == 0, s, 0)] + [inside - x] * (
+            not problem.is_affine
+        )
+        sensitivity, row_sums, of_zeros, *to_inside = jacobian.row_sums_for(*weights)
         if to_inside:
             # Slopes just off a zero can be far steeper than at it, as those of x₁·exp(1/x₂) are.
             # That point is 1e-123 away, or 1e-15 in float32, so a change of 1 is huge.
@@ -63,7 +66,7 @@ class Scales(NamedTuple):
             at_most = jnp.maximum(q.block_average(row_sums), shared / peak)
             gamma = where(q.is_separable(x) | ~(at_most > 0), gamma, jnp.minimum(gamma, at_most))
         prox = problem.prox_step(point, gamma)
-        return cls(point, jacobian, product, s, phi, peak, row_sums, gamma, prox)
+        return cls(point, jacobian, product, s, phi, of_zeros, peak, row_sums, gamma, prox)
 
     @property
     def residual(self) -> Array:
@@ -86,9 +89,8 @@ class Scales(NamedTuple):
         multiplier to the Schur complement Σⱼ ∇gⱼ²/γⱼ. A row whose terms are all 0 has only those.
         """
         q, slopes = problem.q, self.row_sums
-        has_terms = q.block_average(self.terms) > 2 * q.block_average(
-            slopes * sizes_of(problem, 0 * slopes)
-        )
+        of_zeros = where(self.point.fx == 0, self.of_zeros, 0)
+        has_terms = q.block_average(self.terms) > 2 * q.block_average(of_zeros)
 
         def cut_to(bound: Array) -> Array:
             bound = q.block_average(bound)

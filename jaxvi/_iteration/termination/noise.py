@@ -48,6 +48,11 @@ def measure_noise(
     """For the `rows`, and for those whose residual has an `excess` over the tolerance."""
     x, q, eps = scales.point.x, problem.q, epsilon(excess)
     has_slope = scales.row_sums > Accuracy.flat_slope(x)
+    # Such a row responds to those zeros, even if its other terms have underflowed.
+    rests_on_zeros = rows & has_slope & (scales.terms <= 2 * scales.of_zeros)
+    rests_on_zeros &= (Accuracy.negligible * jnp.abs(x) > sizes_of(problem, 0 * x)) & (
+        not problem.is_affine
+    )
     longest = tiny(x) ** -0.5  # whose square does not overflow
     # A floor could excuse so much. Here it only limits the search.
     peak_rounding = max(Accuracy.sample_margin * eps, Accuracy.data_error) * scales.peak
@@ -86,7 +91,8 @@ def measure_noise(
         # In one of many rows the slopes along a segment cancel exactly, which shows nothing.
         has_cancelled = has_slope & _both(sides.is_constant & (sides.rise == 0))
         is_smooth = _both(sides.departure <= little) & ~has_cancelled
-        is_closed = responds | is_constant | (is_unexplained & is_smooth)
+        has_underflowed = rests_on_zeros & sides.may_saturate
+        is_closed = (responds | is_constant | (is_unexplained & is_smooth)) & ~has_underflowed
 
         is_coarse = old.is_coarse | (old.is_undecided & _either(sides.is_constant))
         new = Noise(level, is_coarse, may_be_flat, old.is_undecided & ~is_closed)
@@ -94,6 +100,7 @@ def measure_noise(
         is_one_sided &= new.is_undecided & (fraction > 1) & (not problem.is_affine)
         has_failed, is_undecided, is_stuck, is_stuck_with_slope, has_zeros, needs_noise = largest(
             is_one_sided
+            | has_underflowed
             | (~new.is_undecided & is_unexplained & (excess > peak_rounding * scales.row_sums)),
             new.is_undecided,
             new.is_undecided & is_coarse,
@@ -115,7 +122,7 @@ def measure_noise(
     )
     is_settled |= problem.is_affine  # which has no plateau
     is_settled &= miss <= Accuracy.single_sample_noise * eps * scales.terms
-    is_undecided, no = (rows & ~is_settled) | (excess > 0), jnp.zeros_like(rows)
+    is_undecided, no = (rows & ~is_settled) | (excess > 0) | rests_on_zeros, jnp.zeros_like(rows)
     first = Noise(where(is_settled & ~is_undecided, miss, 0), no, no, is_undecided)
     search = _Search(first, i32(0), any_of(is_undecided), jnp.array(False))
     return lax.while_loop(lambda search: search.goes_on, lengthen, search).noise

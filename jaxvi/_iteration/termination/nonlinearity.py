@@ -16,11 +16,12 @@ from jaxvi._iteration.termination.estimate import Estimate, Linearisation
 
 # Along the flat direction, where 1 takes an entry of x to 0: just off x, back to where f may
 # not have saturated, and far out.
-_DISTANCES = np.array([Accuracy.negligible, 0.5, 1, 2, 32])
+_FAR = 32
+_DISTANCES = np.array([Accuracy.negligible, 0.5, 1, 2, _FAR])
 
 
 class Findings(NamedTuple):
-    is_nonlinear: Array  # (n,): the row's slope changes across the error
+    is_nonlinear: Array  # (n,): the row's slope changes across the error, or vanishes beyond it
     bends_only_far_away: Array  # (n,): it changes, but only over a far longer distance
     is_one_sided: Array  # f is flat without end in one sense, and not in the other: a plateau
     is_blocked: Array  # dom q allows neither sense
@@ -43,7 +44,7 @@ def probe(
     multiples = [
         (0, 0, 1, 0),
         (0, 0, 0, 1),
-        *((t, 0, 0, 0) for t in (0, 1, 1 / Accuracy.negligible)),
+        *((t, 0, 0, 0) for t in (0, 1, 1 / Accuracy.negligible, _FAR, -_FAR)),
     ]
     first_along = len(multiples)
     multiples += [(0, t, 0, 0) for t in (*_DISTANCES, *-_DISTANCES)]
@@ -58,10 +59,14 @@ def probe(
 
     def find() -> Findings:
         values, slopes, departures, is_blocked = lax.map(evaluate, np.array(multiples, x.dtype))
-        at_x, across, far_beyond = slopes[2:first_along]
+        at_x, across, far_beyond, *on_each_side = slopes[2:first_along]
         allowed, far_bend = Accuracy.max_error * jnp.abs(at_x), jnp.abs(far_beyond - at_x)
         is_linear = jnp.abs(across - at_x) <= allowed + Accuracy.sample_margin * e
         is_linear |= ~jnp.isfinite(at_x)
+        # Rounding error in its other terms lends a root to a row that only tends to 0.
+        feels_error = free & (Accuracy.sample_margin * jnp.abs(at_x) > e)
+        levels_off = feels_error & (jnp.minimum(*map(jnp.abs, on_each_side)) < allowed)
+        is_linear &= ~(levels_off & ((error != 0) | ~any_of(feels_error & ~levels_off)))
         departures = where(is_blocked[:, None], jnp.nan, departures * Accuracy.negligible / e[None])
         sides = departures[first_along:].reshape(2, -1, x.size)
         is_flat = reduce_unrolled(1, jnp.logical_and, sides <= 1)[:, 0]

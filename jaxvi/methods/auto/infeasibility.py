@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import epsilon, hash_uniform, norm_inf, safe_divisor, tiny, where
+from jaxvi._arrays import all_of, epsilon, hash_uniform, norm_inf, safe_divisor, tiny, where
 from jaxvi._backend.control_flow import cond_any
 from jaxvi.methods.auto.context import StepContext
 
@@ -20,8 +20,12 @@ def farkas_test(context: StepContext, certificate: Array) -> Array:
     their linearisation, so wᵀc itself must also be positive at the minimiser x + d, and at a few
     other points.
     """
-    problem, (x, fx), gamma = context.problem, context.point, context.gamma
-    is_primal, norm = problem.is_primal, context.scaled_norm
+    problem, (x, fx), is_primal = context.problem, context.point, context.problem.is_primal
+    # Distances are measured by the constraints' slopes alone: f's curvature makes nothing far.
+    slopes = context.jacobian.row_sums(where(is_primal, 0, context.gamma**-0.5), jnp.square)
+    gamma = where(is_primal & (slopes > 0), jnp.minimum(slopes, context.gamma), context.gamma)
+    gamma = problem.q.block_average(gamma)
+    norm = context._replace(gamma=gamma).scaled_norm
     weights = where(is_primal, 0, problem.q.project(certificate))
     weights /= safe_divisor(norm(weights))
     violation = -jnp.mean(weights * fx)
@@ -36,7 +40,7 @@ def farkas_test(context: StepContext, certificate: Array) -> Array:
     d = where(is_primal, problem.q.prox_with_jacobian(x, v, t).residual, 0)
     minimum = violation + jnp.mean(gradient * d) + norm(d) ** 2 / (2 * inverse_penalty)
     margin = epsilon(x) ** 0.6 * scale + violation / 100
-    holds = jnp.all(jnp.isfinite(gradient)) & (minimum > margin)
+    holds = (minimum > margin) & (minimum < jnp.inf) & all_of(jnp.isfinite(gradient))
     if problem.has_affine_constraints:
         return holds
 

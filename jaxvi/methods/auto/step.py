@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxvi._arrays import (
     PyTree,
+    all_of,
     any_of,
     epsilon,
     i32,
@@ -94,6 +95,8 @@ class PhasedMethod(Method):
         problem, point = weighting.problem(problem), weighting.weighted(point)
         jacobian = problem.jacobian(point.x)
         gamma = _gamma(problem, point, jacobian, state, settings)
+        if problem.is_affine and self.gamma is None and policy.has_restarts:
+            gamma = _relative_if_due(problem, point, jacobian, state, gamma)
         if problem.q.has_smooth_part:  # which the interior-point phase linearises along with f
             _, curvature = problem.q.smooth_part(point.x)
             gamma += where(state.phase == i32(Phase.INTERIOR_POINT), curvature, 0)
@@ -178,7 +181,7 @@ def _newton_type_step(context: StepContext, state: AutoState) -> _Step:
 
     # 4. If the phase has failed, find the cause.
     # A zero residual that the loop has not accepted is no solution, and yet no phase can move.
-    exit = where(context.scaled_norm(residual) == 0, i32(Reason.NO_PROGRESS), result.exit)
+    exit = where(all_of(residual == 0), i32(Reason.NO_PROGRESS), result.exit)
     failed = (exit > 0) & context.loop.active  # a `Reason`, and not a `Signal`
     exit = cond_any(
         failed,
@@ -233,6 +236,20 @@ def _gamma(
     # Where ∇f is 0, the prox step is as long as x, or else 1, in any units of f.
     flat_scale = norm_inf(point.fx) / safe_divisor(norm_inf(point.x))
     return equilibrate(jacobian, problem.q, settings.nonlinear_sweeps, col_scale, flat_scale)
+
+
+def _relative_if_due(
+    problem: Problem, point: Point, jacobian: Jacobian, state: AutoState, gamma: Array
+) -> Array:
+    """Equilibration cannot tell the unit of x from that of a multiplier, but their sizes can."""
+    assert state.attempts is not None
+
+    def relative() -> Array:
+        terms = jacobian.row_sums(jnp.abs(point.x)) + jnp.abs(point.fx)
+        ratio = problem.q.block_average(terms) / problem.q.block_average(jnp.abs(point.x))
+        return where((ratio > 0) & (ratio < gamma / epsilon(gamma)), ratio, gamma)
+
+    return cond_any(state.attempts.relative_scaling, relative, gamma)
 
 
 def _subproblem(context: StepContext, phase_states: PhaseStates, merit: Array) -> Subproblem:
