@@ -103,11 +103,6 @@ ABLATIONS = {
         lambda: family(50, 1e-2, 8),
         {"jaxvi._call.program.unoptimised_solves": _returning(0)},
     ),
-    "legacy-emitter": Ablation(
-        "family, 8 × n = 50",
-        lambda: family(50, 1e-2, 8),
-        {"jaxvi._backend.compiler.legacy_emitter_flags": dict},
-    ),
     "no-tree-reductions": Ablation(
         "family, 8 × n = 50",
         lambda: family(50, 1e-2, 8),

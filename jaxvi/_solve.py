@@ -13,14 +13,13 @@ from jaxvi._arrays import PyTree, is_array, is_staging, is_traced
 from jaxvi._backend.manual_axes import ignoring_manual_axes
 from jaxvi._backend.meshes import with_automatic_axes
 from jaxvi._batch.axes import move_axes
+from jaxvi._batch.host_driver import solve_single
 from jaxvi._batch.instances import Batch
 from jaxvi._batch.run import run_batch
 from jaxvi._batch.vmap_rule import solve_one
 from jaxvi._call.checks import Options, parse_args, parse_x0
-from jaxvi._call.platform import committed_devices
 from jaxvi._call.prepare import prepare
 from jaxvi._call.program import Inputs, Program
-from jaxvi._call.stages import solve_eagerly
 from jaxvi._solution import Solution, Status
 from jaxvi.linear.base import LinearSolver
 from jaxvi.methods.auto import Auto
@@ -143,10 +142,8 @@ def _run(program: Program, inputs: Inputs) -> Solution:
     values = inputs.without_derivatives()
     if is_staging(values):
         solution = program.jit(solve_one)(values)
-    elif len(devices := committed_devices(values)) > 1:
-        solution = program.jit(solve_one, eager=True)(values)
     else:
-        solution = solve_eagerly(program, values, next(iter(devices), None))
+        solution = solve_single(program, values)
     if is_traced(inputs.parameters):
         return program.jit(Program.differentiable)(inputs, solution)
     return solution

@@ -4,8 +4,6 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-
 # Passes by their names in JAX 0.10 to 0.12 at least. XLA ignores a name that it does not know.
 #: Without this, a reduction is one kernel instead of a tree of three.
 TREE_REDUCTION_PASSES = ("tree_reduction_rewriter",)
@@ -21,19 +19,6 @@ def core_count() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
-
-
-def legacy_emitter_flags() -> dict[str, Any]:
-    """XLA's legacy code emitter, which is gone after JAX 0.10, compiles in half the time.
-
-    It cuts a program into 32 parts, which costs a quarter more unless as many cores share them.
-    """
-    if jax.__version_info__ >= (0, 11):
-        return {}
-    parts = min(core_count(), 32)
-    return _unless_set(
-        xla_cpu_use_fusion_emitters=False, xla_cpu_parallel_codegen_split_count=parts
-    )
 
 
 def no_optimisation_flags() -> dict[str, Any]:

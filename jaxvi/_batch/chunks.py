@@ -17,7 +17,7 @@ from threadpoolctl import ThreadpoolController
 from jaxvi._backend.compiler import core_count
 from jaxvi._batch import schedules
 from jaxvi._batch.devices import Placement
-from jaxvi._batch.eager_sequential import solve_sequentially
+from jaxvi._batch.host_driver import solve_sequentially
 from jaxvi._batch.instances import Batch
 from jaxvi._batch.vmap_rule import solve_many
 from jaxvi._progress import progress_bar

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxvi._arrays import PyTree, dynamic_index
+from jaxvi._arrays import PyTree, dynamic_index, i32, where
 from jaxvi._call.program import Inputs, Program
 
 _CPU_LANES = 512
@@ -111,3 +111,32 @@ def take(tree: PyTree, index: Array) -> PyTree:
     if index.ndim == 0:
         return jax.tree.map(lambda leaf: dynamic_index(leaf, index), tree)
     return jax.tree.map(lambda leaf: jnp.take(leaf, index, 0, mode="clip"), tree)
+
+
+def put(tree: PyTree, index: Array, values: PyTree) -> PyTree:
+    def into(leaf: Array, new: Array) -> Array:
+        if index.ndim == 0:
+            return lax.dynamic_update_index_in_dim(
+                leaf, new, index, 0, allow_negative_indices=False
+            )
+        return leaf.at[index].set(new, mode="promise_in_bounds", unique_indices=True)
+
+    return jax.tree.map(into, tree, values)
+
+
+def true_first(flags: Array) -> tuple[Array, Array]:
+    """The indices of the true flags, then of the others; and how many are true."""
+    every, so_far = indices(len(flags)), jnp.cumsum(flags, dtype=jnp.int32)
+    positions = where(flags, so_far - 1, so_far[-1] + every - so_far)
+    return put(every, positions, every), so_far[-1]
+
+
+def for_each(chosen: Array, result_of: Callable[[Array], PyTree], results: PyTree) -> PyTree:
+    """`results`, with those of the `chosen` instances computed one after another."""
+    queue, count = true_first(chosen)
+
+    def store(position: Array, results: PyTree) -> PyTree:
+        index = take(queue, position)
+        return put(results, index, result_of(index))
+
+    return lax.fori_loop(i32(0), count, store, results)

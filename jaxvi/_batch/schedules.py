@@ -13,13 +13,12 @@ from jax import Array, lax
 
 from jaxvi._arrays import PyTree, i32, tree_where, where
 from jaxvi._backend.control_flow import broadcast_carry, count_over_batch
-from jaxvi._batch.instances import Batch, indices, take
+from jaxvi._batch.instances import Batch, for_each, indices, put, take, true_first
 from jaxvi._call.program import Inputs, Program
 from jaxvi._iteration.loop import FlatSolution, Loop, Outcome, State
 from jaxvi._solution import Solution
 from jaxvi._solution.info import Schedule
 from jaxvi.linear import thresholds
-from jaxvi.methods.base import RUNNING
 
 MIN_LANES = 64  # LLVM unrolls narrower groups, which takes it long
 #: The wide group steps until only this fraction of its lanes is active, then tests its points.
@@ -54,7 +53,7 @@ def sequential(batch: Batch) -> FlatSolution:
 
 
 class _Paused(NamedTuple):
-    """Where the method's first stage has left each instance of a group."""
+    """Where `Loop.first` has left each instance of a group."""
 
     state: State
     outcome: Outcome
@@ -70,11 +69,11 @@ def lockstep(batch: Batch) -> FlatSolution:
         patience = 0 if narrow_lanes == 1 else _PATIENCE
         paused = group.vmap(lambda inputs: _run_first_stage(program, inputs, group.size, patience))
         if narrow_lanes == 1:
-            outcomes = _resume_sequentially(group, paused)
+            outcomes = _rest_in_turn(group, paused)
         else:
             outcomes = lax.cond(
                 jnp.any(paused.is_unfinished),
-                lambda: _resume_batched(group, paused, min(narrow_lanes, group.size)),
+                lambda: _rest_in_a_narrow_group(group, paused, min(narrow_lanes, group.size)),
                 lambda: paused.outcome,
             )
         return group.vmap(lambda inputs, end: program.loop(inputs).finish(end), outcomes)
@@ -83,12 +82,12 @@ def lockstep(batch: Batch) -> FlatSolution:
 
 
 def _run_first_stage(program: Program, inputs: Inputs, lanes: int, patience: int) -> _Paused:
-    """For one lane of the wide group."""
-    loop = program.loop(inputs)._replace(method=program.method.first_stage() or program.method)
+    """`Loop.first` for one lane of the wide group, which does not wait for its last few."""
+    loop = program.loop(inputs).first_stage()
 
     def run_round(carry: tuple[State, Array]) -> tuple[State, Array]:
         state = _step_and_check(loop, carry[0], int(_STEPPING_FRACTION * lanes), patience)
-        return state, count_over_batch(state.reason == RUNNING)
+        return state, count_over_batch(state.is_stepping)
 
     first = broadcast_carry(loop.start()), i32(lanes)
     state, _ = lax.while_loop(
@@ -115,15 +114,11 @@ def _step_and_check(loop: Loop, state: State, threshold: Array | int, patience: 
     return loop.check(state)
 
 
-def _resume_sequentially(group: Batch, paused: _Paused) -> Outcome:
-    def go_on(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
-        outcomes, is_unfinished = carry
-        lane = lax.argmax(is_unfinished, 0, jnp.int32)
-        outcome = group.program.resume(group.select(lane).inputs, take(paused.state, lane))
-        return _put(outcomes, lane, outcome), is_unfinished.at[lane].set(False)
+def _rest_in_turn(group: Batch, paused: _Paused) -> Outcome:
+    def rest(lane: Array) -> Outcome:
+        return group.program.rest(group.select(lane).inputs, take(paused.state, lane))
 
-    first = paused.outcome, paused.is_unfinished
-    return lax.while_loop(lambda carry: jnp.any(carry[1]), go_on, first)[0]
+    return for_each(paused.is_unfinished, rest, paused.outcome)
 
 
 class _NarrowGroup(NamedTuple):
@@ -134,12 +129,12 @@ class _NarrowGroup(NamedTuple):
     goes_on: Array
 
 
-def _resume_batched(group: Batch, paused: _Paused, lanes: int) -> Outcome:
+def _rest_in_a_narrow_group(group: Batch, paused: _Paused, lanes: int) -> Outcome:
     """The unfinished instances queue for a few lanes, in which the whole method runs.
 
     A spare lane holds a finished instance, so that f only ever sees an instance's own points.
     """
-    queue, queue_length = _true_first(paused.is_unfinished)
+    queue, queue_length = true_first(paused.is_unfinished)
 
     def resume(inputs: Inputs, state: State) -> State:
         return group.program.loop(inputs).resume(state)
@@ -161,7 +156,7 @@ def _resume_batched(group: Batch, paused: _Paused, lanes: int) -> Outcome:
             positions=where(is_new, next_positions, old.positions),
             is_new=is_new,
             states=now.state,
-            outcomes=_put(old.outcomes, index, now.outcome),
+            outcomes=put(old.outcomes, index, now.outcome),
             goes_on=jnp.any(is_new | now.is_unfinished),
         )
 
@@ -174,13 +169,6 @@ def _resume_batched(group: Batch, paused: _Paused, lanes: int) -> Outcome:
         goes_on=jnp.array(True),
     )
     return lax.while_loop(lambda narrow: narrow.goes_on, run_round, first).outcomes
-
-
-def _true_first(flags: Array) -> tuple[Array, Array]:
-    """The indices of the true flags, then of the others; and how many are true."""
-    every, so_far = indices(len(flags)), jnp.cumsum(flags, dtype=jnp.int32)
-    positions = where(flags, so_far - 1, so_far[-1] + every - so_far)
-    return _put(every, positions, every), so_far[-1]
 
 
 def differentiable(batch: Batch, solutions: Solution) -> Solution:
@@ -202,10 +190,3 @@ def _in_groups(fn: Callable[[Array], PyTree], batch: Batch) -> PyTree:
         return fn(indices(batch.size))
     results = lax.map(fn, indices(groups * -(-batch.size // groups)).reshape(groups, -1))
     return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[: batch.size], results)
-
-
-def _put(tree: PyTree, index: Array, values: PyTree) -> PyTree:
-    def put(leaf: Array, new: Array) -> Array:
-        return leaf.at[index].set(new, mode="promise_in_bounds", unique_indices=True)
-
-    return jax.tree.map(put, tree, values)

@@ -7,30 +7,21 @@ from typing import Any
 from jax.extend.core import ClosedJaxpr
 
 from jaxvi._backend import compiler
-from jaxvi._call.traced import TracedProblem
 from jaxvi._jaxpr import size
 from jaxvi._jaxpr.reductions import has_only_short_sums
-from jaxvi.linear.base import LinearSolver
 
 SMALL_SIZE = 200  # below this, compiling takes longer than a thousand solves
-_DENSE_DATA = 200  # parameter entries for each unknown, from which matrix products dominate
 #: LLVM's optimiser pays once the number of solves, times one Jacobian's `size.work`, reaches this.
 _BREAK_EVEN_WORK = 10**9
 _LEAST_BREAK_EVEN = 100  # solves. Below that, the estimate is too rough to rely on
 _LONG_PROGRAM = 2000  # equations, from which a solve compiles for more than a minute
 
 
-def compiler_options(
-    traced: TracedProblem, f: ClosedJaxpr, linear: LinearSolver, optimise: bool
-) -> dict[str, Any]:
-    """The legacy emitter suits programs whose own kernels do little of the work."""
-    unknowns = traced.layout.size
-    has_dense_data = sum(leaf.size for leaf in traced.parameters) >= _DENSE_DATA * unknowns
-    kernels_do_little = unknowns <= SMALL_SIZE or has_dense_data or linear.does_most_work
-    flags = compiler.legacy_emitter_flags() if kernels_do_little else {}
+def compiler_options(f: ClosedJaxpr, optimise: bool) -> dict[str, Any]:
+    flags = {}
     skipped = [*compiler.TREE_REDUCTION_PASSES] if has_only_short_sums(f) else []
     if not optimise:
-        flags |= compiler.no_optimisation_flags()
+        flags = compiler.no_optimisation_flags()
         skipped += compiler.LOOP_OPTIMISING_PASSES
     return flags | compiler.skipping_flags(skipped)
 

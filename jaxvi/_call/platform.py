@@ -11,7 +11,7 @@ import jax
 from jaxvi._arrays import PyTree, is_traced
 
 
-def committed_devices(tree: PyTree) -> set[Any]:
+def _committed_devices(tree: PyTree) -> set[Any]:
     arrays = (v for v in jax.tree.leaves(tree) if isinstance(v, jax.Array) and not is_traced(v))
     return set().union(*(array.sharding.device_set for array in arrays if array.committed))
 
@@ -23,5 +23,5 @@ def runs_on_cpu(inputs: PyTree, devices: Sequence[Any] | None) -> bool:
         if not listed or not all(isinstance(device, jax.Device) for device in devices):
             raise TypeError(f"devices must be a list such as jax.devices(), not {devices!r}.")
     default = jax.config.jax_default_device or jax.default_backend()
-    device = next(iter(devices or committed_devices(inputs)), default)
+    device = next(iter(devices or _committed_devices(inputs)), default)
     return (device if isinstance(device, str) else device.platform) == "cpu"

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxvi._arrays import T, i32, is_traced, where
 from jaxvi._backend.control_flow import is_vmapped
 from jaxvi._backend.single_kernel import can_fuse
-from jaxvi._call.compile_time import SMALL_SIZE, compiler_options, unoptimised_solves
+from jaxvi._call.compile_time import compiler_options, unoptimised_solves
 from jaxvi._call.traced import Parameters, TracedProblem
 from jaxvi._flat_problem import Problem
 from jaxvi._iteration.implicit_diff import attach_implicit_jvp
@@ -74,14 +74,6 @@ class Program:
         """With constraints or cones, Newton's method seldom finishes a large problem or a batch."""
         return self.size > self.traced.primal_size or self.traced.has_curved_boundary
 
-    @functools.cached_property
-    def first_stage(self) -> "Program | None":
-        """The program to try first outside `jit`, if a smaller one is likely to be enough."""
-        method = self.method.first_stage()
-        if method is None or (self.often_needs_fallback and self.size > SMALL_SIZE):
-            return None
-        return dataclasses.replace(self, method=method)
-
     def jit(
         self, fn: Callable[..., Any], *static: Hashable, eager: bool = False, optimise: bool = True
     ) -> Callable[..., Any]:
@@ -99,7 +91,7 @@ class Program:
         def jitted() -> Callable[..., Any]:
             options = {}
             if eager and self.on_cpu:
-                options = compiler_options(self.traced, self._f, self.linear, optimise)
+                options = compiler_options(self._f, optimise)
             compiled = jax.jit(jaxvi_solve, compiler_options=options or None)
             return functools.partial(_without_debug_modes, compiled)
 
@@ -154,11 +146,8 @@ class Program:
     def run(self, inputs: Inputs) -> FlatSolution:
         return self.run_maybe_fused(Loop.run, inputs)
 
-    def resume(self, inputs: Inputs, state: State) -> Outcome:
-        """The rest of the iteration, from a state that the method's first stage has reached."""
-        return self.run_maybe_fused(
-            lambda loop, state: loop.iterate(loop.resume(state)), inputs, state
-        )
+    def rest(self, inputs: Inputs, state: State) -> Outcome:
+        return self.run_maybe_fused(Loop.rest, inputs, state)
 
     def run_maybe_fused(self, fn: Callable[..., T], inputs: Inputs, *rest: Any) -> T:
         """`fn(loop, *rest)`, as one kernel if it is small enough and holds nothing unsafe."""

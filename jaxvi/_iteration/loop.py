@@ -7,6 +7,9 @@
         recover, if it is no solution and the method cannot go on: restart, or find the cause
 
 Only the termination test can end a solve as converged. No method can claim that by itself.
+
+`first` is the same iteration with only the parts that an easy solve runs, which compile in less
+than half the time. It stops where it would need another part, and `rest` goes on from there.
 """
 
 import functools
@@ -34,12 +37,13 @@ from jaxvi._iteration import history
 from jaxvi._iteration.accuracy.settings import Accuracy
 from jaxvi._iteration.diagnosis import cause_at, diagnose, point_to_differentiate
 from jaxvi._iteration.start import first_point, holds_nan
+from jaxvi._iteration.termination.criteria import judge
 from jaxvi._iteration.termination.polish import (
     ZERO_SNAP_RATIO,
     polish_absolute,
     polish_and_check_relative,
 )
-from jaxvi._iteration.termination.verdict import Verdict
+from jaxvi._iteration.termination.verdict import UNDECIDED, Verdict
 from jaxvi._solution import Criterion, History, Reason, Stats, StepKind
 from jaxvi._solution.messages import HUGE_BOUND
 from jaxvi.methods.base import (
@@ -119,7 +123,7 @@ class FlatSolution(NamedTuple):
 
 
 class Loop(NamedTuple):
-    """One instance's iteration. `run` does it all; batches schedule the parts themselves."""
+    """One instance's iteration. `run` does it all; lockstep schedules the parts itself."""
 
     problem: Problem
     method: Method
@@ -129,11 +133,29 @@ class Loop(NamedTuple):
     max_steps: Array
     history_length: int | None
     verbose: bool
+    thorough: bool = True  # False: the quick termination test alone
 
     def run(self) -> FlatSolution:
-        return self.finish(self.iterate(self.start()))
+        return self.finish(self._iterate(self.start()))
 
-    def iterate(self, state: State) -> Outcome:
+    def first(self) -> State:
+        """The start, the steps of the first attempt, and the quick test. It never gives up."""
+        loop = self.first_stage()
+
+        def run_round(carry: tuple[State, Array]) -> tuple[State, Array]:
+            state = loop.check(loop.steps(carry[0]))
+            return state, state.is_stepping
+
+        return lax.while_loop(lambda carry: carry[1], run_round, (loop.start(), jnp.array(True)))[0]
+
+    def rest(self, state: State) -> Outcome:
+        """From where `first` has stopped to the end."""
+        return self._iterate(self.resume(state))
+
+    def first_stage(self) -> "Loop":
+        return self._replace(method=self.method.first_stage() or self.method, thorough=False)
+
+    def _iterate(self, state: State) -> Outcome:
         def run_round(state: State) -> State:
             return self.recover(self.check(self.steps(state)))
 
@@ -220,15 +242,20 @@ class Loop(NamedTuple):
         return self._record(new, entry, info.active, step.details)
 
     def check(self, state: State) -> State:
-        """Apply the termination test where it is due."""
+        """Apply the termination test where it is due. It stays due if it is left undecided."""
         problem, due, best_norm = self.problem, state.needs_check, state.best_residual_norm
         if self.tol is None:
             assert state.last_step is not None
             previous_x, gamma, _ = state.last_step
+            test = functools.partial(
+                judge, problem, can_step=state.reason == RUNNING, thorough=self.thorough
+            )
             result = polish_and_check_relative(
-                problem, state.point, previous_x, state.start.x, gamma, due
+                problem, state.point, previous_x, state.start.x, gamma, due, test
             )
             point, verdict, f_evals = result
+            if not self.thorough:
+                due &= verdict.failed_criterion != UNDECIDED
             is_solved = due & result.solved
             # The least residual says little where the dtype limits the accuracy.
             is_best = is_solved | (due & (verdict.error < state.verdict.error))
@@ -244,11 +271,11 @@ class Loop(NamedTuple):
         return state._replace(
             best=best,
             best_residual_norm=best_norm,
-            stats=state.stats.plus(Stats.of(f=f_evals)),
+            stats=state.stats.plus(Stats.of(f=where(due, f_evals, 0))),
             reason=where(is_solved, i32(Reason.CONVERGED), state.reason),
             needs_recovery=state.needs_recovery & ~is_solved,
             verdict=verdict,
-            needs_check=jnp.array(False),
+            needs_check=jnp.array(False) if self.thorough else state.needs_check & ~due,
         )
 
     def recover(self, state: State) -> State:

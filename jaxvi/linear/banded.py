@@ -56,7 +56,6 @@ class Banded(LinearSolver):
     band: Band
 
     kind = SolverKind.BANDED
-    does_most_work = True
 
     def describe(self) -> str:
         reordered = "" if self.band.order is None else " after reordering"

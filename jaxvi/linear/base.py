@@ -220,7 +220,6 @@ class LinearSolver:
 
     kind = SolverKind.UNKNOWN
     is_direct = True  # False: it stops at the `rtol` that it is given
-    does_most_work = False  # True: its factorisations outweigh the kernels that XLA fuses
 
     def prepare(self, symbolic: SymbolicProblem) -> "LinearSolver":
         """Check that the problem fits, and return the solver specialised to it."""

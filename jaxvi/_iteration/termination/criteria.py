@@ -13,13 +13,24 @@ and such errors move it by δ (`estimate`). x is a solution if
 3. d is tiny, or no more than δ explains, so that another step would not help; and
 4. |d| + δ is at most 1 % of each entry: the forward error. `doubt` decides the hard cases.
 
-Nothing here depends on the start, or on the method that proposed x.
+Most points are decided by one more value of f and two solves. That much is the quick test, which
+compiles far sooner than the thorough one, and leaves the other points `UNDECIDED`.
 """
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import all_of, any_of, epsilon, i32, largest, probe_vectors, safe_divisor, where
+from jaxvi._arrays import (
+    all_of,
+    any_of,
+    epsilon,
+    i32,
+    largest,
+    probe_vectors,
+    safe_divisor,
+    tree_where,
+    where,
+)
 from jaxvi._backend.control_flow import cond_any
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._iteration.accuracy.floors import is_coupled
@@ -27,16 +38,25 @@ from jaxvi._iteration.accuracy.scales import Scales
 from jaxvi._iteration.accuracy.settings import Accuracy
 from jaxvi._iteration.termination.doubt import judge_in_doubt
 from jaxvi._iteration.termination.estimate import Linearisation, estimate_error
-from jaxvi._iteration.termination.noise import measure_noise
-from jaxvi._iteration.termination.verdict import Verdict
+from jaxvi._iteration.termination.noise import Noise, measure_noise, sample_noise
+from jaxvi._iteration.termination.verdict import UNDECIDED, Verdict
 from jaxvi._solution import Criterion
 from jaxvi.methods.base import first_that_holds
 
 
-def judge(problem: Problem, point: Point, neighbour: Point, wanted: Array) -> Verdict:
+def judge(
+    problem: Problem,
+    point: Point,
+    neighbour: Point,
+    wanted: Array,
+    *,
+    can_step: Array | bool = False,
+    thorough: bool = True,
+) -> Verdict:
     """x must be exactly on its bounds and kinks, and `neighbour` is from `noise.neighbour_of`.
 
-    A lane of a batch whose answer is not `wanted` fails at once, and prolongs no loop.
+    A lane of a batch whose answer is not `wanted` fails at once, and prolongs no loop. So does a
+    point that seems far off, if the method `can_step`: that costs less than measuring the noise.
     """
     scales, x = Scales.at(problem, point), point.x
     wanted &= all_of(jnp.isfinite(point.fx) & (scales.sizes >= Accuracy.underflow_threshold(x)))
@@ -46,36 +66,51 @@ def judge(problem: Problem, point: Point, neighbour: Point, wanted: Array) -> Ve
     # Where the prox hardly follows its argument, it is q that fixes x, and f may be flat.
     probe = where(x == 0, scales.sizes, x)
     rests_on_f = scales.prox.jacobian.apply(probe) / probe > 0.9
-    is_equation = wanted & (rests_on_f | (jnp.abs(point.fx) <= tolerance))
-    excess = where(wanted, _excess(problem, scales, tolerance), 0)
-    noise = measure_noise(problem, scales, neighbour, excess, is_equation & problem.is_primal)
+    is_equation = problem.is_primal & (rests_on_f | (jnp.abs(point.fx) <= tolerance))
+    excess = _excess(problem, scales, tolerance)
+    noise, is_far_off = sample_noise(problem, scales, neighbour, excess, is_equation)
+    wanted &= ~(is_far_off & can_step)
+    noise = noise._replace(is_undecided=noise.is_undecided & wanted)
 
+    if thorough:
+        noise = measure_noise(problem, scales, noise, where(wanted, excess, 0))
     tolerance += Accuracy.sample_margin * noise.level
+    if thorough:
+        failed, used_floor = _judge_backward_error(problem, scales, noise, tolerance, wanted)
+    else:
+        failed = where(wanted, i32(Criterion.NONE), i32(Criterion.BACKWARD_ERROR))
+        failed, used_floor = where(any_of(noise.is_undecided), UNDECIDED, failed), jnp.array(False)
+    passes = failed == i32(Criterion.NONE)
+
+    def forward_error() -> Verdict:
+        linear = Linearisation.at(problem, scales, noise, tolerance, used_floor)
+        return _judge_forward_error(problem, scales, linear, passes, thorough)
+
+    return cond_any(passes, forward_error, Verdict.failing(failed, x))
+
+
+def _judge_backward_error(
+    problem: Problem, scales: Scales, noise: Noise, tolerance: Array, wanted: Array
+) -> tuple[Array, Array]:
+    """The `Criterion` that fails once the noise is known, and whether a floor was needed."""
     excess = where(wanted, _excess(problem, scales, tolerance), 0)
     is_unresponsive = noise.is_undecided & problem.is_primal & (not problem.is_affine)
     is_noisy = ~noise.is_coarse & (noise.level > Accuracy.negligible * scales.terms)
     on_plateau, is_too_noisy, used_floor = largest(
         is_unresponsive & ~is_noisy, is_unresponsive & is_noisy, excess > 0
     )
-    is_backward_stable = cond_any(
-        used_floor, lambda: _is_below_floors(problem, scales, excess), wanted
-    )
+    is_stable = cond_any(used_floor, lambda: _is_below_floors(problem, scales, excess), wanted)
     failed = first_that_holds(
-        (~is_backward_stable, Criterion.BACKWARD_ERROR),
+        (~is_stable, Criterion.BACKWARD_ERROR),
         (on_plateau, Criterion.PLATEAU),
-        otherwise=Criterion.FORWARD_ERROR,
+        (is_too_noisy, Criterion.FORWARD_ERROR),
+        otherwise=Criterion.NONE,
     )
-    passes = is_backward_stable & ~on_plateau & ~is_too_noisy
-
-    def forward_error() -> Verdict:
-        linear = Linearisation.at(problem, scales, noise, tolerance, used_floor)
-        return _judge_forward_error(problem, scales, linear, passes)
-
-    return cond_any(passes, forward_error, Verdict.failing(failed, x))
+    return failed, used_floor
 
 
 def _judge_forward_error(
-    problem: Problem, scales: Scales, linear: Linearisation, wanted: Array
+    problem: Problem, scales: Scales, linear: Linearisation, wanted: Array, thorough: bool
 ) -> Verdict:
     """The error is |d| + δ. That of the multipliers does not count: they need not be unique."""
     estimate = estimate_error(problem, scales, linear, wanted)
@@ -90,6 +125,8 @@ def _judge_forward_error(
         isolated=jnp.array(True),
     )
     in_doubt = wanted & (estimate.may_be_weak | (~is_unsettled & ~(error <= Accuracy.max_error)))
+    if not thorough:
+        return tree_where(in_doubt, Verdict.failing(UNDECIDED, d), verdict)
     return cond_any(
         in_doubt, lambda: judge_in_doubt(problem, scales, linear, estimate, in_doubt), verdict
     )

@@ -42,20 +42,35 @@ def neighbour_of(problem: Problem, x: Array) -> Array:
     return problem.q.project(x + epsilon(x) ** 0.5 * sizes_of(problem, x) * signs)
 
 
-def measure_noise(
+def sample_noise(
     problem: Problem, scales: Scales, neighbour: Point, excess: Array, rows: Array
-) -> Noise:
-    """For the `rows`, and for those whose residual has an `excess` over the tolerance."""
-    x, q, eps = scales.point.x, problem.q, epsilon(excess)
-    has_slope = scales.row_sums > Accuracy.flat_slope(x)
-    # Such a row responds to those zeros, even if its other terms have underflowed.
-    rests_on_zeros = rows & has_slope & (scales.terms <= 2 * scales.of_zeros)
-    rests_on_zeros &= (Accuracy.negligible * jnp.abs(x) > sizes_of(problem, 0 * x)) & (
-        not problem.is_affine
+) -> tuple[Noise, Array]:
+    """From one value, for the `rows`, and those whose residual has an `excess` over the tolerance.
+
+    Also says whether that excess seems too large for any noise or floor to explain.
+    """
+    (x, fx), rounding = scales.point, epsilon(excess) * scales.terms
+    change = neighbour.fx - fx
+    miss = jnp.abs(change - scales.jacobian.apply(neighbour.x - x))
+    is_quiet = miss <= Accuracy.single_sample_noise * rounding
+    responds = jnp.abs(change) > 2 * jnp.maximum(miss, jnp.abs(scales.residual) + rounding)
+    is_settled = is_quiet & (responds | problem.is_affine)  # which has no plateau
+    is_undecided = (rows & (~is_settled | _rests_on_zeros(problem, scales))) | (excess > 0)
+    worst_excess, worst_miss = largest(
+        where(excess > _peak_rounding(scales) * scales.row_sums, excess / scales.terms, 0),
+        where(excess > 0, where(is_quiet, miss / scales.terms, jnp.inf), 0),
     )
+    no = jnp.zeros_like(rows)
+    noise = Noise(where(is_settled & ~is_undecided, miss, 0), no, no, is_undecided)
+    return noise, worst_excess > Accuracy.sample_margin * worst_miss
+
+
+def measure_noise(problem: Problem, scales: Scales, sampled: Noise, excess: Array) -> Noise:
+    """Along segments, for the rows that one value has left undecided."""
+    x, q, eps = scales.point.x, problem.q, epsilon(excess)
+    has_slope, peak_rounding = scales.row_sums > Accuracy.flat_slope(x), _peak_rounding(scales)
+    rests_on_zeros = sampled.is_undecided & _rests_on_zeros(problem, scales)
     longest = tiny(x) ** -0.5  # whose square does not overflow
-    # A floor could excuse so much. Here it only limits the search.
-    peak_rounding = max(Accuracy.sample_margin * eps, Accuracy.data_error) * scales.peak
 
     def lengthen(search: _Search) -> _Search:
         old, growth = search.noise, Accuracy.segment_growth ** search.tries.astype(x.dtype)
@@ -115,17 +130,21 @@ def measure_noise(
         # Far from x the noise is larger, so zeros wait until no residual depends on it.
         return _Search(new, search.tries + 1, goes_on & ~has_failed, needs_length & ~needs_noise)
 
-    change = neighbour.fx - scales.point.fx
-    miss = jnp.abs(change - scales.jacobian.apply(neighbour.x - x))
-    is_settled = jnp.abs(change) > 2 * jnp.maximum(
-        miss, jnp.abs(scales.residual) + eps * scales.terms
-    )
-    is_settled |= problem.is_affine  # which has no plateau
-    is_settled &= miss <= Accuracy.single_sample_noise * eps * scales.terms
-    is_undecided, no = (rows & ~is_settled) | (excess > 0) | rests_on_zeros, jnp.zeros_like(rows)
-    first = Noise(where(is_settled & ~is_undecided, miss, 0), no, no, is_undecided)
-    search = _Search(first, i32(0), any_of(is_undecided), jnp.array(False))
+    search = _Search(sampled, i32(0), any_of(sampled.is_undecided), jnp.array(False))
     return lax.while_loop(lambda search: search.goes_on, lengthen, search).noise
+
+
+def _rests_on_zeros(problem: Problem, scales: Scales) -> Array:
+    """Such a row responds to entries that are 0, even if its other terms have underflowed."""
+    x = scales.point.x
+    rows = (scales.row_sums > Accuracy.flat_slope(x)) & (scales.terms <= 2 * scales.of_zeros)
+    is_large = Accuracy.negligible * jnp.abs(x) > sizes_of(problem, 0 * x)
+    return rows & is_large & (not problem.is_affine)
+
+
+def _peak_rounding(scales: Scales) -> Array:
+    """The largest error of x that a floor could excuse."""
+    return max(Accuracy.sample_margin * epsilon(scales.peak), Accuracy.data_error) * scales.peak
 
 
 def _both(sides: Array) -> Array:

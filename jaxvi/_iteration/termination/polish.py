@@ -1,5 +1,6 @@
 """Where both tests begin: an iterate is put exactly on its bounds, kinks and zeros."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +10,6 @@ from jaxvi._arrays import all_of, any_of, epsilon, i32, largest, safe_norm, tree
 from jaxvi._backend.control_flow import cond_any, max_over_batch
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._iteration.accuracy.settings import Accuracy
-from jaxvi._iteration.termination.criteria import judge
 from jaxvi._iteration.termination.noise import neighbour_of
 from jaxvi._iteration.termination.verdict import Verdict
 from jaxvi._solution import Criterion
@@ -34,8 +34,9 @@ def polish_and_check_relative(
     start: Array,
     gamma: Array,
     needs_check: Array,
+    test: Callable[[Point, Point, Array], Verdict],
 ) -> TerminationResult:
-    """The test for `tol=None`, of the iterate that followed `previous_x`.
+    """The test for `tol=None`, of the iterate that followed `previous_x`. See `criteria.judge`.
 
     A root at 0 is reached in no number of steps. So entries that are near 0, and still
     changing, are also tried at 0; first, if they are tiny. This only proposes points: the test
@@ -51,7 +52,7 @@ def polish_and_check_relative(
     underflow = Accuracy.underflow_threshold(x)
 
     def goes_on(carry: tuple[TerminationResult, Array]) -> Array:
-        return ~carry[0].solved & (carry[1] > 0)
+        return carry[0].verdict.is_refusal & (carry[1] > 0)
 
     def attempt(carry: tuple[TerminationResult, Array]) -> tuple[TerminationResult, Array]:
         last, remaining = carry
@@ -60,7 +61,7 @@ def polish_and_check_relative(
         polished, neighbour, moved = _with_neighbour(
             problem, point, _on_kinks(problem, zeroed, active, prox.point), goes_on(carry)
         )
-        verdict = judge(problem, polished, neighbour, goes_on(carry))
+        verdict = test(polished, neighbour, goes_on(carry))
         is_nearer = verdict.rank >= last.verdict.rank
         nearest = tree_where(is_nearer, (polished, verdict), (last.point, last.verdict))
         result = TerminationResult(*nearest, last.f_evals + i32(moved))

@@ -9,6 +9,8 @@ from jaxvi._arrays import i32
 from jaxvi._solution import Criterion
 from jaxvi.methods.base import first_that_holds
 
+UNDECIDED = len(Criterion)  # in place of a `Criterion`, where only the thorough test can tell
+
 
 class Verdict(NamedTuple):
     failed_criterion: Array  # `Criterion.NONE` for a solution
@@ -18,6 +20,10 @@ class Verdict(NamedTuple):
     @classmethod
     def failing(cls, criterion: Array | int, like: Array) -> "Verdict":
         return cls(i32(criterion), jnp.full((), jnp.inf, like.dtype), jnp.array(True))
+
+    @property
+    def is_refusal(self) -> Array:
+        return (self.failed_criterion != i32(Criterion.NONE)) & (self.failed_criterion != UNDECIDED)
 
     @property
     def rank(self) -> Array:

@@ -114,7 +114,7 @@ class HostSparseSolver(LinearSolver):
     ) -> None:
         self._coloring, self._pattern_verified = coloring, pattern_verified
         self._uses_multigrid = multigrid and symbolic.vector.size >= thresholds.MIN_MULTIGRID_SIZE
-        self.is_direct = self.does_most_work = not self._uses_multigrid
+        self.is_direct = not self._uses_multigrid
         self.kind = SolverKind.MULTIGRID if self._uses_multigrid else SolverKind.SPARSE
         self._hosts: dict[tuple[bool, bool], HostCallback] = {}
         self._prox_coloring = None
