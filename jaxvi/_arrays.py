@@ -1,7 +1,7 @@
 """Small array helpers shared by every layer."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -16,6 +16,7 @@ T = TypeVar("T")
 
 _SHORT_LAST_AXIS, _SHORT_AXIS = 8, 32
 _MAX_SERIAL_SUM = 2048
+_MAX_FUSED_SIZE = 12  # a solve in a single kernel cannot hold a reduction of several vectors
 
 # Traced once for each set of types, and then no call for JAX to lower or XLA to undo.
 _inlined = functools.partial(jax.jit, inline=True)
@@ -102,12 +103,12 @@ def reduce_unrolled(axis: int, combine: Any, v: Array) -> Array:
 
 def largest(*vectors: Array) -> tuple[Array, ...]:
     """The largest entry of each, none of which is negative. For flags, whether any is set."""
-    return _reduce_together(jnp.maximum, vectors)
+    return _reduce_together([jnp.maximum] * len(vectors), vectors)
 
 
 def sums(*vectors: Array) -> tuple[Array, ...]:
     """The sum of each. For flags, whether any is set."""
-    return _reduce_together(jnp.add, vectors)
+    return _reduce_together([jnp.add] * len(vectors), vectors)
 
 
 def any_of(flags: Array) -> Array:
@@ -120,25 +121,39 @@ def all_of(flags: Array) -> Array:
 
 def sum_of(v: Array) -> Array:
     """`jnp.sum`, in one kernel unless a tree of partial sums would be faster and more accurate."""
-    return sums(v.ravel())[0] if v.size <= _MAX_SERIAL_SUM else jnp.sum(v)
+    return sums(v.ravel())[0] if v.size <= _MAX_SERIAL_SUM else jnp.sum(v, dtype=v.dtype)
 
 
-def _reduce_together(combine: Any, vectors: tuple[Array, ...]) -> tuple[Array, ...]:
+def mean_of(v: Array) -> Array:
+    return sum_of(v) / v.size
+
+
+def sums_and_largest(summed: Sequence[Array], others: Sequence[Array]) -> tuple[Array, ...]:
+    """`sum_of` each of the first vectors, then `largest` of the others; in one kernel if it can."""
+    if summed[0].size > _MAX_SERIAL_SUM:
+        return *map(sum_of, summed), *(largest(*others) if others else ())
+    combines = [jnp.add] * len(summed) + [jnp.maximum] * len(others)
+    return _reduce_together(combines, (*summed, *others))
+
+
+def _reduce_together(combines: list[Any], vectors: tuple[Array, ...]) -> tuple[Array, ...]:
     """In one kernel. XLA gives a long reduction of a single vector three."""
-    if vectors[0].size <= _SHORT_AXIS:
-        plain = jnp.max if combine is jnp.maximum else lambda v: jnp.sum(v, dtype=v.dtype)
-        return tuple(jnp.any(v) if v.dtype == bool else plain(v) for v in vectors)
-    if len(vectors) == 1:  # so it gets a partner that is always 0, which must be used to stay
-        zero = np.zeros((), vectors[0].dtype)
-        pair = lax.reduce(
-            vectors * 2,
-            (zero, zero),
-            lambda a, b: (combine(a[0], b[0]), jnp.minimum(a[1], b[1])),
-            (0,),
-        )
-        return (jnp.maximum(*pair),)
-    zeros = tuple(np.zeros((), v.dtype) for v in vectors)
-    return lax.reduce(vectors, zeros, lambda a, b: tuple(map(combine, a, b)), (0,))
+
+    def alone(combine: Any, v: Array) -> Array:
+        if v.dtype == bool:
+            return jnp.any(v)
+        return jnp.max(v) if combine is jnp.maximum else jnp.sum(v, dtype=v.dtype)
+
+    def pairwise(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
+        return tuple(combine(*pair) for combine, *pair in zip(combines, a, b, strict=True))
+
+    if vectors[0].size <= (_SHORT_AXIS if len(vectors) == 1 else _MAX_FUSED_SIZE):
+        return tuple(map(alone, combines, vectors))
+    if len(vectors) == 1:  # so it gets a partner of 0, which must be used to stay
+        pair = vectors[0], jnp.abs(vectors[0])
+        result, zero = _reduce_together([*combines, jnp.minimum], pair)
+        return (combines[0](result, zero),)
+    return lax.reduce(vectors, tuple(np.zeros((), v.dtype) for v in vectors), pairwise, (0,))
 
 
 @_inlined

@@ -11,6 +11,7 @@ from jaxvi._arrays import (
     all_of,
     any_of,
     epsilon,
+    largest,
     norm,
     norm_inf,
     probe_vectors,
@@ -99,7 +100,8 @@ class Problem(NamedTuple):
     def relative_residual(self, point: Point, gamma: Array) -> Array:
         """u_γ(x) against x, by their largest entries in the units that γ gives them."""
         u, x = (jnp.sqrt(gamma) * v for v in (self.prox_step(point, gamma).residual, point.x))
-        return norm_inf(u) / safe_divisor(norm_inf(x))
+        of_u, of_x = largest(jnp.abs(u), jnp.abs(x))
+        return of_u / safe_divisor(of_x)
 
     def jacobian(self, x: Array) -> Jacobian:
         """∇f for a step: slightly off the boundary of dom q, where √x has no derivative."""

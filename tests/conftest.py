@@ -37,8 +37,6 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_enable_compilation_cache", False)  # its keys are computed even if unused
 gc.set_threshold(1_000_000)  # tracing makes millions of objects, and little garbage
 
-ONE_STAGE_PROGRAMS = Cache()
-
 
 @pytest.fixture(autouse=True, scope="module")
 def _free_compiled_code():
@@ -52,10 +50,3 @@ def _free_compiled_code():
 def _new_programs(monkeypatch):
     """For a test that patches the solver or counts compilations: equal problems share a program."""
     monkeypatch.setattr("jaxvi._call.prepare._programs", Cache())
-
-
-@pytest.fixture
-def _one_stage(monkeypatch):
-    """See `support.needs_fallback`."""
-    monkeypatch.setattr("jaxvi._call.prepare._programs", ONE_STAGE_PROGRAMS)
-    monkeypatch.setattr("jaxvi.Auto.first_stage", lambda self: None)

@@ -19,8 +19,6 @@ from jaxvi.terms.separable_sum import Layout, SeparableSum
 COSTS = np.array([10.0, 8, 6, 4, 2])
 NASH5_SOLUTION = [36.932511, 41.818142, 43.706579, 42.659240, 39.178953]
 
-# For problems that Newton's method does not finish: compile all of `Auto` at once, as `jit` would.
-needs_fallback = pytest.mark.usefixtures("_one_stage")
 # The smallest program, for tests of what surrounds the iteration.
 QUICK = {"method": jaxvi.Newton(), "tol": 1e-10}
 

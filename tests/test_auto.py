@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
-from support import affine, box_residual, needs_fallback, users_jit
+from support import affine, box_residual, users_jit
 
 import jaxvi
 from jaxvi import Box, NonNegative, Status, StepKind, Zero, solve
@@ -27,7 +27,6 @@ def ship(x0, cost=COST, supply=5.0, demand=4.0, **options):
     return solve(_cost, NonNegative(), x0, args, **LIMITS, **options)
 
 
-@needs_fallback
 def test_degenerate_linear_programs_in_any_units():
     rows = np.kron(np.eye(4), np.ones(5)), np.kron(np.ones(4), np.eye(5))
     rng = np.random.default_rng(1)
@@ -39,7 +38,6 @@ def test_degenerate_linear_programs_in_any_units():
         assert sol.stats.newton_steps <= 30
 
 
-@needs_fallback
 def test_a_solution_is_a_start_that_takes_no_step():
     cold = ship(np.zeros((4, 5)))
     for warm in (ship(cold), ship(cold.x, multipliers=cold.multipliers)):
@@ -51,7 +49,6 @@ def test_a_solution_is_a_start_that_takes_no_step():
         ship(cold.x, multipliers=np.zeros(3))
 
 
-@needs_fallback
 def test_an_infeasible_market_names_its_unmet_row():
     sol = ship(np.zeros((4, 5)), demand=np.array([1, 1, 1, 30, 1]))
     assert sol.status == Status.INFEASIBLE
@@ -67,7 +64,6 @@ def _ball_and_cap(x, target, cap):
     return jnp.array([x @ x - 1, x[0] - cap])
 
 
-@needs_fallback
 def test_warm_starts_with_curved_switched_off_and_infeasible_constraints():
     def run(x0, target, cap):
         return solve(_pull, NonNegative(), x0, (target, cap), inequalities=_ball_and_cap)
@@ -113,7 +109,6 @@ def _entropic(x, temperature):
 
 
 @pytest.mark.parametrize("t", [0.1, 0.05, 0.02, 0.01])
-@needs_fallback
 def test_a_solution_very_near_the_edge(t):
     def logs(t):
         return jnp.log(solve(_entropic, jaxvi.Simplex(), np.full(4, 0.25), (t,)).x)

@@ -12,15 +12,15 @@ from support import affine, box_residual, flat_problem, monotone_data
 import jaxvi
 from jaxvi import NonNegative, Reason, Zero
 from jaxvi.methods.auto import lemke, proximal_gradient
-from jaxvi.methods.auto.armijo import ArmijoTest
+from jaxvi.methods.auto.armijo import armijo_test
 from jaxvi.methods.auto.barrier import barriers_of
 from jaxvi.methods.auto.context import Phase, Signal, StallDetector, StepContext
 from jaxvi.methods.auto.infeasibility import farkas_test
 from jaxvi.methods.auto.interior_point import InteriorPointState, initial_point
-from jaxvi.methods.auto.line_search import TrialResult, Verdict, line_search
+from jaxvi.methods.auto.line_search import Search, TrialResult, Verdict, line_search
 from jaxvi.methods.auto.newton import NewtonState
-from jaxvi.methods.auto.proximal_point import ProximalPointState, proximal_search_options
-from jaxvi.methods.auto.settings import NewtonLimits, Relaxation, Settings
+from jaxvi.methods.auto.proximal_point import ProximalPointState
+from jaxvi.methods.auto.settings import NewtonLimits, Settings
 from jaxvi.methods.base import RUNNING, LoopInfo
 
 SETTINGS = Settings()
@@ -37,21 +37,25 @@ def context_at(problem, point, phase):
         active=jnp.array(True),
     )
     jacobian, gamma = problem.jacobian(point.x), jnp.ones_like(point.x)
-    return StepContext(
-        problem, point, jacobian, gamma, loop, SETTINGS, jnp.int32(phase), frozenset([phase])
-    )
+    others = {"loop": loop, "settings": SETTINGS, "phase": phase, "phases": frozenset([phase])}
+    return StepContext.at(problem, point, jacobian, gamma, **others)
 
 
-def solve_subproblem(context, subproblem):
+def plain_search(context, subproblem):
     prox = subproblem.prox_step(context)
     solve = context.problem.linear.factorise(subproblem.newton_system(context, prox))
-    return solve(prox.residual, 0.0), context.scaled_norm(prox.residual), solve
+    return Search.plain(context, subproblem, prox, solve(prox.residual, 0.0)), solve
 
 
-def armijo_search(context, subproblem, direction, merit, options, relaxation=Relaxation.NONE):
-    free = subproblem.prox_step(context).jacobian.free()
-    test = ArmijoTest(subproblem, merit, free, options.reference, jnp.int32(relaxation))
-    return line_search(context, direction, options, functools.partial(test, context))
+def search_along(context, direction):
+    subproblem = ProximalPointState.init(context.point, SETTINGS).pose(context)
+    return plain_search(context, subproblem)[0]._replace(direction=direction)
+
+
+def step_of(state, context, test=armijo_test):
+    plan = state.plan(context, *plain_search(context, state.pose(context)))
+    search = line_search(context, plan, functools.partial(test, context, plan))
+    return state.update(context, plan, search)
 
 
 def run(step, point, state, max_steps):
@@ -97,12 +101,7 @@ def scalar_start(name, x0):
 
 @jax.jit
 def newton_step(index, point, state):
-    context = context_at(scalar_problem(index), point, Phase.NEWTON)
-    subproblem = state.subproblem(context, context.loop.residual_norm)
-    direction, merit, _ = solve_subproblem(context, subproblem)
-    options = state.search_options(SETTINGS, merit)
-    search = armijo_search(context, subproblem, direction, merit, options, state.limits.relaxation)
-    return state.update(context, subproblem, merit, search)
+    return step_of(state, context_at(scalar_problem(index), point, Phase.NEWTON))
 
 
 def run_newton(name, x0, limits=Settings.newton_limits, max_steps=100):
@@ -136,15 +135,14 @@ def test_the_watchdog_goes_back_once_relaxed_steps_have_failed():
 def test_bisection_finds_a_step_that_is_shorter_by_many_powers_of_two():
     index, start = scalar_start("root at 2", 3.0)
     context = context_at(scalar_problem(index), start, Phase.NEWTON)
-    options = proximal_search_options(SETTINGS, jnp.array(1.0))
 
     def test(trial):
         is_short = trial.alpha <= 2.0**-200
         return TrialResult(
-            options.reference, jnp.int32(jnp.where(is_short, Verdict.PASSES, Verdict.OVERSHOOTS))
+            trial.alpha, jnp.int32(jnp.where(is_short, Verdict.PASSES, Verdict.OVERSHOOTS))
         )
 
-    search = line_search(context, jnp.ones(1), options, test)
+    search = line_search(context, search_along(context, jnp.ones(1)), test)
     assert search.found
     assert_allclose(search.alpha, 2.0**-200)
     assert search.trials < 25
@@ -181,11 +179,7 @@ def test_each_limit_ends_the_newton_phase_with_its_own_reason(name, limits, reas
 
 @jax.jit
 def proximal_step(index, point, state):
-    context = context_at(scalar_problem(index), point, Phase.PROXIMAL_POINT)
-    subproblem = state.subproblem(context)
-    direction, merit, _ = solve_subproblem(context, subproblem)
-    options = proximal_search_options(SETTINGS, merit)
-    return state.update(context, armijo_search(context, subproblem, direction, merit, options))
+    return step_of(state, context_at(scalar_problem(index), point, Phase.PROXIMAL_POINT))
 
 
 def run_proximal(name, x0, max_steps):
@@ -260,11 +254,7 @@ def begin_interior_point(data):
 @jax.jit
 def interior_point_step(data, point, state):
     context = context_at(lcp(*data), point, Phase.INTERIOR_POINT)
-    predictor, _, solve = solve_subproblem(context, state.subproblem(context))
-    corrector = state.corrector(context, predictor, solve)
-    test = functools.partial(state.neighbourhood_test, context, corrector)
-    search = line_search(context, corrector.d_x, corrector.options, test)
-    return state.update(context, corrector, search)
+    return step_of(state, context, state.neighbourhood_test)
 
 
 def run_interior_point(data):
@@ -333,9 +323,8 @@ def test_f_is_extrapolated_from_the_projection_on_a_ball():
     @jax.jit
     def step_outside():
         context = context_at(problem, problem.at(jnp.zeros(2)), Phase.PROXIMAL_POINT)
-        options = proximal_search_options(SETTINGS, jnp.ones(()))
-        accepted = TrialResult.of(options.reference, jnp.array(True))
-        return line_search(context, jnp.array([1.2, 1.6]), options, lambda _: accepted).point
+        search = search_along(context, jnp.array([1.2, 1.6]))
+        return line_search(context, search, lambda _: TrialResult.of(search.merit, True)).point
 
     assert_allclose(step_outside(), [[1.2, 1.6], [3 * 0.36, 3 * 0.64]])
 

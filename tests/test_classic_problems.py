@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
-from support import NASH5_SOLUTION, affine, box_residual, nash5, needs_fallback
+from support import NASH5_SOLUTION, affine, box_residual, nash5
 
 import jaxvi
 from jaxvi import NonNegative, Simplex, solve
@@ -54,7 +54,6 @@ COMPLEMENTARITY = {
 
 
 @pytest.mark.parametrize("name", COMPLEMENTARITY)
-@needs_fallback
 def test_complementarity_problem(name):
     f, starts = COMPLEMENTARITY[name]
     for start in starts:
@@ -65,7 +64,6 @@ def test_complementarity_problem(name):
         assert_allclose(sol.x, NASH5_SOLUTION, atol=1e-6)
 
 
-@needs_fallback
 def test_a_tolerance_out_of_reach_stalls():
     assert solve(nash5, NonNegative(), [10] * 5, tol=1e-30).status == jaxvi.Status.STALLED
 
@@ -79,7 +77,6 @@ def test_tresca_friction():
     assert_allclose(force[slip > 0], q.weight * u[slip > 0] / slip[slip > 0, None], atol=1e-8)
 
 
-@needs_fallback
 def test_contact_with_a_singular_matrix():
     rng = np.random.default_rng(0)
     contacts, mu = rng.normal(size=(36, 12)), rng.uniform(0.1, 0.9, 12)
@@ -97,7 +94,6 @@ def test_contact_with_a_singular_matrix():
     assert abs(np.sum(r * u)) < 1e-7
 
 
-@needs_fallback
 @pytest.mark.slow
 def test_zero_sum_matrix_games_from_a_vertex():
     game = jaxvi.nash(lambda x, a: x[0] @ a @ x[1], lambda x, a: -x[0] @ a @ x[1])
@@ -120,7 +116,6 @@ def test_braess_network():
     assert_allclose(path_times(sol.x), 92)
 
 
-@needs_fallback
 def test_lasso_against_coordinate_descent():
     rng = np.random.default_rng(0)
     design, observed = rng.normal(size=(20, 40)), rng.normal(size=20)
@@ -153,7 +148,6 @@ def test_river_basin_game():
     assert jaxvi.check_nash(game, NonNegative(), sol, inequalities=limits).certified
 
 
-@needs_fallback
 def test_hock_schittkowski_71_with_both_kinds_of_constraint():
     def objective(x):
         return x[0] * x[3] * x[:3].sum() + x[2]
@@ -167,7 +161,6 @@ def test_hock_schittkowski_71_with_both_kinds_of_constraint():
     assert lam > 0
 
 
-@needs_fallback
 def test_linear_program_with_redundant_constraints():
     rng = np.random.default_rng(0)
     cost, supply, demand = rng.random((4, 5)), np.full(4, 5.0), np.full(5, 4.0)
@@ -181,7 +174,6 @@ def test_linear_program_with_redundant_constraints():
     assert_allclose(np.sum(cost * sol.x), best.fun)
 
 
-@needs_fallback
 def test_infeasible_constraints_get_an_honest_status():
     sol = solve(lambda x: x, NonNegative(), [1, 1], inequalities=lambda x: x.sum() + 1)
     assert sol.status == jaxvi.Status.INFEASIBLE

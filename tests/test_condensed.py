@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import differences, needs_fallback, users_jit
+from support import differences, users_jit
 
 import jaxvi
 from jaxvi.linear import thresholds
@@ -107,7 +107,6 @@ def test_awkward_programs_are_solved_and_an_infeasible_one_is_named(dtype):
     assert run(*rest, h - 0.1).status == jaxvi.Status.INFEASIBLE
 
 
-@needs_fallback
 @pytest.mark.slow
 def test_a_term_that_couples_entries():
     data = program("plain", 0)
@@ -127,7 +126,6 @@ def test_a_row_that_is_switched_off_and_the_gradient():
     assert_allclose(jax.grad(total)(jnp.array(h)), differences(total, jnp.array(h)), atol=1e-7)
 
 
-@needs_fallback
 @pytest.mark.slow
 def test_many_nonlinear_constraints_on_few_unknowns():
     """The nearest point of 300 discs that all hold the origin."""

@@ -6,13 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import QUICK, affine, needs_fallback, slow_after, string
+from support import QUICK, affine, slow_after, string
 
 import jaxvi
 from jaxvi import NonNegative, Reason, Zero, solve
 
 single = np.float32
-pytestmark = needs_fallback
 COUNT = 60
 KINDS = pytest.mark.parametrize(
     ("dtype", "size", "curved"),

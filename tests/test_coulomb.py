@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import needs_fallback
 
 import jaxvi
 from jaxvi import solve
@@ -35,7 +34,6 @@ def test_coulomb_takes_a_coefficient_for_each_instance():
     assert_allclose(sols.x[..., 1], [[-0.1, -0.1], [-0.4, -0.4]])
 
 
-@needs_fallback
 @pytest.mark.slow
 def test_piles_with_many_redundant_contacts():
     def velocity(impulse, rows, free):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
-from support import affine, name_of, needs_fallback, resting_string, string
+from support import affine, name_of, resting_string, string
 
 import jaxvi
 from jaxvi import Box, NonNegative, Polygonal, Zero, solve
@@ -42,7 +42,6 @@ def _scalar(x, kind):
 
 @pytest.mark.parametrize("dtype", [np.float64, single])
 @pytest.mark.parametrize("name", SCALARS)
-@needs_fallback
 def test_scalar_equations(name, dtype):
     _, start, root = SCALARS[name]
     sol = solve(_scalar, Zero(), dtype(start), (np.int32(list(SCALARS).index(name)),))
@@ -52,7 +51,6 @@ def test_scalar_equations(name, dtype):
         assert abs(sol.x - root) <= 16 * error * max(root, 1)
 
 
-@needs_fallback
 def test_a_flat_f_is_balanced_by_q():
     sol = solve(lambda x: -3.0, Polygonal([0, 10, 20], [1, 1, 10]), 0)
     assert_allclose(sol.check().x, 110 / 9)
@@ -75,7 +73,6 @@ def test_small_x_and_stiff_contacts_in_float32():
 
 
 @pytest.mark.parametrize("n", [2000, 20_000])
-@needs_fallback
 def test_an_ill_conditioned_string_in_float32(n):
     sol = solve(string, Box(-0.3, np.inf), np.zeros(n, single), (10.0,), max_steps=150)
     if sol.converged:
@@ -108,7 +105,6 @@ def _logit(price, appeal, cost):
     return -share * (1 - (price - cost) * (1 - share))
 
 
-@needs_fallback
 def test_logit_markets_where_f_tends_to_0():
     rng = np.random.default_rng(0)
     appeal, cost = rng.uniform(0, 10, (101, 3)), rng.uniform(1, 3, (101, 3))
@@ -123,7 +119,6 @@ def test_logit_markets_where_f_tends_to_0():
     assert good[1:].sum() >= 95
 
 
-@needs_fallback
 def test_a_plateau_and_a_pole_on_the_bound_are_no_solutions():
     def f(x, pole):
         return jnp.where(pole, 1 / x, -jnp.exp(-x))
@@ -132,7 +127,6 @@ def test_a_plateau_and_a_pole_on_the_bound_are_no_solutions():
         assert not solve(f, NonNegative(), 1.0, (pole,)).converged
 
 
-@needs_fallback
 def test_the_rest_of_a_block_cannot_hide_an_entry_that_tends_to_0():
     def f(x):
         return jnp.array([-jnp.exp(-x[0]), x[1] - 1])
@@ -141,7 +135,6 @@ def test_the_rest_of_a_block_cannot_hide_an_entry_that_tends_to_0():
         assert not solve(f, jaxvi.SecondOrderCone(), single([start, 1])).converged
 
 
-@needs_fallback
 def test_a_far_start_cannot_drown_an_inconsistency():
     for dtype in (single, np.float64):
         args = np.array([[1, -1], [-1, 1]], dtype), -1.0
@@ -200,7 +193,6 @@ def test_a_custom_rule_that_gives_another_value_does_not_decide_what_is_a_root()
     assert_allclose(sol.check().x, 2, rtol=1e-12)
 
 
-@needs_fallback
 def test_a_huge_entry_does_not_hide_a_force_that_its_block_cannot_resist():
     def f(x):
         return jnp.array([[-2.0, x[0, 1]], x[1] ** 3 - jnp.array([2, 3])])

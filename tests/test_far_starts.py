@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import needs_fallback
 
 import jaxvi
 
@@ -65,7 +64,6 @@ def test_a_sequence_of_stiff_steps_conserves_mass():
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@needs_fallback
 def test_a_start_where_f_has_no_slope(dtype):
     sol = jaxvi.solve(lambda x: x**8 - 1e20, jaxvi.NonNegative(), dtype(0))
     assert sol.converged

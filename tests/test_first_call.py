@@ -65,7 +65,7 @@ def test_the_fallback_is_compiled_once_and_only_when_needed(size, committed):
 
     assert [run(3.0), run(0.0), run(0.1), run(4.0)] == [
         (1, False),
-        (2, True),
+        (1, True),
         (0, True),
         (0, False),
     ]

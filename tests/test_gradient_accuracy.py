@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
-from support import QUICK, name_of, needs_fallback, shifted, string
+from support import QUICK, name_of, shifted, string
 
 import jaxvi
 from jaxvi import Krylov, NonNegative, Sparse, Zero, solve
@@ -132,7 +132,6 @@ def test_gradient_smoothing_leaves_x_exact():
         assert_allclose(contact(p, width), [max(p, 0), (1 + p / np.hypot(p, 2 * width)) / 2])
 
 
-@needs_fallback
 def test_gradient_smoothing_lets_a_linear_program_learn():
     def f(x, cost):
         return cost

@@ -14,7 +14,7 @@ from jax import lax
 from jax.experimental.ode import odeint
 from jax.experimental.sparse import BCOO, BCSR
 from numpy.testing import assert_allclose
-from support import QUICK, affine, needs_fallback, run_python, shifted, slow_after
+from support import QUICK, affine, run_python, shifted, slow_after
 
 import jaxvi
 from jaxvi import Box, NonNegative, Zero, solve, solve_batch
@@ -38,7 +38,6 @@ def test_f_runs_only_on_the_user_s_data():
 
 @pytest.mark.parametrize("size", [3, 200])
 @pytest.mark.parametrize("outer", [jnp.log, lambda v: v - 1], ids=["log", "affine"])
-@needs_fallback
 def test_f_runs_only_in_the_domain_of_q(outer, size):
     seen = []
 

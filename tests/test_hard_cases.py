@@ -14,7 +14,6 @@ from support import (
     compilations,
     name_of,
     nash5,
-    needs_fallback,
     shifted,
 )
 
@@ -37,7 +36,6 @@ def _log_plus_three(x):
     return jnp.log(x) + 3
 
 
-@needs_fallback
 def test_infinite_slope_on_a_bound():
     def f(x):
         return jnp.array([jnp.sqrt(x[0]) + x[1] - 2, x[1] - 1])
@@ -58,7 +56,6 @@ def _quadratic(x, unit, linear, constant):
     return unit * (x**2 + linear * x + constant)
 
 
-@needs_fallback
 def test_zero_derivative_at_the_start():
     sol = solve(_quadratic, Zero(), 1.0, (1.0, -2.0, 0.0)).check()
     assert min(abs(sol.x), abs(sol.x - 2)) < 1e-9
@@ -91,7 +88,6 @@ HOPELESS = {
 
 @pytest.mark.parametrize("name", HOPELESS)
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@needs_fallback
 def test_no_solution_ends_soon_and_says_why(name, dtype):
     f, q, x0, args = HOPELESS[name]
     sol = solve(f, q, np.array(x0, dtype), args, max_steps=100_000)
@@ -108,7 +104,6 @@ def _undefined(x, later):
     return jax.lax.cond(later, lambda: jnp.sqrt(x) + 1, lambda: jnp.log(-1 - x**2))
 
 
-@needs_fallback
 def test_statuses_tell_failures_apart():
     assert solve(*HOPELESS["pushed away"]).status == Status.DIVERGED
     for later in np.array([True, False]):
@@ -145,7 +140,6 @@ def test_units_of_f_do_not_matter(dtype, rtol):
         assert_allclose(sol.check().x, NASH5_SOLUTION, rtol=rtol)
 
 
-@needs_fallback
 def test_a_residual_whose_square_underflows_is_not_zero():
     sol = solve(_quadratic, Zero(), np.float32(1), (1e-25, 0.0, 1.0), max_steps=20)
     assert not sol.converged
@@ -179,7 +173,6 @@ def test_float32_data_while_x64_is_on():
     assert abs(sol.x).max() < 1e-5
 
 
-@needs_fallback
 def test_x64_off():
     with jax.enable_x64(False):
         market = jaxvi.problems.cournot()
@@ -204,7 +197,6 @@ def test_scalar_bounds_broadcast_to_every_leaf():
     jax.tree.map(lambda x, t: assert_allclose(x, np.clip(t, 0, 1)), sol.check().x, target)
 
 
-@needs_fallback
 def test_kinks_and_bounds_are_hit_exactly_after_smoothing():
     f, q, x0, args = jaxvi.problems.random_family(jax.random.key(3), 60, 1e-4)
     sol = solve(f, q, x0, args, tol=1e-6, history=True)

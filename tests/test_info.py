@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import QUICK, affine, needs_fallback, shifted, string
+from support import QUICK, affine, shifted, string
 
 import jaxvi
 from jaxvi import Auto, NonNegative, Reason, Status, Zero, solve
@@ -54,7 +54,6 @@ def test_each_way_to_fail_has_its_reason_and_advice(name, max_steps, status, rea
     assert reason in repr(sol.info)
 
 
-@needs_fallback
 @pytest.mark.parametrize(
     ("name", "reason", "attempts"),
     [

@@ -17,7 +17,6 @@ from support import (
     every_term,
     monotone_data,
     name_of,
-    needs_fallback,
     resting_string,
     string,
 )
@@ -67,7 +66,6 @@ def test_obstacle_with_and_without_convection_under_vmap_and_grad(solver):
 
 
 @each_solver
-@needs_fallback
 @pytest.mark.slow
 def test_friction(solver):
     f, q, x0, args = friction(32)
@@ -102,7 +100,6 @@ def test_no_square_array_even_with_a_long_constraint_and_a_long_simplex(solver):
     assert np.isfinite(gradient).all()
 
 
-@needs_fallback
 def test_the_default_fits_and_dense_refuses():
     f, q, x0, args = obstacle(130)
     with pytest.raises(ValueError, match="Sparse.*Krylov"):
@@ -124,7 +121,6 @@ def test_an_exact_preconditioner_makes_the_first_step_exact(tilt):
     assert steps[0] > steps[1] == 1
 
 
-@needs_fallback
 @pytest.mark.slow
 def test_given_patterns():
     n = 30
@@ -172,7 +168,6 @@ def test_a_singular_matrix_fails_its_instance_alone():
 
 
 @each_solver
-@needs_fallback
 @pytest.mark.slow
 def test_a_string_on_a_fine_grid_meets_the_floor_in_few_steps(solver):
     """The contact set has thousands of nodes to travel, and ∇f a condition number of 1e7."""

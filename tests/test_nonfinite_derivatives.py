@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import name_of, needs_fallback, slow_after
+from support import name_of, slow_after
 
 import jaxvi
 from jaxvi import NonNegative, Status, Zero, solve
@@ -60,7 +60,6 @@ def test_a_nan_slope_in_one_instance_spoils_no_other():
     assert_allclose(jax.grad(totals)(1.0), 3)
 
 
-@needs_fallback
 @pytest.mark.slow
 def test_infeasibility_is_not_claimed_on_a_nan_slope():
     def f(x, homes):
@@ -77,7 +76,6 @@ def test_infeasibility_is_not_claimed_on_a_nan_slope():
             assert "derivative of f" in sol.message
 
 
-@needs_fallback
 def test_nor_on_that_of_a_constraint():
     def g(x):
         return 1 - x[0] + jnp.linalg.norm(0 * x)

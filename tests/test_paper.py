@@ -14,7 +14,6 @@ from support import (
     every_term,
     family_residual,
     name_of,
-    needs_fallback,
     optimised_jit,
     slow_after,
 )
@@ -119,7 +118,6 @@ def test_f_evals_counts_the_evaluations_of_f(method):
 
 
 @pytest.mark.parametrize(("beta", "most"), [(1.0, 15), (1e-2, 70), (1e-4, 70)])
-@needs_fallback
 @pytest.mark.slow
 def test_auto_on_the_family(beta, most):
     for n, count in ((150, 3), (300, 1)):
@@ -131,7 +129,6 @@ def test_auto_on_the_family(beta, most):
         assert np.mean([sol.stats.newton_steps for sol in sols]) <= most
 
 
-@needs_fallback
 @pytest.mark.slow
 def test_gradient_through_the_reduced_dense_system():
     f, q, x0, (gram, skew, factor) = random_family(jax.random.key(0), 150, 0.1)

@@ -3,7 +3,7 @@
 import numpy as np
 import planted
 import pytest
-from support import needs_fallback, slow_after
+from support import slow_after
 
 COUNT = 18
 # Each case compiles, so here the terms take turns at the dtypes. `planted.py` runs every pair.
@@ -11,7 +11,6 @@ DTYPES = np.float64, np.float32
 
 
 @pytest.mark.parametrize(("turn", "name"), slow_after(2, enumerate(planted.TERMS)))
-@needs_fallback
 def test_converged_means_near_the_planted_solution(turn, name):
     dtype = DTYPES[turn % 2]
     converged, errors, gradient_errors = planted.with_solutions(name, dtype, COUNT)
@@ -24,6 +23,5 @@ def test_converged_means_near_the_planted_solution(turn, name):
 @pytest.mark.parametrize(
     ("turn", "name"), slow_after(2, enumerate(["NonNegative", "L1", "GroupL2", "Prox"]))
 )
-@needs_fallback
 def test_without_a_solution_nothing_converges(turn, name):
     assert not planted.without_solutions(name, DTYPES[turn % 2], COUNT).any()

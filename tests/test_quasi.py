@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 from numpy.testing import assert_allclose
-from support import differences, needs_fallback, shifted
+from support import differences, shifted
 
 import jaxvi
 from jaxvi import Box, Status, Zero, quasi, solve
@@ -158,7 +158,6 @@ def _rations(y, x, share):
     return {"loose": y[1] - 9, "ration": 2 - y[0] - share * x[1]}
 
 
-@needs_fallback
 def test_infeasibility_is_judged_over_both_arguments():
     def run(share):
         pulled = lambda x, share: x - jnp.array([0.0, 1.0])  # noqa: E731
@@ -171,7 +170,6 @@ def test_infeasibility_is_judged_over_both_arguments():
     assert "residuals: inequalities['ration']" in sol.message
 
 
-@needs_fallback
 @pytest.mark.slow
 def test_a_feasible_problem_without_an_equilibrium_is_not_called_infeasible():
     """The second player takes 0, which leaves the first no choice. Yet (1, 1) is feasible."""
@@ -182,7 +180,6 @@ def test_a_feasible_problem_without_an_equilibrium_is_not_called_infeasible():
     assert "inequalities['ration']" in sol.message
 
 
-@needs_fallback
 def test_a_collision_constraint_is_not_called_infeasible_where_the_players_coincide():
     def too_close(x):
         return 1 - jnp.sum((x[0] - x[1]) ** 2)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
-from support import box_residual, flat_problem, needs_fallback, slow_after
+from support import box_residual, flat_problem, slow_after
 
 import jaxvi
 from jaxvi.linear.base import EntryPairs
@@ -94,7 +94,6 @@ def least_cost_capacity(invest, cost, available, demand, hours):
 
 
 @pytest.mark.parametrize(("scenarios", "periods"), slow_after(1, [(5, 6), (20, 12)]))
-@needs_fallback
 def test_a_capacity_market_that_is_stated_for_each_hour(scenarios, periods):
     rng, count = np.random.default_rng(0), scenarios * periods
     invest, durations = np.array([4.2e5, 1.9e5, 9e4, 1.1e5]), np.arange(1, 2 * periods, 2)

@@ -7,7 +7,7 @@ import pytest
 import scipy.optimize
 from jax import lax
 from numpy.testing import assert_allclose
-from support import needs_fallback, slow_after, string
+from support import slow_after, string
 
 import jaxvi
 from jaxvi import NonNegative, Zero, solve
@@ -215,7 +215,6 @@ def test_an_active_constraint_that_has_no_slope():
 
 
 @pytest.mark.parametrize("dtype", [np.float64, single])
-@needs_fallback
 @pytest.mark.slow
 def test_noise_in_every_row_of_a_large_problem(dtype):
     offset, n = (1e3 if dtype is single else 1e9), 20_000

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 from numpy.testing import assert_allclose
-from support import affine, flat_problem, needs_fallback
+from support import affine, flat_problem
 
 import jaxvi
 from jaxvi import NonNegative, Zero, solve
@@ -57,7 +57,6 @@ def test_each_criterion_stops_its_own_kind_of_point():
     assert verdicts(lambda x: jnp.tanh(x) - 1, [25.0]) == [Criterion.PLATEAU]
 
 
-@needs_fallback
 def test_the_message_names_the_criterion():
     def f(x, shift):
         return jnp.tanh(x) - shift
@@ -220,7 +219,6 @@ def _exact_step(last, dt):
     return u[0]
 
 
-@needs_fallback
 def test_a_stiff_step_in_float32_is_right_or_not_converged():
     listed = single([4.38789e-5, 1.755232e-10, 0.9999561])
     assert_allclose(_exact_step(np.float64(listed), 10**8.5), 1.40e-5, rtol=5e-3)
@@ -231,7 +229,6 @@ def test_a_stiff_step_in_float32_is_right_or_not_converged():
                 assert_allclose(sol.x[0], _exact_step(np.float64(last), dt), rtol=0.03)
 
 
-@needs_fallback
 def test_singular_but_consistent_systems_in_float32():
     rng = np.random.default_rng(0)
     for _ in range(20):

@@ -5,13 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import QUICK, needs_fallback, slow_after, string
+from support import QUICK, slow_after, string
 
 import jaxvi
 from jaxvi import NonNegative, Reason, Zero, solve, solve_batch
 
 single = np.float32
-pytestmark = needs_fallback
 
 
 def alone_and_in_a_batch(f, q, x0, values, **options):

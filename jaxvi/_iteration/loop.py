@@ -359,7 +359,7 @@ class Loop(NamedTuple):
         reasons: list[tuple[Array, Array | int]] = [(i32(step.reason) != RUNNING, step.reason)]
         if not self.method.handles_failures:
             reasons += [
-                (has_diverged(step.point.x, old.divergence_scale), Reason.DIVERGED),
+                (has_diverged(norm_inf(step.point.x), old.divergence_scale), Reason.DIVERGED),
                 (~step.point.is_finite | jnp.isnan(residual_norm), Reason.NONFINITE),
                 (all_of(step.point.x == old.point.x), Reason.NO_PROGRESS),
             ]

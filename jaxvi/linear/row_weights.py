@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import epsilon, finite_or_zero, i32, safe_divisor, tiny, where
+from jaxvi._arrays import epsilon, finite_or_zero, i32, safe_divisor, sum_of, tiny, where
 from jaxvi._backend.control_flow import cond_any
 from jaxvi.linear.base import EntryPairs, Operator
 from jaxvi.terms.separable_sum import SeparableSum
@@ -45,7 +45,7 @@ def _violation(pairs: EntryPairs, weights: Array) -> Array:
     entry, mirror = row_weight * pairs.entry, column_weight * pairs.mirror
     excess = (jnp.abs(entry + mirror) - 2 * row_root * column_root) / (abs(entry) + abs(mirror))
     excess = where(excess > epsilon(weights) ** 0.5, excess, 0)
-    return jnp.sum(pairs.sum_rows(excess))
+    return sum_of(pairs.sum_rows(excess))
 
 
 def _fit(pairs: EntryPairs, q: SeparableSum) -> Array:
@@ -80,14 +80,14 @@ def _conjugate_gradients(apply: Operator, rhs: Array, diagonal: Array) -> Array:
 
     def step(old: _CG) -> _CG:
         image = apply(old.direction)
-        alpha = old.error / jnp.sum(old.direction * image)
+        alpha = old.error / sum_of(old.direction * image)
         residual = old.residual - alpha * image
-        error = jnp.sum(residual * residual / diagonal)
+        error = sum_of(residual * residual / diagonal)
         direction = residual / diagonal + error / old.error * old.direction
         return _CG(old.x + alpha * old.direction, residual, direction, error, old.steps + 1)
 
-    first = _CG(jnp.zeros_like(rhs), rhs, rhs / diagonal, jnp.sum(rhs * rhs / diagonal), i32(0))
-    tolerance = epsilon(rhs) ** 1.25 * (first.error + jnp.sum(diagonal))
+    first = _CG(jnp.zeros_like(rhs), rhs, rhs / diagonal, sum_of(rhs * rhs / diagonal), i32(0))
+    tolerance = epsilon(rhs) ** 1.25 * (first.error + sum_of(diagonal))
     return lax.while_loop(
         lambda state: (state.error > tolerance) & (state.steps < _MAX_CG_STEPS), step, first
     ).x

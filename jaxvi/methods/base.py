@@ -13,7 +13,6 @@ from jaxvi._arrays import (
     PyTree,
     epsilon,
     i32,
-    norm_inf,
     safe_divisor,
     where,
 )
@@ -121,8 +120,8 @@ class Method:
         return safe_divisor(jacobian.one_norm() / math.sqrt(x.size))
 
 
-def has_diverged(x: Array, divergence_scale: Array) -> Array:
-    return norm_inf(x) > epsilon(x) ** -1.5 * divergence_scale
+def has_diverged(x_max: Array, divergence_scale: Array) -> Array:
+    return x_max > epsilon(x_max) ** -1.5 * divergence_scale
 
 
 def first_that_holds(

@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import PyTree, epsilon, finite_or_zero, norm, where
+from jaxvi._arrays import PyTree, all_of, epsilon, finite_or_zero, norm, where
 from jaxvi._backend.control_flow import cond_any
 from jaxvi._jaxpr.columns import columns_of
 from jaxvi._solution.info import SolverKind
@@ -22,7 +22,7 @@ from jaxvi.linear.base import (
 from jaxvi.linear.dense.condensed import CondensedFactors, KKTMatrix
 from jaxvi.linear.dense.lagged_lu import CachedJacobian, solve_lagged
 from jaxvi.linear.dense.lu import solver_for
-from jaxvi.linear.dense.reduced_system import BlockFactors, with_bucketed_size
+from jaxvi.linear.dense.reduced_system import BlockFactors, PaddedLU, with_bucketed_size
 from jaxvi.linear.krylov.gmres import gmres
 
 _MAX_GMRES_PRODUCTS = 60  # for a well-conditioned system, before it is factorised after all
@@ -76,7 +76,7 @@ class Dense(LinearSolver):
 
     def factorise(self, system: NewtonSystem) -> Solve:
         if system.jacobian.matrix is None:
-            factors = _factor_free_block(system)
+            factors = BlockFactors.of(_factor_free_block(system))
             return lambda rhs, rtol: factors.solve(system, rhs)
         return system.solver_by(solver_for)
 
@@ -153,7 +153,7 @@ class Condensed(Dense):
 
         def solve(rhs: Array, rtol: Array | float) -> Array:
             x, is_accurate = factors.solve(rhs)
-            has_failed = ~is_accurate & jnp.all(jnp.isfinite(rhs))
+            has_failed = ~is_accurate & all_of(jnp.isfinite(rhs))
             return cond_any(
                 has_failed, lambda: Dense().solve(_with_small_matrix(system), rhs, rtol), x
             )
@@ -174,9 +174,9 @@ def _block(system: NewtonSystem, chosen: Array) -> Array:
     return (columns if len(chosen) == system.gamma.size else columns[:, chosen]).T
 
 
-def _factor_free_block(system: NewtonSystem) -> BlockFactors:
+def _factor_free_block(system: NewtonSystem) -> PaddedLU:
     return with_bucketed_size(
-        lambda chosen: BlockFactors.of(_block(system, chosen), chosen, system.gamma),
+        lambda chosen: PaddedLU.of(_block(system, chosen), chosen, system.gamma),
         system.prox_jacobian.free().astype(system.gamma.dtype),
         0,
     )

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import epsilon, finite_or_zero, norm_inf, where
+from jaxvi._arrays import epsilon, finite_or_zero, i32, largest, sum_of, where
 from jaxvi._jaxpr.columns import columns_of
 from jaxvi.linear.base import NewtonSystem, Operator, weighted_row_sums
 from jaxvi.linear.dense.lu import solver_for
@@ -76,7 +76,7 @@ class CondensedFactors(NamedTuple):
         normals, equality_count = kkt.normals, size - eliminated.stop
         a, b = (part[eliminated] for part in system.diagonal_form())
         least_pivot = epsilon(a) ** 0.5
-        active_count = jnp.sum(a < least_pivot, dtype=jnp.int32) + equality_count
+        active_count = sum_of(i32(a < least_pivot)) + equality_count
         # More than n active constraints fix Δx without H. Δλ then needs the true pivots.
         pivots = where(active_count > primal_size, a, jnp.maximum(a, least_pivot))
 
@@ -113,14 +113,16 @@ class CondensedFactors(NamedTuple):
         ‖rhs − M x‖ ≤ ε^¾ (‖x‖ + ‖rhs‖)
         """
 
-        def norm(v: Array) -> Array:
-            return norm_inf(jnp.sqrt(self.system.gamma) * v)
+        units = jnp.sqrt(self.system.gamma)
 
         def refine(old: _Refinement) -> _Refinement:
             x = old.x + self.solve_regularised(old.residual)
             residual = rhs - self.system.apply(x)
-            is_accurate = norm(residual) <= epsilon(x) ** 0.75 * (norm(x) + norm(rhs))
-            contracts = norm(residual) < _MAX_CONTRACTION * norm(old.residual)
+            left, before, of_x, of_rhs = largest(
+                *(jnp.abs(units * v) for v in (residual, old.residual, x, rhs))
+            )
+            is_accurate = left <= epsilon(x) ** 0.75 * (of_x + of_rhs)
+            contracts = left < _MAX_CONTRACTION * before
             return _Refinement(x, residual, is_accurate, goes_on=contracts & ~is_accurate)
 
         first = _Refinement(jnp.zeros_like(rhs), rhs, jnp.array(False), goes_on=jnp.array(True))

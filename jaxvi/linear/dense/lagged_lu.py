@@ -12,11 +12,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import finite_or_zero, norm, probe_vectors, where
+from jaxvi._arrays import finite_or_zero, i32, norm, probe_vectors, sum_of, where
 from jaxvi._backend.control_flow import cond_any, max_over_batch
 from jaxvi._jaxpr.columns import columns_of
 from jaxvi.linear.base import Jacobian, NewtonSystem, Solve
-from jaxvi.linear.dense.reduced_system import BlockFactors, own_block, with_bucketed_size
+from jaxvi.linear.dense.reduced_system import BlockFactors, PaddedLU, own_block, with_bucketed_size
 
 _MAX_DRIFT = 1e-3  # of ∇f, relative to the cached one
 _DROP_TOLERANCE = 1e-3  # a row in which ∇f has less weight is taken for the identity's
@@ -45,7 +45,7 @@ def solve_lagged(
     rtol: Array,
     cached: CachedJacobian,
     may_lag: Array,
-    factor_exactly: Callable[[NewtonSystem], BlockFactors],
+    factor_exactly: Callable[[NewtonSystem], PaddedLU],
 ) -> tuple[Array, Solve, CachedJacobian]:
     """The solution, the solver that was good enough for it, and the Jacobian to keep.
 
@@ -56,29 +56,30 @@ def solve_lagged(
     product = system.jacobian.apply(probe_vectors(rhs.shape, rhs.dtype))
     is_current = norm(product - cached.probe_product) <= _MAX_DRIFT * norm(product)
     # With this many free, an exact step would need nearly every column anyway.
-    renews = may_lag & ~is_current & (4 * jnp.sum(row_factor > 0) > 3 * rhs.size)
+    renews = may_lag & ~is_current & (4 * sum_of(i32(row_factor > 0)) > 3 * rhs.size)
     cached = cond_any(renews, lambda: CachedJacobian(_columns(system.jacobian), product), cached)
     lags = (may_lag & is_current) | renews
 
     kept = own_block(row_weight, _DROP_TOLERANCE)
 
-    def factor_block(chosen: Array) -> BlockFactors:
+    def factor_block(chosen: Array) -> PaddedLU:
         block = cached.columns if len(chosen) == rhs.size else cached.columns[chosen][:, chosen]
         scale, own = (
             where(kept, values, identity)[chosen].astype(block.dtype)
             for values, identity in ((row_factor, 0), (diagonal, 1))
         )
-        factors = BlockFactors.of((block * scale[None] + jnp.diag(own)).T, chosen, rhs)
-        return factors._replace(indices=where(kept[factors.indices], factors.indices, rhs.size))
+        return PaddedLU.of((block * scale[None] + jnp.diag(own)).T, chosen, rhs)
+
+    def factor_lagged() -> PaddedLU:
+        lu = with_bucketed_size(factor_block, row_weight, _DROP_TOLERANCE)
+        return lu._replace(indices=where(kept[lu.indices], lu.indices, rhs.size))
 
     def next_try(carry: tuple[_Try, Array]) -> tuple[_Try, Array]:
         last, is_exact = carry
 
         def solved() -> _Try:
-            factors = lax.cond(
-                is_exact,
-                lambda: factor_exactly(system),
-                lambda: with_bucketed_size(factor_block, row_weight, _DROP_TOLERANCE),
+            factors = BlockFactors.of(
+                lax.cond(is_exact, lambda: factor_exactly(system), factor_lagged)
             )
             x, residual_norm = _refined(system, factors, rhs, rtol)
             return _Try(x, factors, ~is_exact & ~(residual_norm <= _MAX_RESIDUAL * norm(rhs)))

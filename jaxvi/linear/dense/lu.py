@@ -24,21 +24,33 @@ class Factors(NamedTuple):
     columns: Array  # LU's. That is how LAPACK stores it, so a loop can pass it on without a copy
     order: Array  # of the rows
 
+    @classmethod
+    def of(cls, columns: Array, swaps: Array) -> "Factors":
+        """On a CPU, JAX would turn the swaps into an order with several kernels for each row."""
+        library = functools.partial(
+            lax.linalg.lu_pivots_to_permutation, permutation_size=len(swaps)
+        )
+        return cls(
+            columns,
+            lax.platform_dependent(swaps, cpu=fuse_sequential(_order_after), default=library),
+        )
+
     def solve(self, rhs: Array) -> Array:
         """A singular matrix gives huge or non-finite values."""
         ordered = rhs.at[self.order].get(mode="promise_in_bounds")
         return _substitute(self.columns.T, ordered[:, None])[:, 0]
 
 
-def factor(matrix: Array) -> Factors:
-    lu, order = _factor(matrix)
-    return Factors(lu.T, order)
+def factor(matrix: Array) -> tuple[Array, Array]:
+    """LU's columns, and the row that was swapped with each."""
+    lu, swaps = _factor(matrix)
+    return lu.T, swaps
 
 
 def solver_for(matrix: Array) -> Callable[[Array], Array]:
     if len(matrix) <= thresholds.MAX_BATCHED_ELIMINATION_SIZE:
         return lambda rhs: _solve_tiny(matrix, rhs)
-    return factor(matrix).solve
+    return Factors.of(*factor(matrix)).solve
 
 
 def in_turn_on_a_cpu(library: Callable[..., Any], safe: Callable[..., Any], *stacked: Array) -> Any:
@@ -50,14 +62,8 @@ def in_turn_on_a_cpu(library: Callable[..., Any], safe: Callable[..., Any], *sta
 
 
 def _library_factor(matrix: Array) -> tuple[Array, Array]:
-    factors, _, order = lax.linalg.lu(matrix)
-    return factors, order
-
-
-def _factor_on_a_cpu(matrix: Array) -> tuple[Array, Array]:
-    """JAX turns LAPACK's swaps into an order with several kernels for each row."""
     factors, swaps, _ = lax.linalg.lu(matrix)
-    return factors, fuse_sequential(_order_after)(swaps)
+    return factors, swaps
 
 
 def _order_after(swaps: Array) -> Array:
@@ -78,9 +84,7 @@ def _library_substitute(lu: Array, columns: Array) -> Array:
     return lax.linalg.triangular_solve(lu, forward, left_side=True)
 
 
-_factor = custom_vmap(
-    lambda matrix: lax.platform_dependent(matrix, cpu=_factor_on_a_cpu, default=_library_factor)
-)
+_factor = custom_vmap(_library_factor)
 _substitute = custom_vmap(_library_substitute)
 
 

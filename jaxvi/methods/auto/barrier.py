@@ -14,7 +14,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import T, epsilon, i32, reduce_unrolled, safe_divisor, sums, where
+from jaxvi._arrays import (
+    T,
+    epsilon,
+    i32,
+    largest,
+    reduce_unrolled,
+    safe_divisor,
+    sum_of,
+    sums,
+    where,
+)
 from jaxvi.terms.base import PiecewiseSmooth, Polyline, call_jitted
 from jaxvi.terms.separable_sum import Layout, SeparableSum
 
@@ -35,7 +45,7 @@ class Pairs(NamedTuple):
         """1/α for the α at which the first slack or dual reaches 0."""
         slack_first = change.slack * self.dual < change.dual * self.slack  # spares a division
         rates = -where(slack_first, *change) / where(slack_first, *self)
-        return _over_all(jnp.maximum, rates)
+        return largest(_over_short_axes(jnp.maximum, rates))[0]
 
     def only(self, exists: Array, otherwise: float) -> "Pairs":
         return Pairs(where(exists, self.slack, otherwise), where(exists, self.dual, otherwise))
@@ -162,9 +172,9 @@ def _and_its_negative(v: Array) -> Array:
     return jnp.array([1, -1], v.dtype).reshape(2, *[1] * v.ndim) * v[None]
 
 
-def _over_all(combine: Any, values: Array) -> Array:
+def _over_short_axes(combine: Any, values: Array) -> Array:
     values = reduce_unrolled(0, combine, values)[0]
-    return combine.reduce(reduce_unrolled(0, combine, values) if values.ndim > 1 else values, None)
+    return (reduce_unrolled(0, combine, values) if values.ndim > 1 else values).ravel()
 
 
 class Barriers(NamedTuple):
@@ -207,7 +217,8 @@ class Barriers(NamedTuple):
     def mu(self, pairs: list[Pairs]) -> Array:
         """The mean of s·z."""
         sums = self.map(
-            lambda b, p: _over_all(jnp.add, where(b.exists, p.slack * p.dual, 0)), pairs
+            lambda b, p: sum_of(_over_short_axes(jnp.add, where(b.exists, p.slack * p.dual, 0))),
+            pairs,
         )
         return sum(sums) / jnp.maximum(self.pair_count, 1)
 

@@ -2,13 +2,13 @@
 
 import enum
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import T, epsilon, finite_or_zero, i32, norm_inf, sum_of, tiny, tree_where, where
+from jaxvi._arrays import T, epsilon, finite_or_zero, i32, sums_and_largest, tiny, tree_where, where
 from jaxvi._backend.control_flow import cond_any
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._solution import Reason
@@ -39,6 +39,22 @@ class Signal(enum.IntEnum):
     MU_TOO_SMALL = -6
 
 
+def is_failure(exit: Array) -> Array:
+    """Whether it is a `Reason`, and neither a `Signal` nor `RUNNING`."""
+    return exit > 0
+
+
+class Sizes(NamedTuple):
+    """Of the point where a step begins, measured once for every phase."""
+
+    residual: Array  # (n,): u_γ(x)
+    sensitivity: Array  # (n,): |∇f||x|
+    residual_norm: Array  # by `StepContext.scaled_norm`, as `x_norm` is
+    x_norm: Array
+    residual_max: Array
+    x_max: Array
+
+
 class StepContext(NamedTuple):
     """The problem, linearised at the point where a step begins."""
 
@@ -46,10 +62,23 @@ class StepContext(NamedTuple):
     point: Point
     jacobian: Jacobian
     gamma: Array  # (n,): positive, and such that ∇fᵢⱼ / √(γᵢγⱼ) has rows of norm near 1
+    sizes: Sizes
     loop: LoopInfo
     settings: Settings
     phase: Array  # the `Phase` that is running
     phases: frozenset[Phase]  # those that it can be. The others are left out of the program
+
+    @classmethod
+    def at(
+        cls, problem: Problem, point: Point, jacobian: Jacobian, gamma: Array, **others: Any
+    ) -> "StepContext":
+        x, residual = (
+            point.x,
+            problem.prox_step(free_weakly_active(problem, point, gamma), gamma).residual,
+        )
+        scalars = _measure(gamma, (residual, x), (jnp.abs(residual), jnp.abs(x)))
+        sizes = Sizes(residual, jacobian.row_sums(jnp.abs(x)), *scalars)
+        return cls(problem, point, jacobian, gamma, sizes, **others)
 
     def is_in(self, *phases: Phase) -> Array | bool:
         """Whether one of `phases` is running. A Python bool if that is known when tracing."""
@@ -74,10 +103,14 @@ class StepContext(NamedTuple):
 
     def scaled_norm(self, v: Array) -> Array:
         """‖v‖ = √(Σ γᵢvᵢ² / n), for a change in x."""
-        return _scaled_norm(self.gamma, v)
+        return self.measure(v)[0]
+
+    def measure(self, *vectors: Array, largest: tuple[Array, ...] = ()) -> tuple[Array, ...]:
+        """The `scaled_norm` of each vector, then the `largest` of each other, by one reduction."""
+        return _measure(self.gamma, vectors, largest)
 
     def relative_to_x(self, norm: Array) -> Array:
-        return norm / jnp.maximum(self.scaled_norm(self.point.x), tiny(norm))
+        return norm / jnp.maximum(self.sizes.x_norm, tiny(norm))
 
     @property
     def rounding(self) -> float:
@@ -86,7 +119,7 @@ class StepContext(NamedTuple):
 
     def rounding_of_residual(self) -> Array:
         """For each entry of u_γ(x), from the size of its own row's terms, |∇f||x| + |f|."""
-        terms = self.jacobian.row_sums(jnp.abs(self.point.x)) + jnp.abs(self.point.fx)
+        terms = self.sizes.sensitivity + jnp.abs(self.point.fx)
         return self.rounding * self.problem.q.block_average(terms) / self.gamma
 
     def regularisation(self, delta: Array | float, floor: Array | float) -> Array:
@@ -95,38 +128,55 @@ class StepContext(NamedTuple):
         On a singular matrix, x drifts by the rounding error ε·|∇f||x| divided by the shift. So a
         row with less error needs less of it, and more would bias an ill-conditioned step.
         """
-        (x, fx), gamma = self.point, self.gamma
-        sensitivity = self.jacobian.row_sums(jnp.abs(x))
+        (x, fx), gamma, sensitivity = self.point, self.gamma, self.sizes.sensitivity
         terms = self.problem.q.block_average(sensitivity + jnp.abs(fx))
         terms = where(sensitivity > 0, terms, jnp.inf)  # or a constant row would send x far away
-        by_largest = jnp.fmin(gamma, terms / (self.settings.small_row_ratio * norm_inf(x)))
+        by_largest = jnp.fmin(gamma, terms / (self.settings.small_row_ratio * self.sizes.x_max))
         return jnp.maximum(delta * by_largest, floor * jnp.fmin(gamma, terms / jnp.abs(x)))
 
     def secant_curvature(self, other: Point) -> Array:
         """⟨f(y) − f(x), y − x⟩ / ‖y − x‖², rounded up, so never negative for monotone f."""
         step = other.x - self.point.x
         error = self.rounding * (jnp.abs(other.fx) + self.gamma * jnp.abs(other.x))
-        product = jnp.mean(step * (other.fx - self.point.fx) + jnp.abs(step) * error)
-        return finite_or_zero(product / self.scaled_norm(step) ** 2)
+        products = step * (other.fx - self.point.fx) + jnp.abs(step) * error
+        product, square = sums_and_largest([products, self.gamma * step * step], [])
+        return finite_or_zero(product / square)
 
-    def exit(self, x: Array, *, search_failed: Array, stalled: Array, nonfinite: Array) -> Array:
-        """The `Reason` with which a phase ends at x, or `RUNNING`.
+    def exit(
+        self, x_max: Array, *, search_failed: Array, stalled: Array, nonfinite: Array
+    ) -> Array:
+        """The `Reason` with which a phase ends at a point with that largest entry, or `RUNNING`.
 
         `nonfinite` says that the last line search met values that were not finite.
         """
         divergence_scale = self.loop.divergence_scale
         reason = first_that_holds(
-            (norm_inf(x) > self.settings.divergence_ratio * divergence_scale, Reason.DIVERGED),
+            (x_max > self.settings.divergence_ratio * divergence_scale, Reason.DIVERGED),
             (nonfinite & (not self.problem.is_affine), Reason.NONFINITE),
             (search_failed, Reason.LINE_SEARCH_FAILED),
             otherwise=Reason.NO_PROGRESS,
         )
-        return where(search_failed | stalled | has_diverged(x, divergence_scale), reason, RUNNING)
+        return where(
+            search_failed | stalled | has_diverged(x_max, divergence_scale), reason, RUNNING
+        )
 
 
-@jax.jit  # so that its many uses share one trace
-def _scaled_norm(gamma: Array, v: Array) -> Array:
-    return jnp.sqrt(sum_of(gamma / v.size * v * v))
+@jax.jit  # so that its many uses share their traces
+def _measure(
+    gamma: Array, vectors: tuple[Array, ...], others: tuple[Array, ...]
+) -> tuple[Array, ...]:
+    scalars = sums_and_largest([gamma / v.size * v * v for v in vectors], others)
+    return *map(jnp.sqrt, scalars[: len(vectors)]), *scalars[len(vectors) :]
+
+
+def free_weakly_active(problem: Problem, point: Point, gamma: Array) -> Point:
+    """The point, with f moved off 0 so that a weakly active bound counts as inactive.
+
+    If such bounds were active, a free boundary could cross only one of them in a step.
+    """
+    x, fx = point
+    least = jnp.maximum(gamma, 1) * (tiny(x) / epsilon(x))
+    return Point(x, where(fx == 0, -least * problem.q.interior_direction(x), fx))
 
 
 class Subproblem(NamedTuple):

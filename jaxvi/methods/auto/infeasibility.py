@@ -3,7 +3,17 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import all_of, epsilon, hash_uniform, norm_inf, safe_divisor, tiny, where
+from jaxvi._arrays import (
+    all_of,
+    epsilon,
+    hash_uniform,
+    mean_of,
+    norm_inf,
+    safe_divisor,
+    sum_of,
+    tiny,
+    where,
+)
 from jaxvi._backend.control_flow import cond_any
 from jaxvi.methods.auto.context import StepContext
 
@@ -28,7 +38,7 @@ def farkas_test(context: StepContext, certificate: Array) -> Array:
     norm = context._replace(gamma=gamma).scaled_norm
     weights = where(is_primal, 0, problem.q.project(certificate))
     weights /= safe_divisor(norm(weights))
-    violation = -jnp.mean(weights * fx)
+    violation = -mean_of(weights * fx)
     assert problem.constraint_gradient is not None
     # Not `context.jacobian`, which holds 0 for NaN.
     gradient = problem.constraint_gradient(problem.perturb_inward(x), weights)
@@ -38,7 +48,7 @@ def farkas_test(context: StepContext, certificate: Array) -> Array:
     # The prox with a vanishing step size is the projection on dom q.
     v, t = -inverse_penalty * gradient / gamma, tiny(x) ** 0.5 / gamma
     d = where(is_primal, problem.q.prox_with_jacobian(x, v, t).residual, 0)
-    minimum = violation + jnp.mean(gradient * d) + norm(d) ** 2 / (2 * inverse_penalty)
+    minimum = violation + mean_of(gradient * d) + norm(d) ** 2 / (2 * inverse_penalty)
     margin = epsilon(x) ** 0.6 * scale + violation / 100
     holds = (minimum > margin) & (minimum < jnp.inf) & all_of(jnp.isfinite(gradient))
     if problem.has_affine_constraints:
@@ -47,9 +57,9 @@ def farkas_test(context: StepContext, certificate: Array) -> Array:
     def refutes(move: Array) -> Array:
         assert problem.constraint_gradient is not None
         trial = problem.q.project(x + move)
-        linearised = violation + jnp.mean(gradient * (trial - x))
+        linearised = violation + mean_of(gradient * (trial - x))
         slacks = problem.constraint_gradient(trial, weights)  # its multipliers' rows hold −c
-        return (linearised > 0) & (jnp.sum(where(weights == 0, 0, weights * slacks)) >= 0)
+        return (linearised > 0) & (sum_of(where(weights == 0, 0, weights * slacks)) >= 0)
 
     def is_refuted() -> Array:
         """Far points too, since d is 0 at a maximum of wᵀc. The certificate sets the radius."""

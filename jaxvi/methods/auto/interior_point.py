@@ -16,9 +16,11 @@ from jaxvi._arrays import (
     epsilon,
     finite_or_zero,
     i32,
+    is_float,
     norm,
     norm_inf,
     safe_divisor,
+    sums_and_largest,
     tree_where,
     where,
 )
@@ -26,7 +28,7 @@ from jaxvi._flat_problem import Point, Problem
 from jaxvi.linear.base import Solve, static_regularisation
 from jaxvi.methods.auto.barrier import Barriers, Pairs
 from jaxvi.methods.auto.context import PhaseResult, Signal, StallDetector, StepContext, Subproblem
-from jaxvi.methods.auto.line_search import LineSearchOptions, LineSearchResult, Trial, TrialResult
+from jaxvi.methods.auto.line_search import LineSearchResult, Search, Trial, TrialResult
 from jaxvi.methods.auto.settings import Settings
 from jaxvi.methods.base import RUNNING, first_that_holds
 
@@ -40,12 +42,11 @@ class _Direction(NamedTuple):
 
 
 class Corrector(NamedTuple):
-    """The direction of a step, and what its line search needs."""
+    """What goes with the direction of x in a `Search`."""
 
-    d_x: Array  # (n,)
-    pairs: list[Pairs]
-    sigma_mu: Array
-    options: LineSearchOptions
+    pairs: list[Pairs]  # their direction
+    sigma_mu: Array  # the target for μ
+    residual: Array  # its norm where the step begins
 
 
 class InteriorPointState(NamedTuple):
@@ -62,8 +63,14 @@ class InteriorPointState(NamedTuple):
 
     @classmethod
     def unused(cls, problem: Problem, start: Point) -> "InteriorPointState":
-        """The barriers, with placeholders for what `begin` sets."""
-        barriers, one = Barriers.of(problem.q, start.x), jnp.ones((), start.x.dtype)
+        """Placeholders for what `begin` sets."""
+        types, one = (
+            jax.eval_shape(lambda: Barriers.of(problem.q, start.x)),
+            jnp.ones((), start.x.dtype),
+        )
+        barriers = jax.tree.map(
+            lambda like: jnp.full(like.shape, is_float(like), like.dtype), types
+        )
         return cls(
             barriers=barriers,
             point=start,
@@ -102,7 +109,7 @@ class InteriorPointState(NamedTuple):
             mu_increases=self.mu_increases + i32(increases_mu),
         )
 
-    def subproblem(self, context: StepContext, targets: _Targets | None = None) -> Subproblem:
+    def pose(self, context: StepContext, targets: _Targets | None = None) -> Subproblem:
         """The one in which each product s·z goes to its target; for the predictor, to 0."""
         layout, gamma = context.problem.q.layout, context.gamma
         x = self.barriers.split(layout, context.point.x)
@@ -121,42 +128,42 @@ class InteriorPointState(NamedTuple):
             sqrt_mu=jnp.sqrt(self.mu),
         )
 
-    def corrector(self, context: StepContext, predictor: Array, solve: Solve) -> Corrector:
+    def plan(self, context: StepContext, search: Search, solve: Solve) -> Search:
         """Choose σ from the predictor, and correct it. A step stops just short of the boundary."""
         settings, residual = context.settings, self._residual(context)
-        affine = self._direction(context, predictor, self._zero_targets)
+        affine = self._direction(context, search.direction, self._zero_targets)
         sigma_mu = self._centring(context, affine, residual) * self.mu
         direction = self._correct(context, affine, sigma_mu, solve)
-        options = LineSearchOptions(
-            reference=residual,
+        return search._replace(
+            direction=direction.x,
             max_step=jnp.minimum(1, settings.fraction_to_boundary * direction.alpha_max),
             max_trials=i32(settings.max_interior_point_trials),
             max_failed_trials=i32(settings.max_interior_point_trials),
             boundary_margin=jnp.zeros_like(residual),
+            corrector=Corrector(direction.pairs, sigma_mu, residual),
         )
-        return Corrector(direction.x, direction.pairs, sigma_mu, options)
 
-    def neighbourhood_test(
-        self, context: StepContext, corrector: Corrector, trial: Trial
-    ) -> TrialResult:
+    def unused_corrector(self) -> Corrector:
+        return Corrector(self.pairs, self.mu, self.mu)
+
+    def neighbourhood_test(self, context: StepContext, search: Search, trial: Trial) -> TrialResult:
         """Whether the iterate stays near the central path, as with an exact linearisation:
 
         r_new ≤ r_old + √μ_new
         """
+        old_residual = search.corrector.residual
         if self._is_exact(context.problem):
-            excess = where(trial.point.is_finite, 0, jnp.nan).astype(self.mu.dtype)
-        else:
-            new = self._moved(corrector, trial.alpha, trial.point)
-            excess = new._residual(context) - jnp.sqrt(new.mu)
-            excess = where(trial.on_plateau | trial.past_maximum, jnp.inf, excess)
-        return TrialResult.of(excess, excess <= corrector.options.reference)
+            return TrialResult.of((1 - trial.alpha) * old_residual, trial.is_finite)
+        new = self._moved(search.corrector, trial.alpha, trial.point)
+        residual = new._residual(context)
+        is_near = residual - jnp.sqrt(new.mu) <= old_residual
+        return TrialResult.of(residual, is_near & ~trial.on_plateau & ~trial.past_maximum)
 
     def update(
-        self, context: StepContext, corrector: Corrector, search: LineSearchResult
+        self, context: StepContext, plan: Search, search: LineSearchResult
     ) -> tuple[PhaseResult, "InteriorPointState"]:
-        """Take the step that the line search found, and decide whether the phase goes on."""
-        settings, alpha, residual = context.settings, search.alpha, corrector.options.reference
-        new = tree_where(search.found, self._moved(corrector, alpha, search.point), self)
+        settings, alpha, residual = context.settings, search.alpha, plan.corrector.residual
+        new = tree_where(search.found, self._moved(plan.corrector, alpha, search.point), self)
         old, reached = (
             _with_smooth_part(context.problem, p) for p in (context.point, search.point)
         )
@@ -195,10 +202,10 @@ class InteriorPointState(NamedTuple):
         stalled |= ~self.is_monotone & (self.short_steps >= settings.max_short_steps)
         stalled |= distance < epsilon(distance)
         failure = context.exit(
-            search.point.x,
+            norm_inf(search.point.x),
             search_failed=~search.found,
             stalled=stalled,
-            nonfinite=jnp.isnan(search.merit),
+            nonfinite=~jnp.isfinite(search.merit) | (search.met_nonfinite & ~search.found),
         )
 
         is_near = distance < settings.crossover_distance
@@ -232,7 +239,7 @@ class InteriorPointState(NamedTuple):
 
         def corrected(last: _Direction) -> _Direction:
             targets: _Targets = [sigma_mu - d.slack * d.dual for d in last.pairs]
-            subproblem = self.subproblem(context, targets)
+            subproblem = self.pose(context, targets)
             prox = subproblem.prox_step(context)
             rhs = prox.residual
             if self._is_smoothed:  # to first order, a smoothed prox moves with √μ
@@ -311,14 +318,17 @@ def initial_point(
     """
     prox, margin = problem.prox_step(near, gamma), settings.initial_mu_margin
     squares = gamma * prox.residual**2
-    mu = jnp.maximum(norm_inf(squares), margin * jnp.mean(squares))
+    mean_square, mean_gamma, max_square, x_max = sums_and_largest(
+        [squares / gamma.size, gamma / gamma.size], [squares, jnp.abs(near.x)]
+    )
+    mu = jnp.maximum(max_square, margin * mean_square)
     if problem.is_constrained and problem.is_affine:
         # A residual says little of how far the multipliers must go: they jump by their own size.
-        jump = jnp.max((gamma * near.x**2)[problem.primal_size :])
+        jump = norm_inf((gamma * near.x**2)[problem.primal_size :])
         mu = jnp.clip(jump, margin * mu, settings.max_initial_mu_boost * mu)
     mu = jnp.maximum(mu, finite_or_zero(distance**2))
     if not problem.is_affine:  # a linearisation cannot ask to go much farther than x is large
-        max_mu = jnp.mean(gamma) * norm_inf(near.x) ** 2
+        max_mu = mean_gamma * x_max**2
         mu = where(max_mu > 0, jnp.minimum(mu, max_mu), mu)
     mu = safe_divisor(jnp.maximum(mu, min_mu))
     active_part = Point(

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import dynamic_index, epsilon, hash_uniform, i32, tree_where, where
+from jaxvi._arrays import all_of, dynamic_index, epsilon, hash_uniform, i32, tree_where, where
 from jaxvi._backend.single_kernel import fuse_sequential
 from jaxvi._flat_problem import Problem
 from jaxvi.methods.auto.context import PhaseResult, Signal, StepContext
@@ -31,7 +31,7 @@ def applies(problem: Problem) -> bool:
 
 def is_on_vertex(problem: Problem, x: Array) -> Array:
     """Such a start says nothing of the solution, so pivoting throws nothing away."""
-    return jnp.all(x == _vertex(problem, x)[0])
+    return all_of(x == _vertex(problem, x)[0])
 
 
 def _vertex(problem: Problem, like: Array) -> tuple[Array, Array, Array]:
@@ -65,7 +65,7 @@ def run(context: StepContext) -> PhaseResult:
     is_y = end.basic[:, None] == jnp.arange(size, dtype=jnp.int32)[None]
     y = jnp.sum(where(is_y, end.values[:, None], 0), 0)
     x = problem.q.project(vertex + col_scale * where(end.flipped, upper_bounds - y, y))
-    found = (end.entering == _DONE) & jnp.all(jnp.isfinite(x))
+    found = (end.entering == _DONE) & all_of(jnp.isfinite(x))
     return PhaseResult(
         point=tree_where(found, problem.at(x), point),
         alpha=found.astype(x.dtype),

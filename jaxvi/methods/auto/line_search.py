@@ -7,27 +7,58 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import all_of, i32, sums, tree_where, where
+from jaxvi._arrays import PyTree, all_of, i32, sums, tree_where, where
 from jaxvi._backend.control_flow import cond_any
 from jaxvi._flat_problem import Point
-from jaxvi.methods.auto.context import Phase, StepContext
+from jaxvi.methods.auto.context import Phase, StepContext, Subproblem
 from jaxvi.methods.auto.extrapolation import extrapolate_f
+from jaxvi.methods.auto.settings import Relaxation
 from jaxvi.terms.base import BlockedStep
+from jaxvi.terms.separable_sum import FlatProxResult
 
 _UNKNOWN = 2**20  # more halvings than any search takes
 
 
-class LineSearchOptions(NamedTuple):
-    reference: Array  # the merit to beat
+class Search(NamedTuple):
+    """Where to search, and for what. Each phase amends the `plain` one."""
+
+    subproblem: Subproblem
+    merit: Array  # the norm of its residual at x
+    free: Array  # (n,): the entries that it leaves off their bounds and kinks
+    direction: Array
     max_step: Array  # the first α
     max_trials: Array
     max_failed_trials: Array
     boundary_margin: Array  # the largest fraction of a slack to leave, if f is not finite at 0
+    merit_to_beat: Array  # in `armijo_test`
+    relaxation: Array  # the `Relaxation` of that test
+    corrector: PyTree  # the interior-point phase's own
+
+    @classmethod
+    def plain(
+        cls, context: StepContext, subproblem: Subproblem, prox: FlatProxResult, direction: Array
+    ) -> "Search":
+        """From a full step, for one that lowers the merit."""
+        settings, merit = context.settings, context.scaled_norm(prox.residual)
+        return cls(
+            subproblem=subproblem,
+            merit=merit,
+            free=prox.jacobian.free(),
+            direction=direction,
+            max_step=jnp.ones_like(merit),
+            max_trials=i32(settings.max_trials),
+            max_failed_trials=i32(settings.max_trials),
+            boundary_margin=jnp.full_like(merit, settings.boundary_margin),
+            merit_to_beat=merit,
+            relaxation=i32(Relaxation.NONE),
+            corrector=None,
+        )
 
 
 class Trial(NamedTuple):
     point: Point
     alpha: Array
+    is_finite: Array
     on_plateau: Array  # an entry of f is small only because it tends to 0
     past_maximum: Array  # the step has passed a maximum of an entry of |f|, as toward a plateau
 
@@ -40,7 +71,7 @@ class Verdict(enum.IntEnum):
 
 
 class TrialResult(NamedTuple):
-    merit: Array
+    merit: Array  # the norm of the phase's residual at the trial
     verdict: Array
 
     @classmethod
@@ -85,7 +116,7 @@ class LineSearchResult(NamedTuple):
     met_nonfinite: Array  # whether f was not finite at some trial
 
 
-class _Search(NamedTuple):
+class _State(NamedTuple):
     """The state after a trial.
 
     What follows from the verdict is left to the next turn of the loop. XLA would otherwise repeat
@@ -93,6 +124,7 @@ class _Search(NamedTuple):
     """
 
     point: Point
+    is_finite: Array
     result: TrialResult
     alpha: Array
     times_halved: Array
@@ -123,10 +155,7 @@ class _Search(NamedTuple):
 
 
 def line_search(
-    context: StepContext,
-    direction: Array,
-    options: LineSearchOptions,
-    test: Callable[[Trial], TrialResult],
+    context: StepContext, search: Search, test: Callable[[Trial], TrialResult]
 ) -> LineSearchResult:
     """The first α, halving from `max_step`, for which proj(x + α·direction) passes the test.
 
@@ -134,7 +163,8 @@ def line_search(
     0, the next two trials then stop short of the bounds: by `Term.short_of_bounds`, which suits a
     logarithm in f, and then by that fraction of the step.
     """
-    problem, origin, margin = context.problem, context.point, options.boundary_margin
+    problem, origin = context.problem, context.point
+    direction, margin = search.direction, search.boundary_margin
     extrapolates = context.is_in(Phase.INTERIOR_POINT, Phase.PROXIMAL_POINT)
     uses_derivative = not problem.is_affine and not all(term.curved for term in problem.q.terms)
     derivative = context.jacobian.apply(direction) if uses_derivative else None
@@ -149,25 +179,27 @@ def line_search(
             )
             # A branch, since XLA would compute this again in each kernel that reads x.
             x = cond_any(is_logarithmic, lambda: problem.q.short_of_bounds(step, margin), x)
-        point, plateau = None, (jnp.array(False), jnp.array(False))
+        point = None
         if problem.q.has_curved_boundary and extrapolates is not False:
             point = extrapolate_f(problem, where(extrapolates & ~backs_off, unprojected, x))
-        if derivative is not None:
-            projected, new_derivative = problem.with_derivative(x, direction)
-            point = projected if point is None else point
-            plateau = _signs_of_plateau(context, point, derivative, new_derivative)
-        return Trial(problem.at(x) if point is None else point, alpha, *plateau)
+        if derivative is None:
+            point, no = problem.at(x) if point is None else point, jnp.array(False)
+            return Trial(point, alpha, point.is_finite, no, no)
+        projected, new_derivative = problem.with_derivative(x, direction)
+        point = projected if point is None else point
+        return Trial(point, alpha, *_signs_of_trouble(context, point, derivative, new_derivative))
 
-    def next_trial(last: _Search) -> _Search:
+    def next_trial(last: _State) -> _State:
         halvings = last.halvings.after(last.times_halved, last.overshoots)
-        backs_off = (last.trials == 1) & ~last.point.is_finite & (margin > 0)
+        backs_off = (last.trials == 1) & ~last.is_finite & (margin > 0)
         is_logarithmic = backs_off & uses_derivative
         backs_off |= last.is_logarithmic
         count = where(backs_off, 0, halvings.next)
-        alpha = options.max_step * 0.5 ** count.astype(direction.dtype)
+        alpha = search.max_step * 0.5 ** count.astype(direction.dtype)
         trial = evaluate(alpha, backs_off, is_logarithmic)
-        return _Search(
+        return _State(
             point=trial.point,
+            is_finite=trial.is_finite,
             result=test(trial),
             alpha=alpha,
             times_halved=count,
@@ -176,19 +208,20 @@ def line_search(
             trials=last.trials + 1,
             backed_off=backs_off,
             is_logarithmic=is_logarithmic,
-            met_nonfinite=last.met_nonfinite | ~trial.point.is_finite,
+            met_nonfinite=last.met_nonfinite | ~trial.is_finite,
         )
 
-    def goes_on(last: _Search) -> Array:
-        within_limits = (last.failures < options.max_failed_trials) & (last.trials < max_trials)
+    def goes_on(last: _State) -> Array:
+        within_limits = (last.failures < search.max_failed_trials) & (last.trials < max_trials)
         return context.loop.active & ~last.found & within_limits
 
-    max_trials = where(all_of(jnp.isfinite(direction)), options.max_trials, 1)
+    max_trials = where(all_of(jnp.isfinite(direction)), search.max_trials, 1)
     no = jnp.array(False)
-    before_first_trial = _Search(  # as if a step of twice the length had overshot
+    before_first_trial = _State(  # as if a step of twice the length had overshot
         point=origin,
-        result=TrialResult(options.reference, i32(Verdict.OVERSHOOTS)),
-        alpha=options.max_step,
+        is_finite=~no,
+        result=TrialResult(search.merit, i32(Verdict.OVERSHOOTS)),
+        alpha=search.max_step,
         times_halved=i32(-1),
         halvings=_Halvings(next=i32(-1), too_few=i32(-1), enough=i32(_UNKNOWN)),
         earlier_failures=i32(0),
@@ -211,12 +244,12 @@ def line_search(
     )
 
 
-def _signs_of_plateau(
+def _signs_of_trouble(
     context: StepContext, trial: Point, derivative: Array, new_derivative: Array
-) -> tuple[Array, Array]:
-    """Whether an entry of f is small at `trial` because it tends to 0, and not because of a root.
+) -> tuple[Array, Array, Array]:
+    """Whether f is finite at `trial`; and whether an entry is small only because it tends to 0.
 
-    Returns `on_plateau`: its derivative along the step has all but vanished too; and
+    That has two signs. `on_plateau`: its derivative along the step has all but vanished too; and
     `past_maximum`: a step that aimed at its root has passed a maximum of |f|. In a cone or a ball,
     one entry of f says nothing alone.
     """
@@ -228,5 +261,7 @@ def _signs_of_plateau(
     flipped = aimed_at_root & (after < before) & (new_derivative * jnp.sign(derivative) < 0)
     is_testable = (q.interior_direction(trial.x) == 0) & ~q.is_curved(trial.x)
     allowed = int(settings.allowed_sign_flips * fx.size) if fx.size > settings.many_entries else 0
-    on_plateau, flips = sums(vanished & is_testable, i32(flipped & is_testable))
-    return on_plateau, flips > allowed
+    is_nonfinite, on_plateau, flips = sums(
+        ~jnp.isfinite(trial.fx), vanished & is_testable, i32(flipped & is_testable)
+    )
+    return ~is_nonfinite, on_plateau, flips > allowed

@@ -9,13 +9,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import epsilon, i32, norm_inf, tiny, where
+from jaxvi._arrays import epsilon, i32, where
 from jaxvi._backend.control_flow import cond_any
 from jaxvi._flat_problem import Point
 from jaxvi._solution import Reason
-from jaxvi.methods.auto.context import PhaseResult, StallDetector, StepContext, Subproblem
-from jaxvi.methods.auto.line_search import LineSearchOptions, LineSearchResult
-from jaxvi.methods.auto.settings import NewtonLimits, Relaxation, Settings
+from jaxvi.linear.base import Solve
+from jaxvi.methods.auto.context import (
+    PhaseResult,
+    StallDetector,
+    StepContext,
+    Subproblem,
+    free_weakly_active,
+)
+from jaxvi.methods.auto.line_search import LineSearchResult, Search
+from jaxvi.methods.auto.settings import NewtonLimits, Relaxation
 from jaxvi.methods.auto.watchdog import Watchdog
 from jaxvi.methods.base import RUNNING
 
@@ -46,7 +53,7 @@ class NewtonState(NamedTuple):
             watchdog=Watchdog.init(start),
         )
 
-    def subproblem(self, context: StepContext, merit: Array) -> Subproblem:
+    def pose(self, context: StepContext) -> Subproblem:
         """0 ∈ f + (∇f + δ·diag(γ)) Δx + ∂q(x + Δx), with δ too small to slow convergence.
 
         Where solutions are not isolated, δ keeps a short step from sliding along them. Near those
@@ -54,7 +61,7 @@ class NewtonState(NamedTuple):
         proportion to that, as in the Levenberg–Marquardt method.
         """
         settings, factor = context.settings, self.regularisation_factor
-        relative_residual = context.relative_to_x(merit)
+        relative_residual = context.relative_to_x(context.sizes.residual_norm)
         delta = factor * settings.max_regularisation
         if context.problem.is_affine:  # one step can be exact, so δ may add only rounding error
             delta = jnp.fmin(delta, context.rounding / relative_residual)
@@ -62,34 +69,35 @@ class NewtonState(NamedTuple):
             curved = settings.curved_regularisation * relative_residual
             delta = jnp.fmax(delta, factor * jnp.fmin(curved, settings.max_curved_regularisation))
         return Subproblem(
-            g=free_weakly_active(context).fx,
-            shift=context.regularisation(delta, floor=4 * epsilon(merit)),
+            g=free_weakly_active(context.problem, context.point, context.gamma).fx,
+            shift=context.regularisation(delta, floor=4 * epsilon(factor)),
             gamma=context.gamma,
-            sqrt_mu=jnp.zeros_like(merit),
+            sqrt_mu=jnp.zeros_like(factor),
         )
 
-    def search_options(self, settings: Settings, merit: Array) -> LineSearchOptions:
+    def plan(self, context: StepContext, search: Search, solve: Solve) -> Search:
         """A step may undo the one before, since active sets are often found by overshooting."""
         is_late = self.boundary_backoffs >= 2
-        margin = where(is_late, settings.late_boundary_margin, settings.boundary_margin)
-        return LineSearchOptions(
-            reference=jnp.maximum(merit, self.last_merit),
-            max_step=jnp.ones_like(merit),
-            max_trials=i32(settings.max_trials),
+        return search._replace(
+            merit_to_beat=jnp.maximum(search.merit, self.last_merit),
+            relaxation=i32(self.limits.relaxation),
             max_failed_trials=i32(self.limits.failed_trials),
-            boundary_margin=margin.astype(merit.dtype),
+            boundary_margin=where(
+                is_late, context.settings.late_boundary_margin, search.boundary_margin
+            ),
         )
 
     def update(
-        self, context: StepContext, subproblem: Subproblem, merit: Array, search: LineSearchResult
+        self, context: StepContext, plan: Search, search: LineSearchResult
     ) -> tuple[PhaseResult, "NewtonState"]:
-        """Take the step that the line search found, and decide whether the phase goes on."""
-        settings, old_x, x = context.settings, context.point.x, search.point.x
-        step_norm = norm_inf(x - old_x)
-        is_outward = norm_inf(x) > norm_inf(old_x)
+        settings, merit, x = context.settings, plan.merit, search.point.x
+        step = x - context.point.x
+        x_norm, shift_residual, x_max, step_norm = context.measure(
+            x, plan.subproblem.shift / context.gamma * step, largest=(jnp.abs(x), jnp.abs(step))
+        )
+        is_outward = x_max > context.sizes.x_max
         is_outward &= step_norm > settings.outward_ratio * self.last_step_norm
-        at_rounding_level = search.merit <= context.rounding * context.scaled_norm(x)
-        shift_residual = context.scaled_norm(subproblem.shift / context.gamma * (x - old_x))
+        at_rounding_level = search.merit <= context.rounding * x_norm
         over_regularised = shift_residual > settings.max_regularisation_residual * merit
 
         # The natural residual is known only where the step began, so its progress shows late.
@@ -114,7 +122,8 @@ class NewtonState(NamedTuple):
             regularisation_factor=decay * self.regularisation_factor,
             watchdog=watchdog,
         )
-        result = PhaseResult(search.point, search.alpha, search.trials, new._exit(context, search))
+        exit = new._exit(context, search, x_max)
+        result = PhaseResult(search.point, search.alpha, search.trials, exit)
         return (result, new) if context.problem.is_affine else new._or_checkpoint(result)
 
     def _or_checkpoint(self, result: PhaseResult) -> tuple[PhaseResult, "NewtonState"]:
@@ -126,7 +135,7 @@ class NewtonState(NamedTuple):
         # A branch, since XLA would compute the exit again for each field that it selects.
         return cond_any(goes_back, lambda: back, (result, self))
 
-    def _exit(self, context: StepContext, search: LineSearchResult) -> Array:
+    def _exit(self, context: StepContext, search: LineSearchResult, x_max: Array) -> Array:
         """The phase ends when its line search fails, or when it reaches one of its `limits`."""
         # On a fine grid a free boundary has far to travel, and the residual falls slowly meanwhile.
         size_factor = max(1, round(math.log10(search.point.x.size) - 2))
@@ -136,20 +145,10 @@ class NewtonState(NamedTuple):
         # Where f only tends to 0, each step cuts the residual, but the root never comes nearer.
         drifts_outward = self.outward_steps >= size_factor * limits.outward_steps
         exit = context.exit(
-            search.point.x,
+            x_max,
             search_failed=~search.found,
             stalled=stalled | drifts_outward,
             nonfinite=search.met_nonfinite,
         )
         has_drifted = (exit == i32(Reason.NO_PROGRESS)) & ~stalled
         return where(has_drifted, i32(Reason.PLATEAU), exit)
-
-
-def free_weakly_active(context: StepContext) -> Point:
-    """The point, with f moved off 0 so that a weakly active bound counts as inactive.
-
-    If such bounds were active, a free boundary could cross only one of them in a step.
-    """
-    x, fx = context.point
-    least = jnp.maximum(context.gamma, 1) * (tiny(x) / epsilon(x))
-    return Point(x, where(fx == 0, -least * context.problem.q.interior_direction(x), fx))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import i32, probe_vectors, tree_where, where
+from jaxvi._arrays import all_of, i32, probe_vectors, tree_where, where
 from jaxvi._flat_problem import Point, Problem
 from jaxvi.linear.dense import Dense
 from jaxvi.linear.krylov import Krylov
@@ -50,7 +50,7 @@ def run(context: StepContext) -> PhaseResult:
             point=point,
             curvature=where(curvature > 0, curvature, old.curvature),
             free=free,
-            stable_steps=where(jnp.all(free == old.free), old.stable_steps + 1, 0),
+            stable_steps=where(all_of(free == old.free), old.stable_steps + 1, 0),
             steps=old.steps + 1,
         )
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import i32, tree_where, where
+from jaxvi._arrays import i32, norm_inf, tree_where, where
 from jaxvi._flat_problem import Point
-from jaxvi.linear.base import static_regularisation
+from jaxvi.linear.base import Solve, static_regularisation
 from jaxvi.methods.auto.context import PhaseResult, StallDetector, StepContext, Subproblem
-from jaxvi.methods.auto.line_search import LineSearchOptions, LineSearchResult
+from jaxvi.methods.auto.line_search import LineSearchResult, Search
 from jaxvi.methods.auto.settings import Settings
 
 
@@ -35,7 +35,7 @@ class ProximalPointState(NamedTuple):
             nonmonotone_steps=i32(0),
         )
 
-    def subproblem(self, context: StepContext) -> Subproblem:
+    def pose(self, context: StepContext) -> Subproblem:
         hessian = self.weight * context.gamma
         return Subproblem(
             g=context.point.fx + hessian * (context.point.x - self.centre.x),
@@ -44,8 +44,11 @@ class ProximalPointState(NamedTuple):
             sqrt_mu=jnp.zeros_like(self.weight),
         )
 
+    def plan(self, context: StepContext, search: Search, solve: Solve) -> Search:
+        return search._replace(max_failed_trials=i32(context.settings.proximal_failed_trials))
+
     def update(
-        self, context: StepContext, search: LineSearchResult
+        self, context: StepContext, plan: Search, search: LineSearchResult
     ) -> tuple[PhaseResult, "ProximalPointState"]:
         """Move the centre and shrink ρ once the subproblem's residual is below ρ‖x − c‖/2.
 
@@ -76,7 +79,7 @@ class ProximalPointState(NamedTuple):
         )
         point = tree_where(rejected, self.centre, search.point)
         exit = context.exit(
-            point.x,
+            norm_inf(point.x),
             search_failed=jnp.array(False),  # that only raises ρ
             stalled=stalled_steps >= settings.proximal_stalled_steps,
             nonfinite=search.met_nonfinite,
@@ -87,13 +90,3 @@ class ProximalPointState(NamedTuple):
     def _gamma_factor(self) -> Array:
         """About √(ρ(1 + ρ)): the geometric mean of the subproblem's extreme eigenvalues."""
         return jnp.sqrt(self.weight) + self.weight
-
-
-def proximal_search_options(settings: Settings, merit: Array) -> LineSearchOptions:
-    return LineSearchOptions(
-        reference=merit,
-        max_step=jnp.ones_like(merit),
-        max_trials=i32(settings.max_trials),
-        max_failed_trials=i32(settings.proximal_failed_trials),
-        boundary_margin=jnp.full_like(merit, settings.boundary_margin),
-    )

@@ -1,14 +1,18 @@
 """What `Auto` carries from step to step."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import PyTree, epsilon, i32, norm_inf, tree_where, where
+from jaxvi._arrays import PyTree, T, epsilon, i32, tree_where, where
 from jaxvi._flat_problem import Point
-from jaxvi.methods.auto.context import Phase, StepContext
+from jaxvi.linear.base import Solve
+from jaxvi.methods.auto.context import Phase, PhaseResult, StepContext, Subproblem
 from jaxvi.methods.auto.interior_point import InteriorPointState
+from jaxvi.methods.auto.line_search import LineSearchResult, Search
 from jaxvi.methods.auto.newton import NewtonState
 from jaxvi.methods.auto.policy import FailureCounts
 from jaxvi.methods.auto.proximal_point import ProximalPointState
@@ -29,10 +33,10 @@ class RestartPoint(NamedTuple):
         ones, infinity = jnp.ones_like(start.x), jnp.full((), jnp.inf, start.x.dtype)
         return cls(start, gamma=ones, newton_step=0 * ones, residual_to_beat=infinity)
 
-    def update(self, context: StepContext, residual: Array, direction: Array) -> "RestartPoint":
-        """Given u_γ(x) and the phase's direction at the point where the step began."""
+    def update(self, context: StepContext, direction: Array) -> "RestartPoint":
+        """Given the phase's direction at the point where the step began."""
         x, settings, natural = context.point.x, context.settings, context.loop.residual_norm
-        merit = context.scaled_norm(residual)
+        sizes, merit = context.sizes, context.sizes.residual_norm
         is_regular = context.scaled_norm(direction) < merit / epsilon(x) ** 0.5
         is_regular &= context.is_in(Phase.NEWTON, Phase.CROSSOVER)
         step = context.problem.q.project(x + direction) - x
@@ -44,7 +48,7 @@ class RestartPoint(NamedTuple):
             residual_to_beat=where(is_start, settings.restart_point_reduction * natural, natural),
         )
         # In x's own units, since γ would hide an entry of f that is on a plateau.
-        nearly_solved = norm_inf(residual) <= settings.nearly_solved * norm_inf(x)
+        nearly_solved = sizes.residual_max <= settings.nearly_solved * sizes.x_max
         better = nearly_solved & (natural < self.residual_to_beat) & (merit > 0)
         return tree_where(is_start | better, new, self)
 
@@ -73,12 +77,47 @@ class Attempts(NamedTuple):
         )
 
 
+class PhaseState(Protocol):
+    """The state of a phase whose steps solve a linearised problem, and search along the result."""
+
+    def pose(self, context: StepContext) -> Subproblem:
+        """The linearised problem."""
+
+    def plan(self, context: StepContext, search: Search, solve: Solve) -> Search:
+        """Amend the plain search. `solve` takes other right-hand sides for the same matrix."""
+
+    def update(
+        self, context: StepContext, plan: Search, search: LineSearchResult
+    ) -> tuple[PhaseResult, Self]:
+        """Take the step that the line search found, and decide whether the phase goes on."""
+
+
 class PhaseStates(NamedTuple):
     """Each phase's own state. One that is not in the program has None."""
 
     newton: NewtonState
     interior_point: InteriorPointState | None
     proximal_point: ProximalPointState | None
+
+    def dispatch(
+        self, context: StepContext, call: Callable[[PhaseState, StepContext], T], like: T
+    ) -> T:
+        """`call(state, context)` for the running phase. The result has the types of `like`."""
+        for phases, state in zip(_PHASES_OF_STATES, self, strict=True):
+            if state is not None:
+                like = context.in_phase(phases, functools.partial(call, state), like)
+        return like
+
+    def with_state(self, new: PhaseState) -> "PhaseStates":
+        states: list[Any] = [new if type(old) is type(new) else old for old in self]
+        return PhaseStates(*states)
+
+
+_PHASES_OF_STATES = (
+    (Phase.NEWTON, Phase.CROSSOVER),
+    (Phase.INTERIOR_POINT,),
+    (Phase.PROXIMAL_POINT,),
+)
 
 
 class AutoState(NamedTuple):

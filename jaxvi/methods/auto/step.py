@@ -1,6 +1,7 @@
 """One iteration of `Auto`, or of a method that has fewer of its phases."""
 
 import dataclasses
+import functools
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -8,14 +9,12 @@ from jax import Array
 
 from jaxvi._arrays import (
     PyTree,
-    all_of,
     any_of,
     epsilon,
     i32,
     largest,
-    norm_inf,
+    mean_of,
     safe_divisor,
-    tree_where,
     where,
 )
 from jaxvi._backend.control_flow import cond_any
@@ -24,17 +23,14 @@ from jaxvi._solution import Reason, Stats, StepKind
 from jaxvi.linear.base import Jacobian, NewtonSystem, Solve
 from jaxvi.linear.scaling import equilibrate
 from jaxvi.methods.auto import lemke, proximal_gradient
-from jaxvi.methods.auto.armijo import ArmijoTest
-from jaxvi.methods.auto.context import Phase, PhaseResult, StepContext, Subproblem
+from jaxvi.methods.auto.armijo import armijo_test
+from jaxvi.methods.auto.context import Phase, PhaseResult, StepContext, Subproblem, is_failure
 from jaxvi.methods.auto.extrapolation import project_iterate
 from jaxvi.methods.auto.infeasibility import farkas_test
-from jaxvi.methods.auto.interior_point import Corrector
-from jaxvi.methods.auto.line_search import Trial, TrialResult, line_search
-from jaxvi.methods.auto.newton import free_weakly_active
+from jaxvi.methods.auto.line_search import Search, Trial, TrialResult, line_search
 from jaxvi.methods.auto.policy import Policy, Transition
-from jaxvi.methods.auto.proximal_point import proximal_search_options
-from jaxvi.methods.auto.settings import Relaxation, Settings
-from jaxvi.methods.auto.state import AutoState, PhaseStates
+from jaxvi.methods.auto.settings import Settings
+from jaxvi.methods.auto.state import AutoState, PhaseState, PhaseStates
 from jaxvi.methods.auto.switching import (
     StepDetails,
     initial_state,
@@ -43,11 +39,10 @@ from jaxvi.methods.auto.switching import (
     with_fallback_phases,
 )
 from jaxvi.methods.base import RUNNING, LoopInfo, Method, Restart, StepResult, first_that_holds
-from jaxvi.terms.separable_sum import FlatProxResult
 
-_INTERIOR_POINT, _PROXIMAL_POINT = (Phase.INTERIOR_POINT,), (Phase.PROXIMAL_POINT,)
+_INTERIOR_POINT = (Phase.INTERIOR_POINT,)
 _NEWTON = (Phase.NEWTON, Phase.CROSSOVER)
-_ARMIJO_PHASES = (*_NEWTON, *_PROXIMAL_POINT)
+_ARMIJO_PHASES = (*_NEWTON, Phase.PROXIMAL_POINT)
 _KINDS = {
     Phase.INTERIOR_POINT: StepKind.INTERIOR_POINT,
     Phase.PROXIMAL_POINT: StepKind.PROXIMAL,
@@ -100,11 +95,11 @@ class PhasedMethod(Method):
         if problem.q.has_smooth_part:  # which the interior-point phase linearises along with f
             _, curvature = problem.q.smooth_part(point.x)
             gamma += where(state.phase == i32(Phase.INTERIOR_POINT), curvature, 0)
-        context = StepContext(
-            problem=problem,
-            point=point,
-            jacobian=jacobian,
-            gamma=gamma,
+        context = StepContext.at(
+            problem,
+            point,
+            jacobian,
+            gamma,
             loop=loop,
             settings=settings,
             phase=state.phase,
@@ -160,12 +155,12 @@ def _newton_type_step(context: StepContext, state: AutoState) -> _Step:
     They differ in the linearised problem that they pose, and in the steps that they accept.
     So the program holds one factorisation and one line search for all three.
     """
-    problem, point = context.problem, context.point
-    residual = problem.prox_step(free_weakly_active(context), context.gamma).residual  # u_γ(x)
+    point, sizes, states = context.point, context.sizes, state.phase_states
     iterate = context if state.unprojected is None else context._replace(point=state.unprojected)
 
     # 1. Pose 0 ∈ g + (∇f + diag(shift)) Δx + ∂q(x + Δx).
-    subproblem = _subproblem(iterate, state.phase_states, context.scaled_norm(residual))
+    like = Subproblem(point.fx, context.gamma, context.gamma, sizes.x_max)
+    subproblem = states.dispatch(iterate, lambda own, c: own.pose(c), like)
 
     # 2. Solve its Newton system for the direction Δx.
     prox = subproblem.prox_step(iterate)
@@ -174,19 +169,20 @@ def _newton_type_step(context: StepContext, state: AutoState) -> _Step:
     direction, solve, lagged_jacobian = _solve(context, system, prox.residual, rounding, state)
 
     # 3. Move along it.
-    result, phase_states = _move(iterate, state.phase_states, subproblem, prox, direction, solve)
+    plain = Search.plain(iterate, subproblem, prox, direction)
+    result, phase_states = _move(iterate, states, plain, solve)
     unprojected = None if state.unprojected is None else result.point
     if unprojected is not None:
         result = project_iterate(context, result)
 
     # 4. If the phase has failed, find the cause.
     # A zero residual that the loop has not accepted is no solution, and yet no phase can move.
-    exit = where(all_of(residual == 0), i32(Reason.NO_PROGRESS), result.exit)
-    failed = (exit > 0) & context.loop.active  # a `Reason`, and not a `Signal`
+    exit = where(sizes.residual_max == 0, i32(Reason.NO_PROGRESS), result.exit)
+    failed = is_failure(exit) & context.loop.active
     exit = cond_any(
         failed,
         lambda: _cause(
-            context, exit, jnp.abs(residual) <= rounding, system, prox.residual, direction
+            context, exit, jnp.abs(sizes.residual) <= rounding, system, prox.residual, direction
         ),
         exit,
     )
@@ -202,7 +198,7 @@ def _newton_type_step(context: StepContext, state: AutoState) -> _Step:
 
     attempts = state.attempts
     if attempts is not None:
-        restart_point = attempts.restart_point.update(context, residual, direction)
+        restart_point = attempts.restart_point.update(context, direction)
         attempts = attempts._replace(restart_point=restart_point)
     new = state._replace(
         phase_states=phase_states,
@@ -231,10 +227,11 @@ def _gamma(
     col_scale = jnp.ones_like(point.x) if col_scale is None else col_scale
     if state.attempts is not None:
         magnitudes = problem.q.block_average(jnp.abs(point.x))
-        magnitudes = where(magnitudes > 0, magnitudes, jnp.mean(magnitudes))
+        magnitudes = where(magnitudes > 0, magnitudes, mean_of(magnitudes))
         col_scale = where(state.attempts.relative_scaling & (magnitudes > 0), magnitudes, col_scale)
     # Where ∇f is 0, the prox step is as long as x, or else 1, in any units of f.
-    flat_scale = norm_inf(point.fx) / safe_divisor(norm_inf(point.x))
+    f_max, x_max = largest(jnp.abs(point.fx), jnp.abs(point.x))
+    flat_scale = f_max / safe_divisor(x_max)
     return equilibrate(jacobian, problem.q, settings.nonlinear_sweeps, col_scale, flat_scale)
 
 
@@ -252,26 +249,15 @@ def _relative_if_due(
     return cond_any(state.attempts.relative_scaling, relative, gamma)
 
 
-def _subproblem(context: StepContext, phase_states: PhaseStates, merit: Array) -> Subproblem:
-    newton, interior_point, proximal_point = phase_states
-    subproblem = newton.subproblem(context, merit)
-    if proximal_point is not None:
-        is_proximal = context.is_in(Phase.PROXIMAL_POINT)
-        subproblem = tree_where(is_proximal, proximal_point.subproblem(context), subproblem)
-    if interior_point is not None:
-        subproblem = context.in_phase(_INTERIOR_POINT, interior_point.subproblem, subproblem)
-    return subproblem
-
-
 def _solve(
     context: StepContext, system: NewtonSystem, rhs: Array, rounding: Array, state: AutoState
-) -> tuple[Array, Solve | None, PyTree]:
-    """The direction. The interior-point phase also gets a solver for its corrector."""
+) -> tuple[Array, Solve, PyTree]:
+    """The direction, a solver for the interior-point phase's corrector, and the solver's cache."""
     linear, rtol = context.problem.linear, context.loop.forcing_term
     if not linear.is_direct:
         rhs, rtol = _for_the_small_rows(context, rhs, jnp.abs(rhs) <= rounding)
     if state.phase_states.interior_point is None:
-        return linear.solve(system, rhs, rtol), None, None
+        return linear.solve(system, rhs, rtol), functools.partial(linear.solve, system), None
     may_lag = jnp.asarray(context.is_in(Phase.INTERIOR_POINT, Phase.CROSSOVER))
     return linear.solve_lagged(system, rhs, rtol, state.lagged_jacobian, may_lag)
 
@@ -292,61 +278,31 @@ def _for_the_small_rows(
 
 
 def _move(
-    context: StepContext,
-    phase_states: PhaseStates,
-    subproblem: Subproblem,
-    prox: FlatProxResult,
-    direction: Array,
-    solve: Solve | None,
+    context: StepContext, states: PhaseStates, plain: Search, solve: Solve
 ) -> tuple[PhaseResult, PhaseStates]:
-    """Search along the direction, which the interior-point phase corrects first."""
-    newton, interior_point, proximal_point = phase_states
-    merit = context.scaled_norm(prox.residual)
-    options, relaxation = tree_where(
-        context.is_in(Phase.PROXIMAL_POINT),
-        (proximal_search_options(context.settings, merit), i32(Relaxation.NONE)),
-        (newton.search_options(context.settings, merit), i32(newton.limits.relaxation)),
-    )
-    armijo_test = ArmijoTest(subproblem, merit, prox.jacobian.free(), options.reference, relaxation)
+    interior_point = states.interior_point
     if interior_point is not None:
-        assert solve is not None
-        uncorrected = Corrector(direction, interior_point.pairs, interior_point.mu, options)
-        corrector = context.in_phase(
-            _INTERIOR_POINT, lambda c: interior_point.corrector(c, direction, solve), uncorrected
-        )
-        direction, options = corrector.d_x, corrector.options
+        plain = plain._replace(corrector=interior_point.unused_corrector())
+    plan = states.dispatch(context, lambda own, c: own.plan(c, plain, solve), plain)
 
     def test(trial: Trial) -> TrialResult:
-        result = TrialResult.of(merit, passes=jnp.array(False))
-        result = context.in_phase(_ARMIJO_PHASES, lambda c: armijo_test(c, trial), result)
+        """Two phases share Armijo's, so that the program holds it once."""
+        result = TrialResult.of(plan.merit, passes=jnp.array(False))
+        result = context.in_phase(_ARMIJO_PHASES, lambda c: armijo_test(c, plan, trial), result)
         if interior_point is None:
             return result
         return context.in_phase(
-            _INTERIOR_POINT,
-            lambda c: interior_point.neighbourhood_test(c, corrector, trial),
-            result,
+            _INTERIOR_POINT, lambda c: interior_point.neighbourhood_test(c, plan, trial), result
         )
 
-    search = line_search(context, direction, options, test)
+    search = line_search(context, plan, test)
 
-    result = PhaseResult(search.point, search.alpha, search.trials, exit=i32(RUNNING))
-    result, updated = context.in_phase(
-        _NEWTON, lambda c: newton.update(c, subproblem, merit, search), (result, newton)
-    )
-    new = phase_states._replace(newton=updated)
-    if proximal_point is not None:
-        result, moved = context.in_phase(
-            _PROXIMAL_POINT, lambda c: proximal_point.update(c, search), (result, proximal_point)
-        )
-        new = new._replace(proximal_point=moved)
-    if interior_point is not None:
-        result, stepped = context.in_phase(
-            _INTERIOR_POINT,
-            lambda c: interior_point.update(c, corrector, search),
-            (result, interior_point),
-        )
-        new = new._replace(interior_point=stepped)
-    return result, new
+    def update(own: PhaseState, context: StepContext) -> tuple[PhaseResult, PhaseStates]:
+        result, new = own.update(context, plan, search)
+        return result, states.with_state(new)
+
+    found = PhaseResult(search.point, search.alpha, search.trials, exit=i32(RUNNING))
+    return states.dispatch(context, update, (found, states))
 
 
 def _cause(
@@ -364,14 +320,15 @@ def _cause(
     linear_residual = system.prox_jacobian.apply(regularisation * direction / system.gamma)
     if not context.problem.linear.is_direct:
         linear_residual += rhs - system.apply(direction)
-    allowed = context.settings.failed_linear_residual * context.scaled_norm(rhs)
-    is_finite, is_at_precision = (~v for v in largest(~jnp.isfinite(direction), ~is_rounding))
-    is_solved = is_finite & (context.scaled_norm(linear_residual) <= allowed)
+    left, given, is_nonfinite, exceeds_rounding = context.measure(
+        linear_residual, rhs, largest=(~jnp.isfinite(direction), ~is_rounding)
+    )
+    is_solved = left <= context.settings.failed_linear_residual * given
     has_stalled = (exit == i32(Reason.LINE_SEARCH_FAILED)) | (exit == i32(Reason.NO_PROGRESS))
     return first_that_holds(
         (exit == i32(Reason.DIVERGED), exit),
-        (is_at_precision, Reason.PRECISION_LIMIT),
-        (~is_finite | (has_stalled & ~is_solved), Reason.LINEAR_SOLVE_FAILED),
+        (~exceeds_rounding, Reason.PRECISION_LIMIT),
+        (is_nonfinite | (has_stalled & ~is_solved), Reason.LINEAR_SOLVE_FAILED),
         otherwise=exit,
     )
 

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import all_of, any_of, hash_uniform, i32, tree_where, where
+from jaxvi._arrays import all_of, any_of, hash_uniform, i32, mean_of, tree_where, where
+from jaxvi._backend.control_flow import cond_any
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._solution import Reason, Stats, StepKind
 from jaxvi.linear.scaling import equilibrate
 from jaxvi.methods.auto import lemke, proximal_gradient
-from jaxvi.methods.auto.context import Phase, PhaseResult, Signal
+from jaxvi.methods.auto.context import Phase, PhaseResult, Signal, is_failure
 from jaxvi.methods.auto.interior_point import InteriorPointState, initial_point
 from jaxvi.methods.auto.newton import NewtonState
 from jaxvi.methods.auto.policy import Choice, Policy, Start
@@ -91,9 +92,14 @@ def switch_in_place(
             assert row.to in (Phase.NEWTON, Phase.CROSSOVER), row
     choice = policy.within_attempt(state.phase, result.exit)
     switched = (result.exit != RUNNING) & choice.found & (choice.start == i32(Start.CURRENT_POINT))
-    phase_states = state.phase_states._replace(newton=NewtonState.init(result.point, choice.limits))
-    new = state._replace(phase=choice.to, phase_states=phase_states)
-    return tree_where(switched, new, state), switched
+
+    def switch() -> AutoState:
+        newton = NewtonState.init(result.point, choice.limits)
+        return state._replace(
+            phase=choice.to, phase_states=state.phase_states._replace(newton=newton)
+        )
+
+    return cond_any(switched, switch, state), switched
 
 
 def plan_restart(
@@ -140,7 +146,7 @@ def plan_restart(
         problem,
         restart_point.point,
         gamma=restart_point.gamma,
-        distance=jnp.sqrt(jnp.mean(restart_point.gamma * restart_point.newton_step**2)),
+        distance=jnp.sqrt(mean_of(restart_point.gamma * restart_point.newton_step**2)),
         min_mu=where(increases_mu, settings.mu_increase * interior_point.mu, 0),
         settings=settings,
     )
@@ -154,12 +160,16 @@ def plan_restart(
 
     def begin(start: Point) -> StepResult:
         start = tree_where(start.is_finite, weighting.weighted(start), restart_point.point)
-        fresh = interior_point.begin(
-            problem, start, restart_point.gamma, mu, increases_mu, settings
+        begun = cond_any(
+            (choice.to == i32(Phase.INTERIOR_POINT)) & ~resumes,
+            lambda: interior_point.begin(
+                problem, start, restart_point.gamma, mu, increases_mu, settings
+            ),
+            interior_point,
         )
         phase_states = PhaseStates(
             NewtonState.init(start, choice.limits),
-            tree_where(resumes, interior_point, fresh),
+            begun,
             None if proximal_point is None else ProximalPointState.init(start, settings),
         )
         begins_attempt = has_failed & ~gives_up
@@ -210,7 +220,7 @@ def _with_weights(
         attempts=state.attempts._replace(restart_point=restart_point),
         fixed_gamma=None if state.fixed_gamma is None else gamma,
     )
-    return tree_where(wanted & any_of(weighting.weights != 1), new, state)
+    return cond_any(wanted & any_of(weighting.weights != 1), lambda: new, state)
 
 
 def _start_of(
@@ -254,7 +264,7 @@ class StepDetails(NamedTuple):
         """On the host: the phase, μ if it has one, and any switch with its reason."""
         phase, note = Phase(int(self.phase)), ""
         if self.switched or self.gives_up:
-            exit = Reason(int(self.exit)) if self.exit > 0 else Signal(int(self.exit))
+            exit = Reason(int(self.exit)) if is_failure(self.exit) else Signal(int(self.exit))
             to, start = Phase(int(self.next_phase)).name, Start(int(self.start)).name
             note = exit.name + (f": on to {to}, from {start}" if self.switched else ": gives up")
         mu = float(self.mu) if phase == Phase.INTERIOR_POINT else None
