@@ -16,7 +16,6 @@ T = TypeVar("T")
 
 _SHORT_LAST_AXIS, _SHORT_AXIS = 8, 32
 _MAX_SERIAL_SUM = 2048
-_MAX_FUSED_SIZE = 12  # a solve in a single kernel cannot hold a reduction of several vectors
 
 # Traced once for each set of types, and then no call for JAX to lower or XLA to undo.
 _inlined = functools.partial(jax.jit, inline=True)
@@ -139,21 +138,17 @@ def sums_and_largest(summed: Sequence[Array], others: Sequence[Array]) -> tuple[
 def _reduce_together(combines: list[Any], vectors: tuple[Array, ...]) -> tuple[Array, ...]:
     """In one kernel. XLA gives a long reduction of a single vector three."""
 
-    def alone(combine: Any, v: Array) -> Array:
-        if v.dtype == bool:
-            return jnp.any(v)
-        return jnp.max(v) if combine is jnp.maximum else jnp.sum(v, dtype=v.dtype)
-
     def pairwise(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
         return tuple(combine(*pair) for combine, *pair in zip(combines, a, b, strict=True))
 
-    if vectors[0].size <= (_SHORT_AXIS if len(vectors) == 1 else _MAX_FUSED_SIZE):
-        return tuple(map(alone, combines, vectors))
-    if len(vectors) == 1:  # so it gets a partner of 0, which must be used to stay
-        pair = vectors[0], jnp.abs(vectors[0])
-        result, zero = _reduce_together([*combines, jnp.minimum], pair)
-        return (combines[0](result, zero),)
-    return lax.reduce(vectors, tuple(np.zeros((), v.dtype) for v in vectors), pairwise, (0,))
+    if len(vectors) > 1:
+        return lax.reduce(vectors, tuple(np.zeros((), v.dtype) for v in vectors), pairwise, (0,))
+    (combine,), (v,) = combines, vectors
+    if v.size > _SHORT_AXIS:  # so it gets a partner of 0, which must be used to stay
+        return (combine(*_reduce_together([combine, jnp.minimum], (v, jnp.abs(v)))),)
+    if v.dtype == bool:
+        return (jnp.any(v),)
+    return (jnp.max(v) if combine is jnp.maximum else jnp.sum(v, dtype=v.dtype),)
 
 
 @_inlined

@@ -1,5 +1,6 @@
 """What a first call compiles: few copies of f, nothing twice, and nothing that is not needed."""
 
+import collections
 import warnings
 
 import jax
@@ -15,6 +16,7 @@ from jaxvi._backend.packing import pack, unpack
 from jaxvi._batch.chunks import _fixed_width
 from jaxvi._call import compile_time
 from jaxvi._jaxpr import interpreter
+from jaxvi.problems import obstacle, random_family
 
 
 @pytest.mark.parametrize(("size", "rows", "budget"), [(3, 2, 5050), (30, 90, 5800)], ids=str)
@@ -34,6 +36,22 @@ def test_a_constrained_solve_holds_eight_copies_of_f_and_keeps_to_its_size(size,
     assert 0 < names.count("cbrt") <= 8
     # Newer versions of JAX add hundreds of calls and casts that XLA removes at once.
     assert sum(name not in ("jit", "convert_element_type") for name in names) <= budget
+
+
+@pytest.mark.parametrize(
+    ("instance", "budget"),
+    [
+        (lambda: random_family(jax.random.key(0), 600, 0.01), {"lu": 18, "while": 0, "all": 0}),
+        (lambda: obstacle(128), {"lu": 0, "while": 0, "all": 0}),
+    ],
+    ids=["dense", "grid"],
+)
+def test_a_large_solve_keeps_to_its_factorisations_and_loops(instance, budget):
+    f, q, x0, args = instance()
+    program = jax.make_jaxpr(lambda args: solve(f, q, x0, args))(args)
+    counts = collections.Counter(e.primitive.name for e in interpreter.equations(program))
+    counts["all"] = counts.total() - counts["jit"] - counts["convert_element_type"]
+    assert {name: counts[name] for name in budget if counts[name] > budget[name]} == {}
 
 
 def test_costs_and_constraints_are_traced_once():
@@ -69,6 +87,34 @@ def test_the_fallback_is_compiled_once_and_only_when_needed(size, committed):
         (0, True),
         (0, False),
     ]
+
+
+def redundant(x, total):
+    return jnp.array([1, 2]) * (x.sum() + x.sum() ** 3 - total)
+
+
+@pytest.mark.usefixtures("_new_programs")
+def test_a_point_that_the_quick_test_cannot_decide_gets_the_thorough_one_and_no_further_step():
+    def run(total):
+        return solve(redundant, jaxvi.Zero(), np.ones(2), (total,))
+
+    with compilations() as seen:
+        staged = run(2.0)
+    whole = jax.jit(run)(2.0)
+    assert len(seen) == 2
+    assert not staged.check().info.isolated
+    assert staged.stats == whole.stats
+    assert_allclose(staged.x, whole.x)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.usefixtures("_new_programs")
+def test_a_start_near_the_solution_is_refused_by_the_quick_test(dtype):
+    root = 1 + 1.01**0.5
+    with compilations() as seen:
+        x0 = np.full(1, root * (1 + np.finfo(dtype).eps ** 0.6), dtype)
+        sol = solve(billups, NonNegative(), x0, (1.01,))
+    assert (len(seen), sol.check().stats.newton_steps) == (1, 1)
 
 
 @pytest.mark.parametrize("batched", [False, True])

@@ -252,6 +252,8 @@ def test_a_long_program_is_not_one_kernel():
         return lambda x: x - 1 + functools.reduce(lambda y, _: np.eye(6) @ y, range(count), x**3)
 
     assert is_one_kernel(products(3), Zero(), np.ones(6))
+    matrix = np.eye(12) + 0.01  # its 144 entries are searched for NaN
+    assert is_one_kernel(lambda x: matrix @ x + x**3 - 1, NonNegative(), np.ones(12))
     assert not is_one_kernel(products(20), Zero(), np.ones(6))
     blocks = tuple(np.ones(size) for size in (2, 3, 4))
     assert not is_one_kernel(lambda x: x, jaxvi.Simplex(), blocks)

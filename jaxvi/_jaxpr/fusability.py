@@ -14,7 +14,7 @@ from jaxvi._jaxpr.rewriting import MAX_REDUCTION_SIZE
 MAX_JACOBIAN_COST = 250
 _MAX_KERNEL_COST = 11_500
 _REDUCTIONS = frozenset(
-    "argmax argmin reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum".split()  # noqa: SIM905
+    "argmax argmin reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum".split()  # noqa: SIM905
 )
 _OTHERS = frozenset(
     """abs add add_any and atan2 cbrt ceil clamp closed_call cond convert_element_type cos

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxvi._arrays import epsilon, finite_or_zero, largest, tiny, where
 from jaxvi._flat_problem import Point, Problem
@@ -108,7 +108,7 @@ class Scales(NamedTuple):
         # A prox whose slope is between 0 and 1 shows curvature in q, which adds to f's.
         slope = where(q.is_separable(gamma), self.prox.jacobian.diagonal(), 1)
         of_q = where(slope > 0, self.gamma * (1 - slope) / slope, 0)
-        schur = finite_or_zero(self.jacobian.row_sums((gamma + of_q) ** -0.5, jnp.square))
+        schur = finite_or_zero(self.jacobian.row_sums(lax.rsqrt(gamma + of_q), jnp.square))
         # Where x's γ has been cut to ∇g, so must the multiplier's be raised, or no shift is left.
         return where(
             problem.is_primal, gamma, jnp.maximum(cut_to(schur), jnp.minimum(schur, slopes))

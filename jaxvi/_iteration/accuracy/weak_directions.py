@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import epsilon, finite_or_zero, i32, sums, where
+from jaxvi._backend.control_flow import max_over_batch
 from jaxvi._iteration.accuracy.settings import Accuracy
 from jaxvi.linear.base import NewtonSystem, Operator, Solve
 
@@ -48,16 +49,21 @@ def find_weak_part(
     """
     unshifted = system._replace(shift=jnp.zeros_like(system.shift))
 
-    def respond(vector_and_rtol: tuple[Array, Array]) -> Array:
-        vector, rtol = vector_and_rtol
+    def respond(vector: Array, is_wanted: Array) -> Array:
+        rtol = where(is_wanted, solve_tolerance(least), jnp.inf).astype(least.dtype)
         return solve(unshifted.combine(vector, finite_or_zero(product(vector))), rtol)
 
     def turn(carry: tuple[WeakPart, Array]) -> tuple[WeakPart, Array]:
         old, sample = carry
         multiple = 1 + jnp.sin(sample.astype(least.dtype)) / 3
-        rtols = where(old.found & jnp.array([True, sample > 0]), solve_tolerance(least), jnp.inf)
-        inputs = jnp.stack([multiple * old.direction, old.remainder])
-        response, remainder = lax.map(respond, (inputs, rtols.astype(least.dtype)))
+
+        def next_response(k: Array, last_two: tuple[Array, Array]) -> tuple[Array, Array]:
+            """In a loop, so that the program holds one solve."""
+            vector = where(k == 0, old.remainder, multiple * old.direction)
+            return last_two[1], respond(vector, old.found)
+
+        first = 1 - i32(max_over_batch(sample > 0))
+        remainder, response = lax.fori_loop(first, i32(2), next_response, (old.remainder,) * 2)
         response /= multiple
         direction = where(sample < 0, old.direction - response, old.direction)
         scatter = jnp.maximum(old.scatter, jnp.abs(response - old.response))

@@ -1,13 +1,12 @@
 """Dense elimination without a library, so that a whole small solve can be one kernel."""
 
-import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
-from jaxvi._arrays import dynamic_index, finite_or_zero, reduce_unrolled, where
+from jaxvi._arrays import dynamic_index, finite_or_zero, i32, reduce_unrolled, where
 from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Solve
 
 
@@ -17,28 +16,43 @@ class GaussJordan(LinearSolver):
         return Jacobian(lambda v: jnp.sum(matrix * v[None], 1), x, matrix)
 
     def factorise(self, system: NewtonSystem) -> Solve:
-        return system.solver_by(lambda matrix: functools.partial(eliminate, matrix))
+        return system.solver_by(lambda matrix: _Elimination.of(matrix).solve)
 
 
-@custom_vmap
-def eliminate(matrix: Array, rhs: Array) -> Array:
+class _Elimination(NamedTuple):
     """Gauss-Jordan elimination with partial pivoting. Rows stay where they are."""
-    size = len(rhs)
-    if size == 1:
-        return rhs / matrix[0]
-    index = jnp.arange(size, dtype=jnp.int32)
 
-    def clear_column(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        columns, unknown_of_row = carry
-        column = dynamic_index(columns, k)
-        best = lax.argmax(where(unknown_of_row < 0, jnp.abs(column), -1), 0, jnp.int32)
-        row = dynamic_index(columns, best, 1)[:, None] / dynamic_index(column, best)
-        columns = where(index[None] == best, row, columns - row * column[None])
-        return columns, where(index == best, k, unknown_of_row)
+    columns: Array  # each as it was when its turn came
+    pivot_rows: Array
 
-    start = jnp.concatenate([matrix.T, rhs[None]]), jnp.full(size, -1, jnp.int32)
-    columns, unknown_of_row = lax.fori_loop(jnp.int32(0), jnp.int32(size), clear_column, start)
-    return jnp.sum(where(index[:, None] == unknown_of_row[None], columns[-1:], 0), 1)
+    @classmethod
+    def of(cls, matrix: Array) -> "_Elimination":
+        index = jnp.arange(len(matrix), dtype=jnp.int32)
+
+        def clear_column(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            columns, pivot_rows, is_used = carry
+            column = dynamic_index(columns, k)
+            best = lax.argmax(where(is_used, -1, jnp.abs(column)), 0, jnp.int32)
+            row = dynamic_index(columns, best, 1)[:, None] / dynamic_index(column, best)
+            cleared = where(index[None] == best, row, columns - row * column[None])
+            columns = where(index[:, None] > k, cleared, columns)
+            return columns, where(index == k, best, pivot_rows), is_used | (index == best)
+
+        start = matrix.T, index, jnp.zeros(len(matrix), bool)
+        return cls(*lax.fori_loop(i32(0), i32(len(matrix)), clear_column, start)[:2])
+
+    def solve(self, rhs: Array) -> Array:
+        if len(rhs) == 1:
+            return rhs / self.columns[0]
+        index = jnp.arange(len(rhs), dtype=jnp.int32)
+
+        def repeat_step(k: Array, rhs: Array) -> Array:
+            column, best = dynamic_index(self.columns, k), dynamic_index(self.pivot_rows, k)
+            entry = dynamic_index(rhs, best) / dynamic_index(column, best)
+            return where(index == best, entry, rhs - entry * column)
+
+        rhs = lax.fori_loop(i32(0), i32(len(rhs)), repeat_step, rhs)
+        return rhs.at[self.pivot_rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def batched_gauss(
@@ -62,6 +76,3 @@ def batched_gauss(
     for row in reversed(upper):
         known = jnp.concatenate([row[-1:] - reduce_unrolled(0, jnp.add, row[:-1] * known), known])
     return known.T, True
-
-
-eliminate.def_vmap(batched_gauss)

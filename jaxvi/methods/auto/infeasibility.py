@@ -32,7 +32,7 @@ def farkas_test(context: StepContext, certificate: Array) -> Array:
     """
     problem, (x, fx), is_primal = context.problem, context.point, context.problem.is_primal
     # Distances are measured by the constraints' slopes alone: f's curvature makes nothing far.
-    slopes = context.jacobian.row_sums(where(is_primal, 0, context.gamma**-0.5), jnp.square)
+    slopes = context.jacobian.row_sums(where(is_primal, 0, lax.rsqrt(context.gamma)), jnp.square)
     gamma = where(is_primal & (slopes > 0), jnp.minimum(slopes, context.gamma), context.gamma)
     gamma = problem.q.block_average(gamma)
     norm = context._replace(gamma=gamma).scaled_norm

@@ -100,13 +100,24 @@ class PhaseStates(NamedTuple):
     proximal_point: ProximalPointState | None
 
     def dispatch(
-        self, context: StepContext, call: Callable[[PhaseState, StepContext], T], like: T
+        self,
+        context: StepContext,
+        call: Callable[[PhaseState, StepContext], T],
+        like: T | None = None,
     ) -> T:
-        """`call(state, context)` for the running phase. The result has the types of `like`."""
-        for phases, state in zip(_PHASES_OF_STATES, self, strict=True):
+        """`call(state, context)` for the running phase.
+
+        Without a result `like` that, the Newton phase's is computed in any case. If it is cheap,
+        that costs less than a branch does.
+        """
+        branches = list(zip(_PHASES_OF_STATES, self, strict=True))
+        result, branches = (
+            (call(self.newton, context), branches[1:]) if like is None else (like, branches)
+        )
+        for phases, state in branches:
             if state is not None:
-                like = context.in_phase(phases, functools.partial(call, state), like)
-        return like
+                result = context.in_phase(phases, functools.partial(call, state), result)
+        return result
 
     def with_state(self, new: PhaseState) -> "PhaseStates":
         states: list[Any] = [new if type(old) is type(new) else old for old in self]

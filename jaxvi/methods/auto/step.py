@@ -24,7 +24,7 @@ from jaxvi.linear.base import Jacobian, NewtonSystem, Solve
 from jaxvi.linear.scaling import equilibrate
 from jaxvi.methods.auto import lemke, proximal_gradient
 from jaxvi.methods.auto.armijo import armijo_test
-from jaxvi.methods.auto.context import Phase, PhaseResult, StepContext, Subproblem, is_failure
+from jaxvi.methods.auto.context import Phase, PhaseResult, StepContext, is_failure
 from jaxvi.methods.auto.extrapolation import project_iterate
 from jaxvi.methods.auto.infeasibility import farkas_test
 from jaxvi.methods.auto.line_search import Search, Trial, TrialResult, line_search
@@ -159,8 +159,7 @@ def _newton_type_step(context: StepContext, state: AutoState) -> _Step:
     iterate = context if state.unprojected is None else context._replace(point=state.unprojected)
 
     # 1. Pose 0 ∈ g + (∇f + diag(shift)) Δx + ∂q(x + Δx).
-    like = Subproblem(point.fx, context.gamma, context.gamma, sizes.x_max)
-    subproblem = states.dispatch(iterate, lambda own, c: own.pose(c), like)
+    subproblem = states.dispatch(iterate, lambda own, c: own.pose(c))
 
     # 2. Solve its Newton system for the direction Δx.
     prox = subproblem.prox_step(iterate)
@@ -283,7 +282,7 @@ def _move(
     interior_point = states.interior_point
     if interior_point is not None:
         plain = plain._replace(corrector=interior_point.unused_corrector())
-    plan = states.dispatch(context, lambda own, c: own.plan(c, plain, solve), plain)
+    plan = states.dispatch(context, lambda own, c: own.plan(c, plain, solve))
 
     def test(trial: Trial) -> TrialResult:
         """Two phases share Armijo's, so that the program holds it once."""

@@ -90,16 +90,18 @@ def switch_in_place(
     for row in policy.rows:  # only the Newton phase's state is prepared here
         if row.start == Start.CURRENT_POINT and row.after != Phase.START:
             assert row.to in (Phase.NEWTON, Phase.CROSSOVER), row
-    choice = policy.within_attempt(state.phase, result.exit)
-    switched = (result.exit != RUNNING) & choice.found & (choice.start == i32(Start.CURRENT_POINT))
 
-    def switch() -> AutoState:
-        newton = NewtonState.init(result.point, choice.limits)
-        return state._replace(
-            phase=choice.to, phase_states=state.phase_states._replace(newton=newton)
-        )
+    def switch() -> tuple[Array, NewtonState, Array]:
+        choice = policy.within_attempt(state.phase, result.exit)
+        switched = choice.found & (choice.start == i32(Start.CURRENT_POINT))
+        new = choice.to, NewtonState.init(result.point, choice.limits), switched
+        return cond_any(switched, lambda: new, unchanged)
 
-    return cond_any(switched, switch, state), switched
+    unchanged = state.phase, state.phase_states.newton, jnp.array(False)
+    phase, newton, switched = cond_any(result.exit != RUNNING, switch, unchanged)
+    return state._replace(
+        phase=phase, phase_states=state.phase_states._replace(newton=newton)
+    ), switched
 
 
 def plan_restart(
