@@ -19,7 +19,8 @@ from jaxvi._arrays import (
     tiny,
     where,
 )
-from jaxvi.linear.base import Jacobian, LinearSolver, Operator
+from jaxvi.linear.base import LinearSolver
+from jaxvi.linear.jacobian import Jacobian, Operator
 from jaxvi.terms.separable_sum import BlockProxJacobian, FlatProxResult, SeparableSum
 
 
@@ -108,7 +109,7 @@ class Problem(NamedTuple):
         if self.fixed_jacobian is not None:
             return self.fixed_jacobian
         magnitude = where(x == 0, safe_divisor(norm_inf(x)), jnp.abs(x))
-        return self.linear.linearize(
+        return self.linear.format.linearize(
             self.f, x + epsilon(x) ** 0.8 * magnitude * self.q.interior_direction(x)
         )
 
@@ -139,5 +140,7 @@ class Problem(NamedTuple):
         """An affine f is differentiated once, outside the loop."""
         if not self.is_affine:
             return self
-        jacobian = self.linear.linearize_constant(self.f, self.q.project(jnp.zeros_like(like)))
+        jacobian = self.linear.format.linearize_constant(
+            self.f, self.q.project(jnp.zeros_like(like))
+        )
         return self._replace(fixed_jacobian=jacobian)

@@ -62,7 +62,7 @@ def newton_system(kind, active_count, pivot, dtype):
     active = np.arange(INEQUALITIES) % 18 < active_count // 2
     free = jnp.concatenate([ones[:N], active.astype(dtype), ones[:EQUALITIES]])
     prox_jacobian = BlockProxJacobian(Layout(((SIZE,),)), [ProxJacobian(free)])
-    jacobian = solver.linearize(matrix.dot, ones)
+    jacobian = solver.format.linearize(matrix.dot, ones)
     assert_allclose(jacobian.matrix, matrix)
     assert_allclose(jacobian.row_sums(free), abs(matrix) @ free, rtol=1e-5)
     return solver, NewtonSystem(jacobian, prox_jacobian, ones, pivot * ones)

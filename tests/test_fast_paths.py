@@ -11,8 +11,9 @@ import jaxvi
 from jaxvi._backend.compiler import TREE_REDUCTION_PASSES, skipping_flags
 from jaxvi._jaxpr.columns import columns_of
 from jaxvi._jaxpr.reductions import has_only_short_sums
-from jaxvi.linear.base import Jacobian, NewtonSystem
+from jaxvi.linear.base import NewtonSystem
 from jaxvi.linear.dense.lu import solver_for
+from jaxvi.linear.jacobian import Jacobian
 from jaxvi.terms.base import ProxJacobian
 from jaxvi.terms.separable_sum import BlockProxJacobian, Layout
 

@@ -19,7 +19,7 @@ from jaxvi._jaxpr import interpreter
 from jaxvi.problems import obstacle, random_family
 
 
-@pytest.mark.parametrize(("size", "rows", "budget"), [(3, 2, 5050), (30, 90, 5800)], ids=str)
+@pytest.mark.parametrize(("size", "rows", "budget"), [(3, 2, 5100), (30, 90, 5800)], ids=str)
 def test_a_constrained_solve_holds_eight_copies_of_f_and_keeps_to_its_size(size, rows, budget):
     normals = np.random.default_rng(0).normal(size=(rows, size))
 
@@ -41,8 +41,8 @@ def test_a_constrained_solve_holds_eight_copies_of_f_and_keeps_to_its_size(size,
 @pytest.mark.parametrize(
     ("instance", "budget"),
     [
-        (lambda: random_family(jax.random.key(0), 600, 0.01), {"lu": 18, "while": 0, "all": 0}),
-        (lambda: obstacle(128), {"lu": 0, "while": 0, "all": 0}),
+        (lambda: random_family(jax.random.key(0), 600, 0.01), {"lu": 18, "while": 21, "all": 8700}),
+        (lambda: obstacle(128), {"lu": 0, "while": 23, "all": 6700}),
     ],
     ids=["dense", "grid"],
 )

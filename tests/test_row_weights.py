@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import box_residual, flat_problem, slow_after
 
 import jaxvi
-from jaxvi.linear.base import EntryPairs
+from jaxvi.linear.jacobian import EntryPairs
 from jaxvi.linear.row_weights import monotone_row_weights
 
 SIZE = 16

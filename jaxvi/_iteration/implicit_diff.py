@@ -14,7 +14,7 @@ from jaxvi._arrays import PyTree, epsilon, is_float, norm_inf, where
 from jaxvi._backend.control_flow import max_over_batch
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._iteration.accuracy.scales import Scales
-from jaxvi._iteration.refinement import solve_refined, solve_transposed
+from jaxvi._iteration.derivative_solves import solve_refined, solve_transposed
 from jaxvi.linear.base import NewtonSystem, static_regularisation
 
 Bind = Callable[[PyTree], Problem]

@@ -15,9 +15,10 @@ from jaxvi._arrays import where
 from jaxvi._backend.single_kernel import fuse_sequential
 from jaxvi._solution.info import SolverKind
 from jaxvi.linear import thresholds
-from jaxvi.linear.base import EntryPairs, Jacobian, LinearSolver, NewtonSystem, Operator, Solve
+from jaxvi.linear.base import LinearSolver, NewtonSystem, Solve
 from jaxvi.linear.coloring import Coloring, Entries
 from jaxvi.linear.dense.lu import in_turn_on_a_cpu
+from jaxvi.linear.jacobian import Operator
 
 
 class Band(NamedTuple):
@@ -64,11 +65,9 @@ class Banded(LinearSolver):
     def workspace_size(self, size: int) -> int:
         return super().workspace_size(size) + 4 * self.band.bandwidth * size
 
-    def linearize(self, f: Operator, x: Array) -> Jacobian:
-        return self.coloring.linearize(f, x)
-
-    def entry_pairs(self, jacobian: Jacobian) -> EntryPairs:
-        return self.coloring.entry_pairs(jacobian)
+    @property
+    def format(self) -> Coloring:
+        return self.coloring
 
     def factorise(self, system: NewtonSystem) -> Solve:
         order, original = self.band.order, system.jacobian.transpose_of

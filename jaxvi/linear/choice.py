@@ -11,16 +11,10 @@ from jaxvi._jaxpr.sparsity import NotSparseError
 from jaxvi._solution.info import SolverKind
 from jaxvi.linear import thresholds
 from jaxvi.linear.banded import Band, Banded
-from jaxvi.linear.base import (
-    EntryPairs,
-    Jacobian,
-    LinearSolver,
-    NewtonSystem,
-    Solve,
-    SymbolicProblem,
-)
+from jaxvi.linear.base import LinearSolver, NewtonSystem, Solve, SymbolicProblem
 from jaxvi.linear.coloring import Coloring
 from jaxvi.linear.dense import Dense
+from jaxvi.linear.jacobian import EntryPairs, Jacobian, JacobianFormat
 from jaxvi.linear.krylov import Krylov, capped_krylov
 from jaxvi.linear.sparse import HostSparseSolver
 
@@ -106,8 +100,9 @@ class KrylovWithFallback(LinearSolver):
     def describe(self) -> str:
         return f"Krylov iteration, and where that falls short: {self.fallback.describe()}"
 
-    def entry_pairs(self, jacobian: Jacobian) -> EntryPairs:
-        return self.fallback.entry_pairs(jacobian)
+    @property
+    def format(self) -> JacobianFormat:
+        return _ProductsWithPattern(self.fallback.format)
 
     def factorise(self, system: NewtonSystem) -> Solve:
         attempt = capped_krylov(system)
@@ -117,3 +112,13 @@ class KrylovWithFallback(LinearSolver):
             return cond_any(~done, lambda: self.fallback.solve(system, rhs, rtol), guess)
 
         return solve
+
+
+@dataclasses.dataclass(frozen=True)
+class _ProductsWithPattern(JacobianFormat):
+    """The entries are found only when they are asked for."""
+
+    coloring: Coloring
+
+    def entry_pairs(self, jacobian: Jacobian) -> EntryPairs:
+        return self.coloring.entry_pairs(jacobian)

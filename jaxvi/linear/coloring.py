@@ -9,13 +9,14 @@ from jax import Array
 from scipy.sparse import csr_array
 
 from jaxvi._arrays import finite_or_zero, reduce_unrolled
-from jaxvi.linear.base import EntryPairs, Jacobian, Operator, SymbolicProblem
+from jaxvi.linear.base import SymbolicProblem
+from jaxvi.linear.jacobian import EntryPairs, Jacobian, JacobianFormat, Operator
 
 _PRODUCTS_AT_ONCE = 32
 _SAMPLED_ROWS = 2000
 
 
-class Coloring:
+class Coloring(JacobianFormat):
     """A plan for reading a pattern's entries off products with the Jacobian.
 
     Columns that share no row are found by one JVP. A long row, such as a constraint on a
@@ -70,7 +71,7 @@ class Coloring:
         return Entries(finite_or_zero(values), self)
 
     def linearize(self, f: Operator, x: Array) -> Jacobian:
-        jacobian = Jacobian(jax.linearize(f, x)[1], x)
+        jacobian = super().linearize(f, x)
         return jacobian._replace(entries=self.entries(jacobian))
 
     def entry_pairs(self, jacobian: Jacobian) -> EntryPairs:

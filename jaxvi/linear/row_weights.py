@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxvi._arrays import epsilon, finite_or_zero, i32, safe_divisor, sum_of, tiny, where
 from jaxvi._backend.control_flow import cond_any
-from jaxvi.linear.base import EntryPairs, Operator
+from jaxvi.linear.jacobian import EntryPairs, Operator
 from jaxvi.terms.separable_sum import SeparableSum
 
 _MAX_VIOLATION_RATIO = 0.1  # weights are kept only if they cut the violation by this factor

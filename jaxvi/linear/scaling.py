@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from jaxvi._arrays import any_of, i32, largest, safe_divisor, sums, where
 from jaxvi._backend.control_flow import cond_any
-from jaxvi.linear.base import Jacobian
+from jaxvi.linear.jacobian import Jacobian
 from jaxvi.terms.separable_sum import SeparableSum
 
 _ESTIMATE_SPREAD = 8.0

@@ -18,7 +18,7 @@ from jaxvi._arrays import (
 )
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._solution import Stats, StepKind
-from jaxvi.linear.base import Jacobian
+from jaxvi.linear.jacobian import Jacobian
 
 RUNNING = -1  # in place of a `Reason`, while there is none to stop
 

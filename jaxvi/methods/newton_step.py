@@ -9,7 +9,8 @@ from jax import Array
 from jaxvi._arrays import epsilon, norm, where
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._solution import Reason
-from jaxvi.linear.base import Jacobian, NewtonSystem
+from jaxvi.linear.base import NewtonSystem
+from jaxvi.linear.jacobian import Jacobian
 from jaxvi.methods.backtracking import Backtracking, backtrack
 from jaxvi.methods.base import RUNNING, LoopInfo, Method, first_that_holds
 

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxvi._arrays import finite_or_zero, largest, probe_vectors, where
 from jaxvi._flat_problem import Problem
 from jaxvi._iteration.accuracy.settings import Accuracy
-from jaxvi.linear.base import Jacobian
+from jaxvi.linear.jacobian import Jacobian
 
 
 def size_needed(jacobian: Jacobian, error: Array, sizes: Array, terms: Array) -> Array:

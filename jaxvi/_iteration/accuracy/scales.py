@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxvi._arrays import epsilon, finite_or_zero, largest, tiny, where
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._iteration.accuracy.settings import Accuracy
-from jaxvi.linear.base import Jacobian, Operator
+from jaxvi.linear.jacobian import Jacobian, Operator
 from jaxvi.terms.separable_sum import FlatProxResult
 
 
@@ -32,7 +32,7 @@ class Scales(NamedTuple):
     product: Operator  # with ∇f, through f itself: a matrix rounds small terms into large ones
     sizes: Array  # s; shared by the entries of a cone or a norm
     terms: Array  # φ
-    of_zeros: Array  # the part of φ that is due to the least size of entries that are 0
+    has_only_zeros: Array  # the row's terms are no more than those of its entries that are 0
     peak: Array  # a scalar: the largest entry of x, without the multipliers
     row_sums: Array  # |∇f|·1
     gamma: Array  # φ/s
@@ -42,7 +42,7 @@ class Scales(NamedTuple):
     def at(cls, problem: Problem, point: Point) -> "Scales":
         x, q, inside = point.x, problem.q, problem.perturb_inward(point.x)
         product = jax.linearize(problem.f, inside)[1]
-        jacobian = problem.fixed_jacobian or problem.linear.linearize(product, inside)
+        jacobian = problem.fixed_jacobian or problem.linear.format.linearize(product, inside)
         if jacobian.matrix is not None and jacobian.entries is not None:
             # Its blocks would take several kernels for each product.
             jacobian = Jacobian(jacobian.matrix.dot, inside, jacobian.matrix)
@@ -51,11 +51,13 @@ class Scales(NamedTuple):
             not problem.is_affine
         )
         sensitivity, row_sums, of_zeros, *to_inside = jacobian.row_sums_for(*weights)
+        has_only_zeros = sensitivity + jnp.abs(point.fx) <= 2 * of_zeros
         if to_inside:
-            # Slopes just off a zero can be far steeper than at it, as those of x₁·exp(1/x₂) are.
-            # That point is 1e-123 away, or 1e-15 in float32, so a change of 1 is huge.
+            # ∇f is taken 1e-123 off a zero, or 1e-15 in float32. That gives x₁·x₂ a term which it
+            # lacks at x₁ = 0, and x₁·exp(1/x₂) a huge one. So a change of 1 is huge too.
             is_steep = to_inside[0] > jnp.maximum(1, tolerance * sensitivity)
-            sensitivity = where(is_steep, 0, sensitivity)
+            may_be_spurious = sensitivity < Accuracy.sample_margin * to_inside[0]
+            sensitivity = where(is_steep, 0, where(may_be_spurious, of_zeros, sensitivity))
         phi = sensitivity + jnp.abs(point.fx)
         (peak,) = largest(where(problem.is_primal, s, 0))
         shared = q.block_average(phi)
@@ -66,7 +68,7 @@ class Scales(NamedTuple):
             at_most = jnp.maximum(q.block_average(row_sums), shared / peak)
             gamma = where(q.is_separable(x) | ~(at_most > 0), gamma, jnp.minimum(gamma, at_most))
         prox = problem.prox_step(point, gamma)
-        return cls(point, jacobian, product, s, phi, of_zeros, peak, row_sums, gamma, prox)
+        return cls(point, jacobian, product, s, phi, has_only_zeros, peak, row_sums, gamma, prox)
 
     @property
     def residual(self) -> Array:
@@ -89,8 +91,8 @@ class Scales(NamedTuple):
         multiplier to the Schur complement Σⱼ ∇gⱼ²/γⱼ. A row whose terms are all 0 has only those.
         """
         q, slopes = problem.q, self.row_sums
-        of_zeros = where(self.point.fx == 0, self.of_zeros, 0)
-        has_terms = q.block_average(self.terms) > 2 * q.block_average(of_zeros)
+        has_terms = ~self.has_only_zeros | (self.point.fx != 0)
+        has_terms = q.block_average(has_terms.astype(slopes.dtype)) > 0
 
         def cut_to(bound: Array) -> Array:
             bound = q.block_average(bound)

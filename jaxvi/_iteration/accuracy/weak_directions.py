@@ -14,7 +14,8 @@ from jax import Array, lax
 from jaxvi._arrays import epsilon, finite_or_zero, i32, sums, where
 from jaxvi._backend.control_flow import max_over_batch
 from jaxvi._iteration.accuracy.settings import Accuracy
-from jaxvi.linear.base import NewtonSystem, Operator, Solve
+from jaxvi.linear.base import NewtonSystem, Solve
+from jaxvi.linear.jacobian import Operator
 
 
 class WeakPart(NamedTuple):

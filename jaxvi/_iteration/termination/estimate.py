@@ -25,6 +25,7 @@ class Linearisation(NamedTuple):
     system: NewtonSystem
     solve: Solve
     free: Array  # the entries that no bound or kink holds
+    can_level_off: Array  # the free rows, less those that `noise` has found to be constant
     errors: Array  # e
     terms: Array  # φ, with any larger terms that f rounds x into
     solver_error: Array | float  # what an iterative solver leaves in every entry, or 0
@@ -51,6 +52,7 @@ class Linearisation(NamedTuple):
         is_flat = noise.may_be_flat & (scales.terms <= Accuracy.flat_slope(x) * s)
         terms = where(is_flat & ((x != 0) | problem.is_affine), gamma * s, scales.terms)
         errors = jnp.maximum(eps * terms, noise.level)
+        has_terms = (scales.terms > 0) | (noise.may_be_flat & ~noise.is_coarse)
         # A large multiplier would hide a weak direction, which moves it by a part of its unit.
         s = where(problem.is_primal, s, jnp.minimum(s, units))
         peak = 0.0 if problem.linear.is_direct else scales.peak
@@ -61,6 +63,7 @@ class Linearisation(NamedTuple):
             system=system,
             solve=problem.linear.factorise(system),
             free=prox_jacobian.free(),
+            can_level_off=prox_jacobian.free() & has_terms & (not problem.is_affine),
             errors=errors,
             terms=where(noise.is_coarse, errors / eps, scales.terms),
             solver_error=eps * peak,

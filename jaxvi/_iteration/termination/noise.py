@@ -137,7 +137,7 @@ def measure_noise(problem: Problem, scales: Scales, sampled: Noise, excess: Arra
 def _rests_on_zeros(problem: Problem, scales: Scales) -> Array:
     """Such a row responds to entries that are 0, even if its other terms have underflowed."""
     x = scales.point.x
-    rows = (scales.row_sums > Accuracy.flat_slope(x)) & (scales.terms <= 2 * scales.of_zeros)
+    rows = (scales.row_sums > Accuracy.flat_slope(x)) & scales.has_only_zeros
     is_large = Accuracy.negligible * jnp.abs(x) > sizes_of(problem, 0 * x)
     return rows & is_large & (not problem.is_affine)
 

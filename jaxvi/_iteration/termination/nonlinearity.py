@@ -37,7 +37,7 @@ def probe(
     flat: Array,
 ) -> Findings:
     (x, fx), e, delta = scales.point, linear.errors, estimate.rounding
-    free = linear.free & (scales.terms > 0) & (not problem.is_affine)
+    free = linear.can_level_off
     length, has_error = largest(jnp.abs(flat) / jnp.maximum(scales.sizes, delta), error != 0)
     # Each point is x plus multiples of these four.
     directions = error, finite_or_zero(flat / length), where(flat != 0, -x, 0), -x

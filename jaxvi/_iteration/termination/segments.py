@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxvi._arrays import epsilon, finite_or_zero, where
 from jaxvi._jaxpr.saturation import jvp_with_marks
-from jaxvi.linear.base import Operator
+from jaxvi.linear.jacobian import Operator
 
 # Uneven, because rounding errors at even spacing can repeat, and then look smooth.
 _NODES = np.array([0, 0.13, 0.31, 0.46, 0.67, 0.86, 1.0])

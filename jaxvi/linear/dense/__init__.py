@@ -10,22 +10,33 @@ from jaxvi._backend.control_flow import cond_any
 from jaxvi._jaxpr.columns import columns_of
 from jaxvi._solution.info import SolverKind
 from jaxvi.linear import thresholds
-from jaxvi.linear.base import (
-    EntryPairs,
-    Jacobian,
-    LinearSolver,
-    NewtonSystem,
-    Operator,
-    Solve,
-    SymbolicProblem,
-)
-from jaxvi.linear.dense.condensed import CondensedFactors, KKTMatrix
+from jaxvi.linear.base import LinearSolver, NewtonSystem, Solve, SymbolicProblem
+from jaxvi.linear.dense.condensed import CondensedFactors, KKTFormat, KKTMatrix
 from jaxvi.linear.dense.lagged_lu import CachedJacobian, solve_lagged
 from jaxvi.linear.dense.lu import solver_for
 from jaxvi.linear.dense.reduced_system import BlockFactors, PaddedLU, with_bucketed_size
+from jaxvi.linear.jacobian import EntryPairs, Jacobian, JacobianFormat, Operator
 from jaxvi.linear.krylov.gmres import gmres
 
 _MAX_GMRES_PRODUCTS = 60  # for a well-conditioned system, before it is factorised after all
+
+
+class _SmallMatrix(JacobianFormat):
+    """The whole matrix if it is small. Of a large one, only the free block is ever formed."""
+
+    def linearize(self, f: Operator, x: Array) -> Jacobian:
+        is_small = x.size <= thresholds.MAX_WHOLE_JACOBIAN_SIZE
+        return Jacobian.dense(f, x) if is_small else super().linearize(f, x)
+
+    def linearize_constant(self, f: Operator, x: Array) -> Jacobian:
+        """The matrix then costs little, and spares the program many copies of f."""
+        is_small = x.size < thresholds.MIN_LARGE_DENSE_SIZE
+        return Jacobian.dense(f, x) if is_small else super().linearize(f, x)
+
+    def entry_pairs(self, jacobian: Jacobian) -> EntryPairs:
+        if jacobian.matrix is not None:
+            return EntryPairs.of_matrix(jacobian.matrix)
+        return EntryPairs.of_matrix(finite_or_zero(columns_of(jacobian.apply, jacobian.point)).T)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +48,10 @@ class Dense(LinearSolver):
     """
 
     kind = SolverKind.DENSE
+
+    @property
+    def format(self) -> JacobianFormat:
+        return _SmallMatrix()
 
     def prepare(self, symbolic: SymbolicProblem) -> LinearSolver:
         size = symbolic.vector.size
@@ -53,26 +68,6 @@ class Dense(LinearSolver):
 
     def workspace_size(self, size: int) -> int:
         return super().workspace_size(size) + 6 * size**2
-
-    def linearize(self, f: Operator, x: Array) -> Jacobian:
-        return (
-            Jacobian.dense(f, x)
-            if x.size <= thresholds.MAX_WHOLE_JACOBIAN_SIZE
-            else super().linearize(f, x)
-        )
-
-    def linearize_constant(self, f: Operator, x: Array) -> Jacobian:
-        """The matrix then costs little, and spares the program many copies of f."""
-        return (
-            Jacobian.dense(f, x)
-            if x.size < thresholds.MIN_LARGE_DENSE_SIZE
-            else super().linearize(f, x)
-        )
-
-    def entry_pairs(self, jacobian: Jacobian) -> EntryPairs:
-        if jacobian.matrix is not None:
-            return EntryPairs.of_matrix(jacobian.matrix)
-        return EntryPairs.of_matrix(finite_or_zero(columns_of(jacobian.apply, jacobian.point)).T)
 
     def factorise(self, system: NewtonSystem) -> Solve:
         if system.jacobian.matrix is None:
@@ -128,13 +123,9 @@ class Condensed(Dense):
     primal_size: int
     inequality_count: int
 
-    def linearize(self, f: Operator, x: Array) -> Jacobian:
-        kkt = KKTMatrix.of(f, x, self.primal_size)
-        matrix = kkt.whole() if x.size <= thresholds.MAX_WHOLE_JACOBIAN_SIZE else None
-        return Jacobian(kkt.apply, x, matrix, entries=kkt)
-
-    def linearize_constant(self, f: Operator, x: Array) -> Jacobian:
-        return self.linearize(f, x)._replace(matrix=None)
+    @property
+    def format(self) -> JacobianFormat:
+        return KKTFormat(self.primal_size)
 
     def factorise(self, system: NewtonSystem) -> Solve:
         return super().factorise(_with_small_matrix(system))

@@ -11,16 +11,20 @@ at least √ε, and iterative refinement against the whole system removes the er
 does not, as nearly dependent constraints can cause, the caller factorises the whole system.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxvi._arrays import epsilon, finite_or_zero, i32, largest, sum_of, where
 from jaxvi._jaxpr.columns import columns_of
-from jaxvi.linear.base import NewtonSystem, Operator, weighted_row_sums
+from jaxvi.linear import thresholds
+from jaxvi.linear.base import NewtonSystem
 from jaxvi.linear.dense.lu import solver_for
+from jaxvi.linear.jacobian import Jacobian, JacobianFormat, Operator, weighted_row_sums
+from jaxvi.linear.refinement import Refinement, refine
 
 _MAX_CONTRACTION = 0.1  # of the residual in one pass, or refinement has failed
 
@@ -56,11 +60,17 @@ class KKTMatrix(NamedTuple):
         return jnp.block([[self.hessian, self.normals], [-self.normals.T, zeros]])
 
 
-class _Refinement(NamedTuple):
-    x: Array
-    residual: Array
-    is_accurate: Array
-    goes_on: Array
+@dataclasses.dataclass(frozen=True)
+class KKTFormat(JacobianFormat):
+    primal_size: int
+
+    def linearize(self, f: Operator, x: Array) -> Jacobian:
+        kkt = KKTMatrix.of(f, x, self.primal_size)
+        matrix = kkt.whole() if x.size <= thresholds.MAX_WHOLE_JACOBIAN_SIZE else None
+        return Jacobian(kkt.apply, x, matrix, entries=kkt)
+
+    def linearize_constant(self, f: Operator, x: Array) -> Jacobian:
+        return self.linearize(f, x)._replace(matrix=None)
 
 
 class CondensedFactors(NamedTuple):
@@ -115,16 +125,13 @@ class CondensedFactors(NamedTuple):
 
         units = jnp.sqrt(self.system.gamma)
 
-        def refine(old: _Refinement) -> _Refinement:
-            x = old.x + self.solve_regularised(old.residual)
-            residual = rhs - self.system.apply(x)
+        def assess(old: Refinement, new: Refinement) -> Refinement:
             left, before, of_x, of_rhs = largest(
-                *(jnp.abs(units * v) for v in (residual, old.residual, x, rhs))
+                *(jnp.abs(units * v) for v in (new.residual, old.residual, new.x, rhs))
             )
-            is_accurate = left <= epsilon(x) ** 0.75 * (of_x + of_rhs)
+            is_accurate = left <= epsilon(rhs) ** 0.75 * (of_x + of_rhs)
             contracts = left < _MAX_CONTRACTION * before
-            return _Refinement(x, residual, is_accurate, goes_on=contracts & ~is_accurate)
+            return new._replace(is_accurate=is_accurate, goes_on=contracts & ~is_accurate)
 
-        first = _Refinement(jnp.zeros_like(rhs), rhs, jnp.array(False), goes_on=jnp.array(True))
-        end = lax.while_loop(lambda state: state.goes_on, refine, first)
+        end = refine(self.solve_regularised, self.system.apply, rhs, assess)
         return end.x, end.is_accurate

@@ -7,13 +7,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import dynamic_index, finite_or_zero, i32, reduce_unrolled, where
-from jaxvi.linear.base import Jacobian, LinearSolver, NewtonSystem, Operator, Solve
+from jaxvi.linear.base import LinearSolver, NewtonSystem, Solve
+from jaxvi.linear.jacobian import Jacobian, JacobianFormat, Operator
 
 
-class GaussJordan(LinearSolver):
+class _MatrixWithoutLibrary(JacobianFormat):
     def linearize(self, f: Operator, x: Array) -> Jacobian:
         matrix = finite_or_zero(jax.jacfwd(f)(x))
         return Jacobian(lambda v: jnp.sum(matrix * v[None], 1), x, matrix)
+
+
+class GaussJordan(LinearSolver):
+    format = _MatrixWithoutLibrary()
 
     def factorise(self, system: NewtonSystem) -> Solve:
         return system.solver_by(lambda matrix: _Elimination.of(matrix).solve)

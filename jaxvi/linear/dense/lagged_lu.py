@@ -6,6 +6,7 @@ So this factorises the other rows of an earlier Jacobian, in float32. The result
 the true system, and if that fails, the system is factorised exactly.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,8 +16,10 @@ from jax import Array, lax
 from jaxvi._arrays import finite_or_zero, i32, norm, probe_vectors, sum_of, where
 from jaxvi._backend.control_flow import cond_any, max_over_batch
 from jaxvi._jaxpr.columns import columns_of
-from jaxvi.linear.base import Jacobian, NewtonSystem, Solve
+from jaxvi.linear.base import NewtonSystem, Solve
 from jaxvi.linear.dense.reduced_system import BlockFactors, PaddedLU, own_block, with_bucketed_size
+from jaxvi.linear.jacobian import Jacobian
+from jaxvi.linear.refinement import Refinement, refine
 
 _MAX_DRIFT = 1e-3  # of ∇f, relative to the cached one
 _DROP_TOLERANCE = 1e-3  # a row in which ∇f has less weight is taken for the identity's
@@ -99,16 +102,12 @@ def _refined(
     system: NewtonSystem, factors: BlockFactors, rhs: Array, rtol: Array | float
 ) -> tuple[Array, Array]:
     """A solution by iterative refinement, and the norm of its residual."""
-
-    def refine(carry: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
-        x = carry[0] + factors.solve(system, carry[1])
-        return x, rhs - system.apply(x), carry[2] + 1
-
     atol = jnp.minimum(rtol, _MAX_RESIDUAL) * norm(rhs)
-    x, residual, _ = lax.while_loop(
-        lambda carry: (norm(carry[1]) > atol) & (carry[2] < _MAX_REFINEMENTS),
-        refine,
-        (jnp.zeros_like(rhs), rhs, 0),
-    )
+
+    def assess(_: Refinement, new: Refinement) -> Refinement:
+        return new._replace(goes_on=(norm(new.residual) > atol) & (new.passes < _MAX_REFINEMENTS))
+
+    solve = functools.partial(factors.solve, system)
+    x, residual, *_ = refine(solve, system.apply, rhs, assess, norm(rhs) > atol)
     # The entry of a dropped row is tiny, so the residual of that row is large in comparison.
     return x + residual.at[factors.indices].set(0, mode="drop"), norm(residual)

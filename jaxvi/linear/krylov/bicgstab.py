@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import i32, norm, where
-from jaxvi.linear.base import Operator
+from jaxvi.linear.jacobian import Operator
 
 _DIVERGED = 1e6  # times the first residual
 

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import finite_or_zero, norm, where
-from jaxvi.linear.base import NewtonSystem, Operator
+from jaxvi.linear.base import NewtonSystem
+from jaxvi.linear.jacobian import Operator
 
 
 class _State(NamedTuple):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import i32, norm, where
-from jaxvi.linear.base import Operator
+from jaxvi.linear.jacobian import Operator
 
 
 class _Arnoldi(NamedTuple):

@@ -17,16 +17,9 @@ from jaxvi._backend.host_callback import HostCallback
 from jaxvi._jaxpr.sparsity import NotSparseError, pattern_from
 from jaxvi._solution.info import SolverKind
 from jaxvi.linear import thresholds
-from jaxvi.linear.base import (
-    EntryPairs,
-    Jacobian,
-    LinearSolver,
-    NewtonSystem,
-    Operator,
-    Solve,
-    SymbolicProblem,
-)
+from jaxvi.linear.base import LinearSolver, NewtonSystem, Solve, SymbolicProblem
 from jaxvi.linear.coloring import Coloring, Entries
+from jaxvi.linear.jacobian import Jacobian
 from jaxvi.linear.krylov.gmres import gmres
 from jaxvi.linear.sparse.assembly import (
     BorderedAssembler,
@@ -132,11 +125,9 @@ class HostSparseSolver(LinearSolver):
     def workspace_size(self, size: int) -> int:
         return super().workspace_size(size) + 4 * self._coloring.product_count * size
 
-    def linearize(self, f: Operator, x: Array) -> Jacobian:
-        return self._coloring.linearize(f, x)
-
-    def entry_pairs(self, jacobian: Jacobian) -> EntryPairs:
-        return self._coloring.entry_pairs(jacobian)
+    @property
+    def format(self) -> Coloring:
+        return self._coloring
 
     def factorise(self, system: NewtonSystem) -> Solve:
         coloring, prox_jac = self._coloring, system.prox_jacobian

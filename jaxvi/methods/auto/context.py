@@ -12,7 +12,8 @@ from jaxvi._arrays import T, epsilon, finite_or_zero, i32, sums_and_largest, tin
 from jaxvi._backend.control_flow import cond_any
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._solution import Reason
-from jaxvi.linear.base import Jacobian, NewtonSystem
+from jaxvi.linear.base import NewtonSystem
+from jaxvi.linear.jacobian import Jacobian
 from jaxvi.methods.auto.settings import Settings
 from jaxvi.methods.base import RUNNING, LoopInfo, first_that_holds, has_diverged
 from jaxvi.terms.base import PiecewiseSmooth, ProxResult, Term, call_jitted

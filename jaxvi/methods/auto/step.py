@@ -20,7 +20,8 @@ from jaxvi._arrays import (
 from jaxvi._backend.control_flow import cond_any
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._solution import Reason, Stats, StepKind
-from jaxvi.linear.base import Jacobian, NewtonSystem, Solve
+from jaxvi.linear.base import NewtonSystem, Solve
+from jaxvi.linear.jacobian import Jacobian
 from jaxvi.linear.scaling import equilibrate
 from jaxvi.methods.auto import lemke, proximal_gradient
 from jaxvi.methods.auto.armijo import armijo_test

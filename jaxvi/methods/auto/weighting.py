@@ -32,7 +32,7 @@ class Weighting(NamedTuple):
     def fitted(self, problem: Problem, x: Array, wanted: Array, settings: Settings) -> "Weighting":
         def fit() -> Weighting:
             jacobian = problem.jacobian(x)
-            if (pairs := problem.linear.entry_pairs(jacobian)) is None:
+            if (pairs := problem.linear.format.entry_pairs(jacobian)) is None:
                 return self
             weights = monotone_row_weights(pairs, problem.q, wanted)
 

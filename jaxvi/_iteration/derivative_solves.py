@@ -1,31 +1,21 @@
 """Solves for derivatives, which nothing downstream will correct: they are right, or NaN."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import all_of, epsilon, finite_or_zero, i32, norm_inf, tree_where, where
+from jaxvi._arrays import all_of, epsilon, finite_or_zero, norm_inf, tree_where, where
 from jaxvi._backend.control_flow import cond_any
 from jaxvi._flat_problem import Problem
 from jaxvi._iteration.accuracy.floors import is_coupled, size_needed
 from jaxvi._iteration.accuracy.settings import Accuracy
 from jaxvi._iteration.accuracy.weak_directions import find_weak_part
-from jaxvi.linear.base import NewtonSystem, Operator, Solve
+from jaxvi.linear.base import NewtonSystem, Solve
+from jaxvi.linear.jacobian import Operator
+from jaxvi.linear.refinement import Refinement, refine
 
 _MAX_CONTRACTION = 0.8  # a correction that shrinks by less is rounding error, or a weak direction
 _MAX_PASSES = 40  # enough to gain four digits at that rate
 _MARGIN = 4  # on the last correction, since one sample can understate the error
-
-
-class _Refinement(NamedTuple):
-    x: Array
-    residual: Array
-    correction: Array  # the last, whether it was applied or not
-    ratio: Array  # of its size to the one before
-    is_small: Array  # whether that shows x to be accurate
-    not_done: Array
-    passes: Array
 
 
 def solve_refined(problem: Problem, system: NewtonSystem, product: Operator, rhs: Array) -> Array:
@@ -65,7 +55,7 @@ def solve_transposed(
 
 def _refine(
     problem: Problem, system: NewtonSystem, product: Operator, rhs: Array
-) -> tuple[_Refinement, Array]:
+) -> tuple[Refinement, Array]:
     eps, solve, units = epsilon(rhs), problem.linear.factorise(system), system.units
     assert units is not None
     unshifted = system._replace(shift=jnp.zeros_like(system.shift))
@@ -78,28 +68,29 @@ def _refine(
         by_rows = system.jacobian.row_sums(v) if system.jacobian.is_explicit else 0
         return system.gamma * jnp.abs(v) + by_rows
 
-    def refine(old: _Refinement) -> _Refinement:
-        correction = solve(old.residual, eps**0.4)
-        x, ratio = old.x + correction, scaled_norm(correction) / scaled_norm(old.correction)
-        residual = rhs - unshifted.combine(x, finite_or_zero(product(x)))
+    def assess(old: Refinement, new: Refinement) -> Refinement:
+        """The last correction is kept, whether it was applied or not."""
+        x, residual, correction = new[:3]
+        ratio = scaled_norm(correction) / scaled_norm(old.correction)
         helps = (old.passes == 0) | (ratio < _MAX_CONTRACTION)
         is_small = scaled_norm(correction) <= eps**0.75 * scaled_norm(x)
         is_small &= all_of(sizes(correction) <= Accuracy.negligible * sizes(x))  # in every block
         is_small &= scaled_norm(residual) <= eps**0.5 * (scaled_norm(rhs) + scaled_norm(x))
         is_small = helps & (is_small | all_of(residual == 0))
         x, residual = tree_where(helps, (x, residual), (old.x, old.residual))
-        not_done = helps & ~is_small & (old.passes < _MAX_PASSES)
+        goes_on = helps & ~is_small & (old.passes < _MAX_PASSES)
         # If the matrix amplifies so much, a correction may be small by chance.
         is_small &= eps * scaled_norm(x) <= Accuracy.negligible * scaled_norm(rhs)
-        return _Refinement(x, residual, correction, ratio, is_small, not_done, old.passes + 1)
+        return new._replace(x=x, residual=residual, is_accurate=is_small, goes_on=goes_on)
 
-    is_zero = all_of(rhs == 0)
-    first = _Refinement(0 * rhs, rhs, rhs, scaled_norm(rhs), is_zero, ~is_zero, i32(0))
-    end = lax.while_loop(lambda state: state.not_done, refine, first)
+    def apply(v: Array) -> Array:
+        return unshifted.combine(v, finite_or_zero(product(v)))
+
+    end = refine(lambda b: solve(b, eps**0.4), apply, rhs, assess, ~all_of(rhs == 0))
     is_accurate = cond_any(
-        ~end.is_small,
+        ~end.is_accurate,
         lambda: _is_accurate(problem, system, solve, product, rhs, end),
-        end.is_small,
+        end.is_accurate,
     )
     return end, is_accurate
 
@@ -110,7 +101,7 @@ def _is_accurate(
     solve: Solve,
     product: Operator,
     rhs: Array,
-    end: _Refinement,
+    end: Refinement,
 ) -> Array:
     """For corrections that have not died away. The last is then a sample of the error.
 
@@ -122,7 +113,7 @@ def _is_accurate(
     least = eps**0.75 * (x + jnp.abs(correction) + eps**0.5 * norm_inf(x / units) * units)
     # Where the matrix amplifies, x itself holds the weak direction, even if the correction is 0.
     vectors = correction + Accuracy.max_error * end.x, correction
-    weak = find_weak_part(system, solve, product, vectors, least, ~end.is_small)
+    weak = find_weak_part(system, solve, product, vectors, least, ~end.is_accurate)
     residual = norm_inf(end.residual / units)
     has_solution = residual <= eps**0.5 * norm_inf(rhs / units)
     slopes = weak.slopes(least)
@@ -136,7 +127,7 @@ def _is_accurate(
     return is_solved & is_coupled(problem, system.jacobian, where(is_solved, needed, 0), x)
 
 
-def _min_norm_solution(system: NewtonSystem, end: _Refinement) -> Array | float:
+def _min_norm_solution(system: NewtonSystem, end: Refinement) -> Array | float:
     """The transposed solution when rows repeat each other, as those of redundant contacts do.
 
     Forward mode then gives the least change of x, and this is its transpose. The part along the
@@ -146,8 +137,10 @@ def _min_norm_solution(system: NewtonSystem, end: _Refinement) -> Array | float:
     null, units = end.correction, lax.rsqrt(system.gamma)
     if system.jacobian.matrix is None or epsilon(null) > 1e-10:
         return jnp.nan
+    assert system.units is not None
     scaled_norm = norm_inf(null / units)
-    repeats = jnp.abs(end.ratio - 1) < 0.05
+    before, last = (norm_inf(v / system.units) for v in (end.previous_correction, null))
+    repeats = jnp.abs(last / before - 1) < 0.05
     repeats &= norm_inf(system.apply(null) / units) < epsilon(null) ** 0.5 * scaled_norm
     repeats &= norm_inf(system.jacobian.row_sums(null) / system.gamma / units) > scaled_norm / 100
     component = jnp.sum(null * end.x / units**2) / jnp.sum((null / units) ** 2)
