@@ -17,7 +17,7 @@ from jaxvi.methods.auto.barrier import barriers_of
 from jaxvi.methods.auto.context import Phase, Signal, StallDetector, StepContext
 from jaxvi.methods.auto.infeasibility import farkas_test
 from jaxvi.methods.auto.interior_point import InteriorPointState, initial_point
-from jaxvi.methods.auto.line_search import Search, TrialResult, Verdict, line_search
+from jaxvi.methods.auto.line_search import SearchPlan, TrialResult, TrialVerdict, line_search
 from jaxvi.methods.auto.newton import NewtonState
 from jaxvi.methods.auto.proximal_point import ProximalPointState
 from jaxvi.methods.auto.settings import NewtonLimits, Settings
@@ -44,7 +44,7 @@ def context_at(problem, point, phase):
 def plain_search(context, subproblem):
     prox = subproblem.prox_step(context)
     solve = context.problem.linear.factorise(subproblem.newton_system(context, prox))
-    return Search.plain(context, subproblem, prox, solve(prox.residual, 0.0)), solve
+    return SearchPlan.plain(context, subproblem, prox, solve(prox.residual, 0.0)), solve
 
 
 def search_along(context, direction):
@@ -139,7 +139,8 @@ def test_bisection_finds_a_step_that_is_shorter_by_many_powers_of_two():
     def test(trial):
         is_short = trial.alpha <= 2.0**-200
         return TrialResult(
-            trial.alpha, jnp.int32(jnp.where(is_short, Verdict.PASSES, Verdict.OVERSHOOTS))
+            trial.alpha,
+            jnp.int32(jnp.where(is_short, TrialVerdict.PASSES, TrialVerdict.OVERSHOOTS)),
         )
 
     search = line_search(context, search_along(context, jnp.ones(1)), test)

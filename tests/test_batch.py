@@ -37,6 +37,19 @@ def force(monkeypatch, schedule, narrow_lanes=1):
     monkeypatch.setattr(instances.Batch, "narrow_lanes", narrow_lanes)
 
 
+@pytest.mark.parametrize("narrow_lanes", slow_after(1, [4, 1]))
+def test_a_last_step_that_needs_the_thorough_test_gets_it_in_lockstep(narrow_lanes, monkeypatch):
+    def redundant(x, total):
+        return jnp.array([1, 2]) * (x.sum() - total)
+
+    force(monkeypatch, Schedule.LOCKSTEP, narrow_lanes)
+    totals, options = np.linspace(1, 2, 8), {"in_axes": (None, None, 0), "max_steps": 1}
+    sols = jaxvi.solve_batch(redundant, jaxvi.Zero(), np.zeros(2), (totals,), **options)
+    assert sols.info.schedule == "lockstep"
+    assert not sols.check().info.isolated.any()
+    assert_allclose(sols.x.sum(1), totals)
+
+
 @pytest.fixture(scope="module")
 def one_by_one():
     def one(args):

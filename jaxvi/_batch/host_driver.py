@@ -47,11 +47,11 @@ def solve_sequentially(batch: Batch, wanted: slice) -> Solution:
 def _drive(program: Program, run: Callable[..., Any], wanted: Any, skips_first: bool) -> Solution:
     """`run(stage, chosen, ...)` runs a stage for the chosen instances."""
     if skips_first or program.method.first_stage() is None:
-        return run(_rest, wanted)
+        return run(_to_the_end, wanted)
     solutions, states, is_unfinished = run(_first, wanted)
     if not (chosen := np.asarray(is_unfinished)).any():
         return solutions
-    later = run(_rest, chosen, states)
+    later = run(_to_the_end, chosen, states)
 
     def merged(first: Array, second: Array) -> np.ndarray:
         return np.where(chosen.reshape(-1, *[1] * (first.ndim - 1)), second, first)
@@ -60,7 +60,7 @@ def _drive(program: Program, run: Callable[..., Any], wanted: Any, skips_first: 
 
 
 def _first(program: Program, schedule: Schedule, inputs: Inputs) -> tuple[Solution, PyTree, Array]:
-    """The solution so far, the state, and whether `_rest` must go on from that."""
+    """The solution so far, the state, and whether `_to_the_end` must go on from that."""
 
     def run(loop: Loop) -> tuple[FlatSolution, PyTree, Array]:
         state = loop.first()
@@ -70,8 +70,10 @@ def _first(program: Program, schedule: Schedule, inputs: Inputs) -> tuple[Soluti
     return program.to_solution(flat, schedule), state, is_unfinished
 
 
-def _rest(program: Program, schedule: Schedule, inputs: Inputs, packed: PyTree = None) -> Solution:
-    """To the end: from a state of `_first`, or else from the start."""
+def _to_the_end(
+    program: Program, schedule: Schedule, inputs: Inputs, packed: PyTree = None
+) -> Solution:
+    """From a state of `_first`, or else from the start."""
     if packed is None:
         return program.to_solution(program.run(inputs), schedule)
 

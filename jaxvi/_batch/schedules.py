@@ -53,7 +53,7 @@ def sequential(batch: Batch) -> FlatSolution:
 
 
 class _Paused(NamedTuple):
-    """Where `Loop.first` has left each instance of a group."""
+    """Where the first stage has left each instance of a group."""
 
     state: State
     outcome: Outcome
@@ -82,7 +82,7 @@ def lockstep(batch: Batch) -> FlatSolution:
 
 
 def _run_first_stage(program: Program, inputs: Inputs, lanes: int, patience: int) -> _Paused:
-    """`Loop.first` for one lane of the wide group, which does not wait for its last few."""
+    """As `Loop.first`, for one lane of the wide group, which does not wait for its last few."""
     loop = program.loop(inputs).first_stage()
 
     def run_round(carry: tuple[State, Array]) -> tuple[State, Array]:

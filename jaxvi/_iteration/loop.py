@@ -93,6 +93,11 @@ class State(NamedTuple):
         return (self.reason == RUNNING) & ~self.needs_check
 
     @property
+    def is_recovering(self) -> Array:
+        """Not before the test has decided, since the method may have stopped at a solution."""
+        return self.needs_recovery & ~self.needs_check
+
+    @property
     def is_unfinished(self) -> Array:
         return (self.reason == RUNNING) | self.needs_check | self.needs_recovery
 
@@ -139,7 +144,7 @@ class Loop(NamedTuple):
         return self.finish(self._iterate(self.start()))
 
     def first(self) -> State:
-        """The start, the steps of the first attempt, and the quick test. It never gives up."""
+        """The start, the first attempt's steps, and the quick test. No restart or diagnosis."""
         loop = self.first_stage()
 
         def run_round(carry: tuple[State, Array]) -> tuple[State, Array]:
@@ -153,6 +158,7 @@ class Loop(NamedTuple):
         return self._iterate(self.resume(state))
 
     def first_stage(self) -> "Loop":
+        """The loop with only the parts that `first` runs."""
         return self._replace(method=self.method.first_stage() or self.method, thorough=False)
 
     def _iterate(self, state: State) -> Outcome:
@@ -281,7 +287,7 @@ class Loop(NamedTuple):
     def recover(self, state: State) -> State:
         """Restart the method, or diagnose the failure, where that is due."""
         # A loop, since a branch that is not taken would copy the whole state.
-        return lax.while_loop(lambda state: state.needs_recovery, self._recover, state)
+        return lax.while_loop(lambda state: state.is_recovering, self._recover, state)
 
     def outcome(self, state: State) -> Outcome:
         return Outcome(
@@ -323,7 +329,7 @@ class Loop(NamedTuple):
 
     def _recover(self, old: State) -> State:
         """A restart and the diagnosis share one copy of f, to keep the program small."""
-        problem, info = self.problem, _loop_info(old, old.needs_recovery)
+        problem, info = self.problem, _loop_info(old, old.is_recovering)
         x, direction = point_to_differentiate(problem, old.best.x)
         restart = self.method.plan_restart(problem, old.point, old.method_state, old.reason, info)
         if restart is not None:

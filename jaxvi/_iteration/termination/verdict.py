@@ -27,7 +27,7 @@ class Verdict(NamedTuple):
 
     @property
     def rank(self) -> Array:
-        """Which to report: a pass, then a plateau, then the last criterion that was reached."""
+        """Which to report: a pass; a plateau or `UNDECIDED`; or the last criterion reached."""
         return first_that_holds(
             (self.failed_criterion == i32(Criterion.NONE), len(Criterion) + 1),
             (self.failed_criterion == i32(Criterion.PLATEAU), len(Criterion)),

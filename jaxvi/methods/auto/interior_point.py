@@ -28,7 +28,7 @@ from jaxvi._flat_problem import Point, Problem
 from jaxvi.linear.base import Solve, static_regularisation
 from jaxvi.methods.auto.barrier import Barriers, Pairs
 from jaxvi.methods.auto.context import PhaseResult, Signal, StallDetector, StepContext, Subproblem
-from jaxvi.methods.auto.line_search import LineSearchResult, Search, Trial, TrialResult
+from jaxvi.methods.auto.line_search import LineSearchResult, SearchPlan, Trial, TrialResult
 from jaxvi.methods.auto.settings import Settings
 from jaxvi.methods.base import RUNNING, first_that_holds
 
@@ -42,7 +42,7 @@ class _Direction(NamedTuple):
 
 
 class Corrector(NamedTuple):
-    """What goes with the direction of x in a `Search`."""
+    """What goes with the direction of x in a `SearchPlan`."""
 
     pairs: list[Pairs]  # their direction
     sigma_mu: Array  # the target for μ
@@ -128,13 +128,13 @@ class InteriorPointState(NamedTuple):
             sqrt_mu=jnp.sqrt(self.mu),
         )
 
-    def plan(self, context: StepContext, search: Search, solve: Solve) -> Search:
+    def plan(self, context: StepContext, plan: SearchPlan, solve: Solve) -> SearchPlan:
         """Choose σ from the predictor, and correct it. A step stops just short of the boundary."""
         settings, residual = context.settings, self._residual(context)
-        affine = self._direction(context, search.direction, self._zero_targets)
+        affine = self._direction(context, plan.direction, self._zero_targets)
         sigma_mu = self._centring(context, affine, residual) * self.mu
         direction = self._correct(context, affine, sigma_mu, solve)
-        return search._replace(
+        return plan._replace(
             direction=direction.x,
             max_step=jnp.minimum(1, settings.fraction_to_boundary * direction.alpha_max),
             max_trials=i32(settings.max_interior_point_trials),
@@ -146,21 +146,23 @@ class InteriorPointState(NamedTuple):
     def unused_corrector(self) -> Corrector:
         return Corrector(self.pairs, self.mu, self.mu)
 
-    def neighbourhood_test(self, context: StepContext, search: Search, trial: Trial) -> TrialResult:
+    def neighbourhood_test(
+        self, context: StepContext, plan: SearchPlan, trial: Trial
+    ) -> TrialResult:
         """Whether the iterate stays near the central path, as with an exact linearisation:
 
         r_new ≤ r_old + √μ_new
         """
-        old_residual = search.corrector.residual
+        old_residual = plan.corrector.residual
         if self._is_exact(context.problem):
             return TrialResult.of((1 - trial.alpha) * old_residual, trial.is_finite)
-        new = self._moved(search.corrector, trial.alpha, trial.point)
+        new = self._moved(plan.corrector, trial.alpha, trial.point)
         residual = new._residual(context)
         is_near = residual - jnp.sqrt(new.mu) <= old_residual
         return TrialResult.of(residual, is_near & ~trial.on_plateau & ~trial.past_maximum)
 
     def update(
-        self, context: StepContext, plan: Search, search: LineSearchResult
+        self, context: StepContext, plan: SearchPlan, search: LineSearchResult
     ) -> tuple[PhaseResult, "InteriorPointState"]:
         settings, alpha, residual = context.settings, search.alpha, plan.corrector.residual
         new = tree_where(search.found, self._moved(plan.corrector, alpha, search.point), self)

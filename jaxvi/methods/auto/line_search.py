@@ -19,7 +19,7 @@ from jaxvi.terms.separable_sum import FlatProxResult
 _UNKNOWN = 2**20  # more halvings than any search takes
 
 
-class Search(NamedTuple):
+class SearchPlan(NamedTuple):
     """Where to search, and for what. Each phase amends the `plain` one."""
 
     subproblem: Subproblem
@@ -37,7 +37,7 @@ class Search(NamedTuple):
     @classmethod
     def plain(
         cls, context: StepContext, subproblem: Subproblem, prox: FlatProxResult, direction: Array
-    ) -> "Search":
+    ) -> "SearchPlan":
         """From a full step, for one that lowers the merit."""
         settings, merit = context.settings, context.scaled_norm(prox.residual)
         return cls(
@@ -63,7 +63,7 @@ class Trial(NamedTuple):
     past_maximum: Array  # the step has passed a maximum of an entry of |f|, as toward a plateau
 
 
-class Verdict(enum.IntEnum):
+class TrialVerdict(enum.IntEnum):
     FAILS = 0
     OVERSHOOTS = 1  # the step is too long, which does not show that its direction is poor
     PASSES = 2
@@ -76,7 +76,7 @@ class TrialResult(NamedTuple):
 
     @classmethod
     def of(cls, merit: Array, passes: Array) -> "TrialResult":
-        return cls(merit, where(passes, i32(Verdict.PASSES), i32(Verdict.FAILS)))
+        return cls(merit, where(passes, i32(TrialVerdict.PASSES), i32(TrialVerdict.FAILS)))
 
 
 class _Halvings(NamedTuple):
@@ -137,7 +137,7 @@ class _State(NamedTuple):
 
     @property
     def overshoots(self) -> Array:
-        return self.result.verdict == i32(Verdict.OVERSHOOTS)
+        return self.result.verdict == i32(TrialVerdict.OVERSHOOTS)
 
     @property
     def is_longest(self) -> Array:
@@ -145,7 +145,7 @@ class _State(NamedTuple):
 
     @property
     def found(self) -> Array:
-        return (self.result.verdict >= i32(Verdict.PASSES)) & self.is_longest
+        return (self.result.verdict >= i32(TrialVerdict.PASSES)) & self.is_longest
 
     @property
     def failures(self) -> Array:
@@ -155,7 +155,7 @@ class _State(NamedTuple):
 
 
 def line_search(
-    context: StepContext, search: Search, test: Callable[[Trial], TrialResult]
+    context: StepContext, plan: SearchPlan, test: Callable[[Trial], TrialResult]
 ) -> LineSearchResult:
     """The first α, halving from `max_step`, for which proj(x + α·direction) passes the test.
 
@@ -164,7 +164,7 @@ def line_search(
     logarithm in f, and then by that fraction of the step.
     """
     problem, origin = context.problem, context.point
-    direction, margin = search.direction, search.boundary_margin
+    direction, margin = plan.direction, plan.boundary_margin
     extrapolates = context.is_in(Phase.INTERIOR_POINT, Phase.PROXIMAL_POINT)
     uses_derivative = not problem.is_affine and not all(term.curved for term in problem.q.terms)
     derivative = context.jacobian.apply(direction) if uses_derivative else None
@@ -195,7 +195,7 @@ def line_search(
         is_logarithmic = backs_off & uses_derivative
         backs_off |= last.is_logarithmic
         count = where(backs_off, 0, halvings.next)
-        alpha = search.max_step * 0.5 ** count.astype(direction.dtype)
+        alpha = plan.max_step * 0.5 ** count.astype(direction.dtype)
         trial = evaluate(alpha, backs_off, is_logarithmic)
         return _State(
             point=trial.point,
@@ -212,16 +212,16 @@ def line_search(
         )
 
     def goes_on(last: _State) -> Array:
-        within_limits = (last.failures < search.max_failed_trials) & (last.trials < max_trials)
+        within_limits = (last.failures < plan.max_failed_trials) & (last.trials < max_trials)
         return context.loop.active & ~last.found & within_limits
 
-    max_trials = where(all_of(jnp.isfinite(direction)), search.max_trials, 1)
+    max_trials = where(all_of(jnp.isfinite(direction)), plan.max_trials, 1)
     no = jnp.array(False)
     before_first_trial = _State(  # as if a step of twice the length had overshot
         point=origin,
         is_finite=~no,
-        result=TrialResult(search.merit, i32(Verdict.OVERSHOOTS)),
-        alpha=search.max_step,
+        result=TrialResult(plan.merit, i32(TrialVerdict.OVERSHOOTS)),
+        alpha=plan.max_step,
         times_halved=i32(-1),
         halvings=_Halvings(next=i32(-1), too_few=i32(-1), enough=i32(_UNKNOWN)),
         earlier_failures=i32(0),
@@ -237,7 +237,7 @@ def line_search(
         merit=end.result.merit,
         alpha=where(found, end.alpha, 0),
         found=found,
-        is_relaxed=end.result.verdict == i32(Verdict.RELAXED),
+        is_relaxed=end.result.verdict == i32(TrialVerdict.RELAXED),
         trials=end.trials,
         backed_off=end.backed_off,
         met_nonfinite=end.met_nonfinite,

@@ -21,7 +21,7 @@ from jaxvi.methods.auto.context import (
     Subproblem,
     free_weakly_active,
 )
-from jaxvi.methods.auto.line_search import LineSearchResult, Search
+from jaxvi.methods.auto.line_search import LineSearchResult, SearchPlan
 from jaxvi.methods.auto.settings import NewtonLimits, Relaxation
 from jaxvi.methods.auto.watchdog import Watchdog
 from jaxvi.methods.base import RUNNING
@@ -31,7 +31,7 @@ class NewtonState(NamedTuple):
     limits: NewtonLimits
     stall: StallDetector
     last_merit: Array
-    last_step_norm: Array
+    last_step_max: Array
     outward_steps: Array
     boundary_backoffs: Array  # steps that stopped short of a bound on which f is not finite
     rounding_level_steps: Array  # steps that ended with the merit at rounding level
@@ -45,7 +45,7 @@ class NewtonState(NamedTuple):
             limits=NewtonLimits(*map(i32, limits)),
             stall=StallDetector.init(start.x),
             last_merit=zero,
-            last_step_norm=zero + jnp.inf,
+            last_step_max=zero + jnp.inf,
             outward_steps=i32(0),
             boundary_backoffs=i32(0),
             rounding_level_steps=i32(0),
@@ -75,28 +75,28 @@ class NewtonState(NamedTuple):
             sqrt_mu=jnp.zeros_like(factor),
         )
 
-    def plan(self, context: StepContext, search: Search, solve: Solve) -> Search:
+    def plan(self, context: StepContext, plan: SearchPlan, solve: Solve) -> SearchPlan:
         """A step may undo the one before, since active sets are often found by overshooting."""
         is_late = self.boundary_backoffs >= 2
-        return search._replace(
-            merit_to_beat=jnp.maximum(search.merit, self.last_merit),
+        return plan._replace(
+            merit_to_beat=jnp.maximum(plan.merit, self.last_merit),
             relaxation=i32(self.limits.relaxation),
             max_failed_trials=i32(self.limits.failed_trials),
             boundary_margin=where(
-                is_late, context.settings.late_boundary_margin, search.boundary_margin
+                is_late, context.settings.late_boundary_margin, plan.boundary_margin
             ),
         )
 
     def update(
-        self, context: StepContext, plan: Search, search: LineSearchResult
+        self, context: StepContext, plan: SearchPlan, search: LineSearchResult
     ) -> tuple[PhaseResult, "NewtonState"]:
         settings, merit, x = context.settings, plan.merit, search.point.x
         step = x - context.point.x
-        x_norm, shift_residual, x_max, step_norm = context.measure(
+        x_norm, shift_residual, x_max, step_max = context.measure(
             x, plan.subproblem.shift / context.gamma * step, largest=(jnp.abs(x), jnp.abs(step))
         )
         is_outward = x_max > context.sizes.x_max
-        is_outward &= step_norm > settings.outward_ratio * self.last_step_norm
+        is_outward &= step_max > settings.outward_ratio * self.last_step_max
         at_rounding_level = search.merit <= context.rounding * x_norm
         over_regularised = shift_residual > settings.max_regularisation_residual * merit
 
@@ -108,14 +108,14 @@ class NewtonState(NamedTuple):
         excused |= at_rounding_level & (
             self.rounding_level_steps < settings.max_rounding_level_steps
         )
-        watchdog, contracts = self.watchdog.update(context, step_norm, search.is_relaxed)
+        watchdog, contracts = self.watchdog.update(context, step_max, search.is_relaxed)
         excused |= contracts
         decay = where(over_regularised, settings.regularisation_decay, 1).astype(merit.dtype)
         new = NewtonState(
             limits=self.limits,
             stall=stall._replace(stalled_steps=where(excused, 0, stall.stalled_steps)),
             last_merit=merit,
-            last_step_norm=step_norm,
+            last_step_max=step_max,
             outward_steps=where(is_outward, self.outward_steps + 1, 0),
             boundary_backoffs=self.boundary_backoffs + i32(search.backed_off),
             rounding_level_steps=self.rounding_level_steps + i32(at_rounding_level),

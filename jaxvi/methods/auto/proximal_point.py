@@ -14,7 +14,7 @@ from jaxvi._arrays import i32, norm_inf, tree_where, where
 from jaxvi._flat_problem import Point
 from jaxvi.linear.base import Solve, static_regularisation
 from jaxvi.methods.auto.context import PhaseResult, StallDetector, StepContext, Subproblem
-from jaxvi.methods.auto.line_search import LineSearchResult, Search
+from jaxvi.methods.auto.line_search import LineSearchResult, SearchPlan
 from jaxvi.methods.auto.settings import Settings
 
 
@@ -44,11 +44,11 @@ class ProximalPointState(NamedTuple):
             sqrt_mu=jnp.zeros_like(self.weight),
         )
 
-    def plan(self, context: StepContext, search: Search, solve: Solve) -> Search:
-        return search._replace(max_failed_trials=i32(context.settings.proximal_failed_trials))
+    def plan(self, context: StepContext, plan: SearchPlan, solve: Solve) -> SearchPlan:
+        return plan._replace(max_failed_trials=i32(context.settings.proximal_failed_trials))
 
     def update(
-        self, context: StepContext, plan: Search, search: LineSearchResult
+        self, context: StepContext, plan: SearchPlan, search: LineSearchResult
     ) -> tuple[PhaseResult, "ProximalPointState"]:
         """Move the centre and shrink ρ once the subproblem's residual is below ρ‖x − c‖/2.
 

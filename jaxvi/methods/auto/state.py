@@ -12,7 +12,7 @@ from jaxvi._flat_problem import Point
 from jaxvi.linear.base import Solve
 from jaxvi.methods.auto.context import Phase, PhaseResult, StepContext, Subproblem
 from jaxvi.methods.auto.interior_point import InteriorPointState
-from jaxvi.methods.auto.line_search import LineSearchResult, Search
+from jaxvi.methods.auto.line_search import LineSearchResult, SearchPlan
 from jaxvi.methods.auto.newton import NewtonState
 from jaxvi.methods.auto.policy import FailureCounts
 from jaxvi.methods.auto.proximal_point import ProximalPointState
@@ -83,11 +83,11 @@ class PhaseState(Protocol):
     def pose(self, context: StepContext) -> Subproblem:
         """The linearised problem."""
 
-    def plan(self, context: StepContext, search: Search, solve: Solve) -> Search:
+    def plan(self, context: StepContext, plan: SearchPlan, solve: Solve) -> SearchPlan:
         """Amend the plain search. `solve` takes other right-hand sides for the same matrix."""
 
     def update(
-        self, context: StepContext, plan: Search, search: LineSearchResult
+        self, context: StepContext, plan: SearchPlan, search: LineSearchResult
     ) -> tuple[PhaseResult, Self]:
         """Take the step that the line search found, and decide whether the phase goes on."""
 

@@ -28,7 +28,7 @@ from jaxvi.methods.auto.armijo import armijo_test
 from jaxvi.methods.auto.context import Phase, PhaseResult, StepContext, is_failure
 from jaxvi.methods.auto.extrapolation import project_iterate
 from jaxvi.methods.auto.infeasibility import farkas_test
-from jaxvi.methods.auto.line_search import Search, Trial, TrialResult, line_search
+from jaxvi.methods.auto.line_search import SearchPlan, Trial, TrialResult, line_search
 from jaxvi.methods.auto.policy import Policy, Transition
 from jaxvi.methods.auto.settings import Settings
 from jaxvi.methods.auto.state import AutoState, PhaseState, PhaseStates
@@ -157,6 +157,7 @@ def _newton_type_step(context: StepContext, state: AutoState) -> _Step:
     So the program holds one factorisation and one line search for all three.
     """
     point, sizes, states = context.point, context.sizes, state.phase_states
+    # An iterate outside dom q keeps the Jacobian and the sizes of its projection.
     iterate = context if state.unprojected is None else context._replace(point=state.unprojected)
 
     # 1. Pose 0 ∈ g + (∇f + diag(shift)) Δx + ∂q(x + Δx).
@@ -169,7 +170,7 @@ def _newton_type_step(context: StepContext, state: AutoState) -> _Step:
     direction, solve, lagged_jacobian = _solve(context, system, prox.residual, rounding, state)
 
     # 3. Move along it.
-    plain = Search.plain(iterate, subproblem, prox, direction)
+    plain = SearchPlan.plain(iterate, subproblem, prox, direction)
     result, phase_states = _move(iterate, states, plain, solve)
     unprojected = None if state.unprojected is None else result.point
     if unprojected is not None:
@@ -278,7 +279,7 @@ def _for_the_small_rows(
 
 
 def _move(
-    context: StepContext, states: PhaseStates, plain: Search, solve: Solve
+    context: StepContext, states: PhaseStates, plain: SearchPlan, solve: Solve
 ) -> tuple[PhaseResult, PhaseStates]:
     interior_point = states.interior_point
     if interior_point is not None:

@@ -20,7 +20,7 @@ class Watchdog(NamedTuple):
     is_watching: Array
     checkpoint: Point
     residual: Array  # the natural residual there
-    reference_step: Array  # the norm of the last step that contracted
+    reference_step: Array  # the largest entry of the last step that contracted
 
     @classmethod
     def init(cls, start: Point) -> "Watchdog":
@@ -28,16 +28,16 @@ class Watchdog(NamedTuple):
         return cls(jnp.array(False), start, residual=infinity, reference_step=infinity)
 
     def update(
-        self, context: StepContext, step_norm: Array, is_relaxed: Array
+        self, context: StepContext, step_max: Array, is_relaxed: Array
     ) -> tuple["Watchdog", Array]:
         """Also says whether the watched steps contract, which is progress in any units of f."""
         progress, residual = context.settings.newton_progress, context.loop.residual_norm
         goes_on = self.is_watching & (residual > progress * self.residual)
-        contracts = step_norm < progress * self.reference_step
+        contracts = step_max < progress * self.reference_step
         new = Watchdog(
             is_watching=goes_on | is_relaxed,
             checkpoint=tree_where(goes_on, self.checkpoint, context.point),
             residual=where(goes_on, self.residual, residual),
-            reference_step=where(contracts, step_norm, self.reference_step),
+            reference_step=where(contracts, step_max, self.reference_step),
         )
         return new, self.is_watching & contracts
