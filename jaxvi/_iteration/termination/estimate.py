@@ -100,13 +100,15 @@ def estimate_error(
     """
     u, s, project = scales.prox.residual, linear.resolved_sizes, linear.system.prox_jacobian.apply
     amplify, correct = Accuracy.samples + 1, Accuracy.samples + 2  # the last two turns
+    # The shift is shared by a block, and so must the errors be, or it would hide a weak direction.
+    shared_errors = jnp.maximum(linear.errors, epsilon(u) * problem.q.block_average(scales.terms))
 
     def turn(carry: tuple[Estimate, Array, Array]) -> tuple[Estimate, Array, Array]:
         old, count, last = carry
         has_residual = (count == 0) | (count == correct)
         of_x = where(problem.is_primal, old.rounding, 0)
         errors = cond_any(
-            count == amplify, lambda: epsilon(u) * scales.jacobian.row_sums(of_x), linear.errors
+            count == amplify, lambda: epsilon(u) * scales.jacobian.row_sums(of_x), shared_errors
         )
         errors *= probe_vectors(u.shape, u.dtype, where(count == amplify, old.seed, count))
         of_f = where(has_residual, scales.residual, 0) + where(count == correct, 0, errors)

@@ -55,7 +55,8 @@ def probe(
         value, slope = jax.jvp(problem.f, (point,), (error,))
         cut = jnp.abs(point - (x + step)) - Accuracy.max_error * jnp.abs(step)
         is_blocked = any_of((flat != 0) & (cut > Accuracy.backward_tolerance(x) * scales.sizes))
-        return value, slope, jnp.abs(value - fx - scales.jacobian.apply(point - x)), is_blocked
+        off_tangent = jnp.abs(value - fx - scales.jacobian.apply(point - x))
+        return value, slope, jnp.minimum(off_tangent, jnp.abs(value - fx)), is_blocked
 
     def find() -> Findings:
         values, slopes, departures, is_blocked = lax.map(evaluate, np.array(multiples, x.dtype))
@@ -67,7 +68,9 @@ def probe(
         feels_error = free & (Accuracy.sample_margin * jnp.abs(at_x) > e)
         levels_off = feels_error & (jnp.minimum(*map(jnp.abs, on_each_side)) < allowed)
         is_linear &= ~(levels_off & ((error != 0) | ~any_of(feels_error & ~levels_off)))
-        departures = where(is_blocked[:, None], jnp.nan, departures * Accuracy.negligible / e[None])
+        # A row that tends to 0 still has its residual to lose.
+        little = e / Accuracy.negligible + 2 * jnp.abs(scales.residual)
+        departures = where(is_blocked[:, None], jnp.nan, departures / little[None])
         sides = departures[first_along:].reshape(2, -1, x.size)
         is_flat = reduce_unrolled(1, jnp.logical_and, sides <= 1)[:, 0]
         is_bent = reduce_unrolled(1, jnp.logical_or, sides > Accuracy.sample_margin)[:, 0]
