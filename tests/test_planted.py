@@ -1,9 +1,11 @@
 """`converged` and gradients in random units, for every term."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import planted
 import pytest
+from numpy.testing import assert_allclose
 from support import slow_after
 
 import jaxvi
@@ -42,3 +44,26 @@ def test_a_steep_row_hides_no_plateau_in_its_block(q, resistance, far):
     starts = np.float32(np.outer(np.geomspace(far, 100 * far, 20), [1, 0]))
     for x0 in starts:
         assert not jaxvi.solve(f, q, x0, method=jaxvi.Auto(fallback=False)).converged
+
+
+def test_a_constant_push_is_not_hidden_by_the_size_of_its_block():
+    q = jaxvi.Prox(lambda z, t: jnp.sign(z) * jnp.maximum(abs(z) - t / 2, 0))
+    options = {"method": jaxvi.Auto(fallback=False), "max_steps": 0}
+    for far in np.geomspace(1e10, 1e18, 17):
+        x0 = np.array([far, 0, 0])
+        assert not jaxvi.solve(lambda x: x.at[0].set(-0.5) - 1, q, x0, **options).converged
+
+
+def test_a_heavy_block_at_zero_does_not_spoil_the_gradient_of_a_light_one():
+    rng = np.random.default_rng(0)
+    noise, z = rng.normal(size=(8, 8)) / 3, np.array([-np.eye(2), [[-3, 2], [2, 2.5]]])
+    q, loss_weights = jaxvi.PositiveSemidefinite(), rng.normal(size=planted.SHAPE)
+    data = np.eye(8) + noise - noise.T, np.asarray(q.prox(z))
+
+    def loss(force, weights):
+        args = 1.0, weights[:, None, None], *data, force
+        sol = jaxvi.solve(planted._solvable, q, data[1], args, method=jaxvi.Auto(fallback=False))
+        return jnp.sum(loss_weights * sol.x)
+
+    plain, *weighted = (jax.grad(loss)(z - data[1], np.array([w, 1 / w])) for w in (1, 1e8, 1e12))
+    assert_allclose(weighted, [plain] * 2, atol=1e-8)

@@ -41,9 +41,12 @@ def solve_transposed(
     leaves a Newton system for s.
     """
     assert system.units is not None
-    transposed = system._replace(
-        jacobian=system.jacobian.transpose(), units=1 / (system.gamma * system.units)
-    )
+    jacobian = system.jacobian.transpose()
+    if jacobian.matrix is not None:
+        # s is 0 in the active entries. Without their columns, no rounding error can reach it there.
+        free = system.prox_jacobian.free()
+        jacobian = jacobian._replace(matrix=where(free[None], jacobian.matrix, 0))
+    transposed = system._replace(jacobian=jacobian, units=1 / (system.gamma * system.units))
     end, is_accurate = _refine(
         problem, transposed, product, system.prox_jacobian.apply(rhs / system.gamma)
     )

@@ -21,8 +21,9 @@ def size_needed(jacobian: Jacobian, error: Array, sizes: Array, terms: Array) ->
     """
     is_zero = sizes <= error
     change, slopes = jacobian.row_sums_for(where(is_zero, error, 0), is_zero.astype(error.dtype))
-    of_rows = where(change > Accuracy.negligible * terms, finite_or_zero(change / slopes), 0)
-    return jnp.maximum(of_rows, where(is_zero, 0, error)) / Accuracy.negligible
+    matters = change > Accuracy.negligible * terms
+    of_rows = where(matters, finite_or_zero(change / slopes), 0)
+    return jnp.maximum(of_rows, where(is_zero & ~matters, 0, error)) / Accuracy.negligible
 
 
 def is_coupled(

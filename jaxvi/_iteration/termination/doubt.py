@@ -63,7 +63,8 @@ def judge_in_doubt(
     # An inconsistent system, such as x₁ − x₂ = 0 and x₁ − x₂ = 1, gets a small backward error once
     # x has grown along a flat direction until its errors hide the constant terms of f. So some
     # constant that is coupled to those rows must keep half of the digits of the backward error.
-    is_at_risk = linear.free & (2 * of_flat > scales.terms) & (findings.constants > 0)
+    has_grown = (2 * of_flat > scales.terms) | ((flat != 0) & ~problem.q.is_separable(x))
+    is_at_risk = linear.free & has_grown & (findings.constants > 0)
     least_constant = (jnp.abs(scales.residual) + e) / Accuracy.backward_tolerance(e) ** 0.5
 
     searches = (
