@@ -108,7 +108,7 @@ class Problem(NamedTuple):
         """∇f for a step: slightly off the boundary of dom q, where √x has no derivative."""
         if self.fixed_jacobian is not None:
             return self.fixed_jacobian
-        magnitude = where(x == 0, safe_divisor(norm_inf(x)), jnp.abs(x))
+        magnitude = where(x == 0, safe_divisor(norm_inf(x[: self.primal_size])), jnp.abs(x))
         return self.linear.format.linearize(
             self.f, x + epsilon(x) ** 0.8 * magnitude * self.q.interior_direction(x)
         )

@@ -1,5 +1,6 @@
 """Models with answers in closed form, where units or conditioning once gave a wrong one."""
 
+import conditioned
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -178,3 +179,23 @@ def test_dispatch_in_watts_and_float32():
             equalities=lambda x, demand: x.sum() - demand,
         )
         assert_allclose(sol.check().x, demand * np.array([0.4, 0.4, 0.2]), rtol=1e-5)
+
+
+def test_a_heavy_equation_does_not_excuse_a_light_one_that_contradicts_another():
+    assert not conditioned.singular(np.float64, 4, 120, 0.1, 1e8).converged.any()
+
+
+@pytest.mark.parametrize("dtype", slow_after(1, [single, np.float64]))
+def test_water_filling_takes_few_steps_in_any_unit_of_power(dtype):
+    noise, watts = dtype([0.1, 0.3, 2]), dtype(np.logspace(-12, 11, 24))
+    sols = solve_batch(
+        lambda x, watts: -1 / (noise * watts + x),
+        NonNegative(),
+        np.zeros(3, dtype),
+        (watts,),
+        in_axes=(None, None, 0),
+        equalities=lambda x, watts: x.sum() - watts,
+    )
+    assert_allclose(sols.check().x / watts[:, None], [[0.6, 0.4, 0]] * 24, rtol=1e-4)
+    assert np.median(sols.stats.newton_steps) <= 12
+    assert sols.stats.newton_steps.max() <= 60

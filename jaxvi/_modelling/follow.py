@@ -18,6 +18,7 @@ from jaxvi._call.checks import Options, parse_args, parse_x0
 from jaxvi._call.prepare import prepare
 from jaxvi._call.program import Program
 from jaxvi._iteration.accuracy.scales import Scales
+from jaxvi._iteration.accuracy.settings import Accuracy
 from jaxvi._modelling.arclength import Corrected, trace_curve
 from jaxvi._solution import Multipliers, Solution, Status
 from jaxvi._solve import solve
@@ -145,7 +146,10 @@ def _to_normal_map(
     program: Program, parameters: list[Array], start: list[Array]
 ) -> tuple[Array, Array]:
     problem, x = program.problem(parameters), program.traced.flatten(start)
-    gamma = Scales.at(problem, problem.at(x)).pivot_sizes(problem)
+    scales = Scales.at(problem, problem.at(x))
+    # A row without a slope says nothing of x's units.
+    has_slope = problem.q.block_average(scales.row_sums) > Accuracy.least_slope(x)
+    gamma = jnp.where(has_slope, scales.pivot_sizes(problem), 1)
     return x - problem.f(x) / gamma, gamma
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import epsilon, finite_or_zero, i32, largest, sums, where
+from jaxvi._arrays import epsilon, finite_or_zero, i32, largest, safe_divisor, sums, where
 from jaxvi._flat_problem import Problem
 from jaxvi._iteration.accuracy.floors import is_coupled, size_needed
 from jaxvi._iteration.accuracy.scales import Scales
@@ -63,13 +63,18 @@ def judge_in_doubt(
     # An inconsistent system, such as x₁ − x₂ = 0 and x₁ − x₂ = 1, gets a small backward error once
     # x has grown along a flat direction until its errors hide the constant terms of f. So some
     # constant that is coupled to those rows must keep half of the digits of the backward error.
+    # Each is taken relative to its own row's terms, so that no row's weight counts.
     has_grown = (2 * of_flat > scales.terms) | ((flat != 0) & ~problem.q.is_separable(x))
     is_at_risk = linear.free & has_grown & (findings.constants > 0)
     least_constant = (jnp.abs(scales.residual) + e) / Accuracy.backward_tolerance(e) ** 0.5
+    terms = safe_divisor(problem.q.block_average(scales.terms))
 
     searches = (
         [needed, where(problem.is_primal, scales.sizes, 0)],
-        [where(is_at_risk, least_constant, 0), findings.constants],
+        [
+            where(is_at_risk, least_constant / terms, 0),
+            where(has_grown, findings.constants / terms, 0),
+        ],
     )
     has_large_entry, is_consistent = lax.map(
         lambda search: is_coupled(problem, jacobian, *search), jnp.array(searches)

@@ -5,7 +5,7 @@ import functools
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxvi._arrays import (
     PyTree,
@@ -233,7 +233,15 @@ def _gamma(
     # Where ∇f is 0, the prox step is as long as x, or else 1, in any units of f.
     f_max, x_max = largest(jnp.abs(point.fx), jnp.abs(point.x))
     flat_scale = f_max / safe_divisor(x_max)
-    return equilibrate(jacobian, problem.q, settings.nonlinear_sweeps, col_scale, flat_scale)
+    sweeps = settings.nonlinear_sweeps
+    if not problem.is_constrained:
+        return equilibrate(jacobian, problem.q, sweeps, col_scale, flat_scale)
+    # In any units of x and of g, x's pivots are the curvature, and a multiplier's is the Schur
+    # complement Σⱼ ∇gⱼ²/γⱼ.
+    col_scale = where(problem.is_primal, col_scale, 0)
+    gamma = equilibrate(jacobian, problem.q, sweeps, col_scale, flat_scale)
+    schur = jacobian.row_sums(lax.rsqrt(gamma), jnp.square)
+    return where(~problem.is_primal & (schur > 0) & (schur < jnp.inf), schur, gamma)
 
 
 def _relative_if_due(
