@@ -33,6 +33,11 @@ class Point(NamedTuple):
         return all_of(jnp.isfinite(self.fx))
 
 
+class Linearised(NamedTuple):
+    jacobian: Jacobian
+    product: Operator  # with ∇f, through f itself: a matrix rounds small terms into large ones
+
+
 class Problem(NamedTuple):
     """0 ∈ f(x) + ∂q(x), with the solver for its Newton systems.
 
@@ -105,13 +110,17 @@ class Problem(NamedTuple):
         return of_u / safe_divisor(of_x)
 
     def jacobian(self, x: Array) -> Jacobian:
-        """∇f for a step: slightly off the boundary of dom q, where √x has no derivative."""
-        if self.fixed_jacobian is not None:
-            return self.fixed_jacobian
+        """∇f for a step from x."""
+        return self.fixed_jacobian or self.linear.format.linearize(self.f, self.off_boundary(x))
+
+    def linearise(self, x: Array) -> Linearised:
+        product = jax.linearize(self.f, x)[1]
+        return Linearised(self.fixed_jacobian or self.linear.format.linearize(product, x), product)
+
+    def off_boundary(self, x: Array) -> Array:
+        """Where to differentiate f for a step: slightly inside dom q, as √x needs at 0."""
         magnitude = where(x == 0, safe_divisor(norm_inf(x[: self.primal_size])), jnp.abs(x))
-        return self.linear.format.linearize(
-            self.f, x + epsilon(x) ** 0.8 * magnitude * self.q.interior_direction(x)
-        )
+        return x + epsilon(x) ** 0.8 * magnitude * self.q.interior_direction(x)
 
     def perturb_inward(self, x: Array) -> Array:
         """Where to differentiate f accurately in any units: barely off the boundary."""

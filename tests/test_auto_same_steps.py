@@ -137,7 +137,9 @@ def test_newton_steps_go_on_from_the_proximal_gradient_phase_also_on_a_ball():
     def first_step():
         start = problem.at(jnp.zeros(1001))
         loop = LoopInfo(jnp.int32(1), 1.0, 0.0, start, divergence_scale=1.0, active=jnp.array(True))
-        return Auto().step(problem, start, Auto().init(problem, start), loop)
+        return Auto().step(
+            problem, start, problem.jacobian(start.x), Auto().init(problem, start), loop
+        )
 
     step = first_step()
     assert (step.kind, step.alpha) == (StepKind.SPLITTING, 1)

@@ -10,6 +10,7 @@ from support import affine, flat_problem
 
 import jaxvi
 from jaxvi import NonNegative, Zero, solve
+from jaxvi._iteration.accuracy.scales import Scales
 from jaxvi._iteration.termination.criteria import judge
 from jaxvi._iteration.termination.noise import neighbour_of
 from jaxvi._jaxpr.saturation import jvp_with_marks
@@ -25,7 +26,9 @@ def verdicts(f, points, q=None):
 
     def failed_criterion(x):
         neighbour = problem.at(neighbour_of(problem, x))
-        return judge(problem, problem.at(x), neighbour, jnp.array(True)).failed_criterion
+        return judge(
+            problem, Scales.at(problem, problem.at(x)), neighbour, jnp.array(True)
+        ).failed_criterion
 
     found = lax.map(failed_criterion, points)
     return [Criterion(int(one)) for one in found]

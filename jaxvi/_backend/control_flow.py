@@ -41,13 +41,18 @@ count_over_batch.def_vmap(lambda size, batched, flags: (jnp.sum(flags, 0, jnp.in
 def cond_any(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if `condition`, else `otherwise`; skipped unless some instance needs it."""
 
-    def computed() -> T:
-        # A leaf that is handed through untouched is never copied.
-        new = compute()
-        kept = _keep_other_lanes(condition, new, otherwise)
-        return jax.tree.map(lambda a, b, lanes: a if a is b else lanes, new, otherwise, kept)
+    return lax.cond(
+        max_over_batch(condition),
+        lambda: keep_other_lanes(condition, compute(), otherwise),
+        lambda: otherwise,
+    )
 
-    return lax.cond(max_over_batch(condition), computed, lambda: otherwise)
+
+def keep_other_lanes(condition: Array, new: T, old: T) -> T:
+    """`new`, in a branch that runs only if `condition` holds for some lane; `old` for others."""
+    kept = _keep_other_lanes(condition, new, old)
+    # A leaf that is handed through untouched is never copied.
+    return jax.tree.map(lambda a, b, lanes: a if a is b else lanes, new, old, kept)
 
 
 @custom_vmap

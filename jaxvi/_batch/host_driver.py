@@ -1,10 +1,14 @@
-"""Solving outside `jit`, where `Loop.rest` is compiled only once some instance needs it.
+"""Solving outside `jit`, where each stage is compiled only once some instance needs it.
 
-The state goes from `Loop.first` to `Loop.rest` packed, since each array costs microseconds.
+    first      `Loop.first`, which ends most solves
+    confirm    the thorough test alone, if that is all that the unfinished instances seem to lack
+    rest       the whole method
+
+The state goes from one to the next packed, since each array costs microseconds.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +20,16 @@ from jaxvi._backend.packing import pack, unpack
 from jaxvi._batch.instances import Batch, for_each, take
 from jaxvi._call.compile_time import SMALL_SIZE
 from jaxvi._call.program import Inputs, Program
-from jaxvi._iteration.loop import FlatSolution, Loop, State
+from jaxvi._iteration.loop import Loop
+from jaxvi._iteration.state import FlatSolution, State
 from jaxvi._solution import Solution
 from jaxvi._solution.info import Schedule
+
+
+class _Paused(NamedTuple):
+    packed: PyTree  # the `State`
+    is_unfinished: Array
+    seems_solved: Array
 
 
 def solve_single(program: Program, inputs: Inputs) -> Solution:
@@ -48,40 +59,58 @@ def _drive(program: Program, run: Callable[..., Any], wanted: Any, skips_first: 
     """`run(stage, chosen, ...)` runs a stage for the chosen instances."""
     if skips_first or program.method.first_stage() is None:
         return run(_to_the_end, wanted)
-    solutions, states, is_unfinished = run(_first, wanted)
-    if not (chosen := np.asarray(is_unfinished)).any():
-        return solutions
-    later = run(_to_the_end, chosen, states)
+    solutions, paused = run(_first, wanted)
+    chosen = np.asarray(paused.is_unfinished)
+    if chosen.any() and np.asarray(paused.seems_solved)[chosen].all():
+        confirmed, paused = run(_confirm, chosen, paused.packed)
+        solutions, chosen = _merged(solutions, chosen, confirmed), np.asarray(paused.is_unfinished)
+    if chosen.any():
+        solutions = _merged(solutions, chosen, run(_to_the_end, chosen, paused.packed))
+    return solutions
 
-    def merged(first: Array, second: Array) -> np.ndarray:
-        return np.where(chosen.reshape(-1, *[1] * (first.ndim - 1)), second, first)
 
-    return later if chosen.all() else jax.tree.map(merged, solutions, later)
+def _merged(earlier: Solution, chosen: np.ndarray, later: Solution) -> Solution:
+    def select(old: Array, new: Array) -> np.ndarray:
+        return np.where(chosen.reshape(-1, *[1] * (old.ndim - 1)), new, old)
+
+    return later if chosen.all() else jax.tree.map(select, earlier, later)
 
 
-def _first(program: Program, schedule: Schedule, inputs: Inputs) -> tuple[Solution, PyTree, Array]:
-    """The solution so far, the state, and whether `_to_the_end` must go on from that."""
+def _first(program: Program, schedule: Schedule, inputs: Inputs) -> tuple[Solution, _Paused]:
+    flat, paused = program.run_maybe_fused(lambda loop: _pause(loop, loop.first()), inputs)
+    return program.to_solution(flat, schedule), paused
 
-    def run(loop: Loop) -> tuple[FlatSolution, PyTree, Array]:
-        state = loop.first()
-        return loop.finish(loop.outcome(state)), pack(state), state.is_unfinished
 
-    flat, state, is_unfinished = program.run_maybe_fused(run, inputs)
-    return program.to_solution(flat, schedule), state, is_unfinished
+def _confirm(
+    program: Program, schedule: Schedule, inputs: Inputs, packed: PyTree
+) -> tuple[Solution, _Paused]:
+    def run(loop: Loop, packed: PyTree) -> tuple[FlatSolution, _Paused]:
+        return _pause(loop, loop.confirm(_unpacked(loop, packed)))
+
+    flat, paused = program.run_maybe_fused(run, inputs, packed)
+    return program.to_solution(flat, schedule), paused
 
 
 def _to_the_end(
     program: Program, schedule: Schedule, inputs: Inputs, packed: PyTree = None
 ) -> Solution:
-    """From a state of `_first`, or else from the start."""
+    """From where an earlier stage has paused, or else from the start."""
     if packed is None:
         return program.to_solution(program.run(inputs), schedule)
 
     def run(loop: Loop, packed: PyTree) -> FlatSolution:
-        like: State = jax.eval_shape(loop.first_stage().start)
-        return loop.finish(loop.rest(unpack(packed, like)))
+        return loop.finish(loop.rest(_unpacked(loop, packed)))
 
     return program.to_solution(program.run_maybe_fused(run, inputs, packed), schedule)
+
+
+def _pause(loop: Loop, state: State) -> tuple[FlatSolution, _Paused]:
+    paused = _Paused(pack(state), state.is_unfinished, state.seems_solved)
+    return loop.finish(state.outcome), paused
+
+
+def _unpacked(loop: Loop, packed: PyTree) -> State:
+    return unpack(packed, jax.eval_shape(loop.first_stage().start))
 
 
 def _in_turn(

@@ -11,23 +11,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import PyTree, i32, tree_where, where
-from jaxvi._backend.control_flow import broadcast_carry, count_over_batch
+from jaxvi._arrays import PyTree, tree_where, where
 from jaxvi._batch.instances import Batch, for_each, indices, put, take, true_first
 from jaxvi._call.program import Inputs, Program
-from jaxvi._iteration.loop import FlatSolution, Loop, Outcome, State
+from jaxvi._iteration.state import FlatSolution, Outcome, State
 from jaxvi._solution import Solution
 from jaxvi._solution.info import Schedule
 from jaxvi.linear import thresholds
 
 MIN_LANES = 64  # LLVM unrolls narrower groups, which takes it long
-#: The wide group steps until only this fraction of its lanes is active, then tests its points.
-_STEPPING_FRACTION = 1 / 64
-#: Setting up a narrow group costs about this many steps of the wide one. So it first takes that
-#: many more, which may finish the last instances.
-_PATIENCE = 2
-#: The wide group continues unless at most this fraction is left, which is finished separately.
-_STRAGGLING_FRACTION = 1 / 16
+#: The wide group steps until only this fraction of its lanes is active. Those go on separately.
+_STRAGGLING_FRACTION = 1 / 32
 #: While instances wait, the narrow group is refilled once only this fraction of it still steps.
 _REFILL_FRACTION = 1 / 2
 
@@ -52,22 +46,14 @@ def sequential(batch: Batch) -> FlatSolution:
     return lax.map(lambda index: run(batch.select(index).inputs), indices(batch.size))
 
 
-class _Paused(NamedTuple):
-    """Where the first stage has left each instance of a group."""
-
-    state: State
-    outcome: Outcome
-    is_unfinished: Array
-
-
 def lockstep(batch: Batch) -> FlatSolution:
     """A wide group takes Newton steps together. The instances that need more go on separately."""
     program, narrow_lanes = batch.program, batch.narrow_lanes
 
     def run_group(index: Array) -> FlatSolution:
         group = batch.select(index)
-        patience = 0 if narrow_lanes == 1 else _PATIENCE
-        paused = group.vmap(lambda inputs: _run_first_stage(program, inputs, group.size, patience))
+        stragglers = int(_STRAGGLING_FRACTION * group.size)
+        paused = group.vmap(lambda inputs: program.loop(inputs).first(stragglers))
         if narrow_lanes == 1:
             outcomes = _rest_in_turn(group, paused)
         else:
@@ -81,42 +67,9 @@ def lockstep(batch: Batch) -> FlatSolution:
     return _in_groups(run_group, batch)
 
 
-def _run_first_stage(program: Program, inputs: Inputs, lanes: int, patience: int) -> _Paused:
-    """As `Loop.first`, for one lane of the wide group, which does not wait for its last few."""
-    loop = program.loop(inputs).first_stage()
-
-    def run_round(carry: tuple[State, Array]) -> tuple[State, Array]:
-        state = _step_and_check(loop, carry[0], int(_STEPPING_FRACTION * lanes), patience)
-        return state, count_over_batch(state.is_stepping)
-
-    first = broadcast_carry(loop.start()), i32(lanes)
-    state, _ = lax.while_loop(
-        lambda carry: carry[1] > int(_STRAGGLING_FRACTION * lanes), run_round, first
-    )
-    return _Paused(state, loop.outcome(state), state.is_unfinished)
-
-
-def _step_and_check(loop: Loop, state: State, threshold: Array | int, patience: int = 0) -> State:
-    """For one lane: step until at most `threshold` lanes are active, then test the others' points.
-
-    Up to `patience` further steps are taken while any lane is active.
-    """
-
-    def step(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
-        state, stepping, patience = carry
-        state = tree_where(state.is_stepping, loop.step(state), state)
-        return state, count_over_batch(state.is_stepping), patience - i32(stepping <= threshold)
-
-    first = state, count_over_batch(state.is_stepping), i32(patience)
-    state, *_ = lax.while_loop(
-        lambda carry: carry[1] > where(carry[2] > 0, 0, threshold), step, first
-    )
-    return loop.check(state)
-
-
-def _rest_in_turn(group: Batch, paused: _Paused) -> Outcome:
+def _rest_in_turn(group: Batch, paused: State) -> Outcome:
     def rest(lane: Array) -> Outcome:
-        return group.program.rest(group.select(lane).inputs, take(paused.state, lane))
+        return group.program.rest(group.select(lane).inputs, take(paused, lane))
 
     return for_each(paused.is_unfinished, rest, paused.outcome)
 
@@ -129,7 +82,7 @@ class _NarrowGroup(NamedTuple):
     goes_on: Array
 
 
-def _rest_in_a_narrow_group(group: Batch, paused: _Paused, lanes: int) -> Outcome:
+def _rest_in_a_narrow_group(group: Batch, paused: State, lanes: int) -> Outcome:
     """The unfinished instances queue for a few lanes, in which the whole method runs.
 
     A spare lane holds a finished instance, so that f only ever sees an instance's own points.
@@ -143,19 +96,17 @@ def _rest_in_a_narrow_group(group: Batch, paused: _Paused, lanes: int) -> Outcom
         index, first_waiting = queue[old.positions], jnp.max(old.positions) + 1
         threshold = where(first_waiting < queue_length, int(_REFILL_FRACTION * lanes), 0)
 
-        def run_lane(inputs: Inputs, is_new: Array, new: State, state: State) -> _Paused:
+        def run_lane(inputs: Inputs, is_new: Array, new: State, state: State) -> State:
             loop = group.program.loop(inputs)
-            state = loop.recover(tree_where(is_new, loop.resume(new), state))
-            state = _step_and_check(loop, state, threshold)
-            return _Paused(state, loop.outcome(state), state.is_unfinished)
+            return loop.iterate(tree_where(is_new, loop.resume(new), state), threshold)
 
-        now = group.select(index).vmap(run_lane, old.is_new, take(paused.state, index), old.states)
+        now = group.select(index).vmap(run_lane, old.is_new, take(paused, index), old.states)
         next_positions = first_waiting + jnp.cumsum(~now.is_unfinished, dtype=jnp.int32) - 1
         is_new = ~now.is_unfinished & (next_positions < queue_length)
         return _NarrowGroup(
             positions=where(is_new, next_positions, old.positions),
             is_new=is_new,
-            states=now.state,
+            states=now,
             outcomes=put(old.outcomes, index, now.outcome),
             goes_on=jnp.any(is_new | now.is_unfinished),
         )
@@ -164,7 +115,7 @@ def _rest_in_a_narrow_group(group: Batch, paused: _Paused, lanes: int) -> Outcom
     first = _NarrowGroup(
         positions=positions,
         is_new=jnp.ones(lanes, bool),
-        states=group.select(positions).vmap(resume, take(paused.state, positions)),
+        states=group.select(positions).vmap(resume, take(paused, positions)),
         outcomes=paused.outcome,
         goes_on=jnp.array(True),
     )

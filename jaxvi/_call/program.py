@@ -19,7 +19,8 @@ from jaxvi._call.compile_time import compiler_options, unoptimised_solves
 from jaxvi._call.traced import Parameters, TracedProblem
 from jaxvi._flat_problem import Problem
 from jaxvi._iteration.implicit_diff import attach_implicit_jvp
-from jaxvi._iteration.loop import FlatSolution, Loop, Outcome, State
+from jaxvi._iteration.loop import Loop
+from jaxvi._iteration.state import FlatSolution, Outcome, State
 from jaxvi._jaxpr.batching import vectorises
 from jaxvi._jaxpr.fusability import MAX_JACOBIAN_COST, compile_cost, is_fusable, try_fuse
 from jaxvi._jaxpr.rewriting import rewrite_fusable

@@ -1,15 +1,14 @@
 """The iteration that drives every method.
 
     start
-    until it has ended:
-        step, until a point may be a solution or the method cannot go on
-        check that point
-        recover, if it is no solution and the method cannot go on: restart, or find the cause
+    in each turn, linearise f once, and then either
+        step, until a point may be a solution or the method cannot go on; or
+        test that point. If it is no solution and the method cannot go on: restart, or find why
 
 Only the termination test can end a solve as converged. No method can claim that by itself.
 
-`first` is the same iteration with only the parts that an easy solve runs, which compile in less
-than half the time. It stops where it would need another part, and `rest` goes on from there.
+`first` is the same loop with only the parts that an easy solve runs, which compile in less than
+half the time. It stops where it would need another part, and `rest` goes on from there.
 """
 
 import functools
@@ -31,21 +30,31 @@ from jaxvi._arrays import (
     tree_where,
     where,
 )
-from jaxvi._backend.control_flow import broadcast_carry, cond_any
-from jaxvi._flat_problem import Point, Problem
+from jaxvi._backend.control_flow import (
+    broadcast_carry,
+    cond_any,
+    count_over_batch,
+    keep_other_lanes,
+    max_over_batch,
+)
+from jaxvi._flat_problem import Linearised, Point, Problem
 from jaxvi._iteration import history
+from jaxvi._iteration.accuracy.scales import Scales
 from jaxvi._iteration.accuracy.settings import Accuracy
 from jaxvi._iteration.diagnosis import cause_at, diagnose, point_to_differentiate
 from jaxvi._iteration.start import first_point, holds_nan
+from jaxvi._iteration.state import FlatSolution, LastStep, Outcome, State
 from jaxvi._iteration.termination.criteria import judge
 from jaxvi._iteration.termination.polish import (
     ZERO_SNAP_RATIO,
+    Candidate,
+    polish,
     polish_absolute,
-    polish_and_check_relative,
 )
 from jaxvi._iteration.termination.verdict import UNDECIDED, Verdict
 from jaxvi._solution import Criterion, History, Reason, Stats, StepKind
 from jaxvi._solution.messages import HUGE_BOUND
+from jaxvi.linear.jacobian import Jacobian
 from jaxvi.methods.base import (
     RUNNING,
     Details,
@@ -59,76 +68,8 @@ from jaxvi.methods.base import (
 _MAX_FORCING_TERM = 1e-2
 
 
-class LastStep(NamedTuple):
-    """What the test for `tol=None` needs, to polish the latest iterate."""
-
-    previous_x: Array  # (n,)
-    gamma: Array  # (n,)
-    error: Array  # ‖u_γ‖ relative to ‖x‖
-
-
-class State(NamedTuple):
-    point: Point
-    residual_norm: Array
-    forcing_term: Array
-    method_state: PyTree
-    start: Point
-    divergence_scale: Array
-    best: Point  # by the natural residual; once the solve has ended, the answer
-    best_residual_norm: Array
-    improved: Array  # whether the last step set a new best
-    last_step: LastStep | None
-    iterations: Array
-    attempts: Array
-    stats: Stats
-    reason: Array  # `RUNNING`, or why the solve has stopped
-    needs_recovery: Array  # whether a restart or a diagnosis is due
-    diagnosed_cause: Array  # meaningful only once the solve has failed
-    verdict: Verdict  # the most telling so far. Any error that it has is that of `best`
-    needs_check: Array
-    history: History | None
-
-    @property
-    def is_stepping(self) -> Array:
-        return (self.reason == RUNNING) & ~self.needs_check
-
-    @property
-    def is_recovering(self) -> Array:
-        """Not before the test has decided, since the method may have stopped at a solution."""
-        return self.needs_recovery & ~self.needs_check
-
-    @property
-    def is_unfinished(self) -> Array:
-        return (self.reason == RUNNING) | self.needs_check | self.needs_recovery
-
-
-class Outcome(NamedTuple):
-    """All that is needed of a `State` once it has finished."""
-
-    best: Point
-    reason: Array
-    attempts: Array
-    verdict: Verdict
-    diagnosed_cause: Array
-    stats: Stats
-    history: History | None
-
-
-class FlatSolution(NamedTuple):
-    x: Array  # (n,)
-    status: Array
-    reason: Array
-    attempts: Array
-    verdict: Verdict
-    on_huge_bound: Array  # whether x rests on a bound that may have been meant as no bound
-    residuals: Array  # (n,)
-    residual_norm: Array
-    stats: Stats
-    history: History | None
-
-
 class Loop(NamedTuple):
-    """One instance's iteration. `run` does it all; lockstep schedules the parts itself."""
+    """One instance's iteration. Under `vmap`, all instances take the same kind of turn."""
 
     problem: Problem
     method: Method
@@ -138,35 +79,62 @@ class Loop(NamedTuple):
     max_steps: Array
     history_length: int | None
     verbose: bool
-    thorough: bool = True  # False: the quick termination test alone
+    is_whole: bool = True  # False: no thorough test, restart or diagnosis
 
     def run(self) -> FlatSolution:
-        return self.finish(self._iterate(self.start()))
+        return self.finish(self.iterate(self.start()).outcome)
 
-    def first(self) -> State:
-        """The start, the first attempt's steps, and the quick test. No restart or diagnosis."""
+    def first(self, stragglers: int = 0) -> State:
+        """The start, the first attempt's steps, and the quick test."""
         loop = self.first_stage()
+        return loop.iterate(loop.start(), stragglers)
 
-        def run_round(carry: tuple[State, Array]) -> tuple[State, Array]:
-            state = loop.check(loop.steps(carry[0]))
-            return state, state.is_stepping
-
-        return lax.while_loop(lambda carry: carry[1], run_round, (loop.start(), jnp.array(True)))[0]
+    def confirm(self, state: State) -> State:
+        """Only the thorough test, of a point that `first` has left undecided."""
+        state = state._replace(is_undecided=jnp.array(False))
+        return lax.while_loop(lambda state: state.needs_test, self._test, state)
 
     def rest(self, state: State) -> Outcome:
         """From where `first` has stopped to the end."""
-        return self._iterate(self.resume(state))
+        return self.iterate(self.resume(state)).outcome
 
     def first_stage(self) -> "Loop":
         """The loop with only the parts that `first` runs."""
-        return self._replace(method=self.method.first_stage() or self.method, thorough=False)
+        return self._replace(method=self.method.first_stage() or self.method, is_whole=False)
 
-    def _iterate(self, state: State) -> Outcome:
-        def run_round(state: State) -> State:
-            return self.recover(self.check(self.steps(state)))
+    def iterate(self, state: State, stragglers: Array | int = 0) -> State:
+        """Turns, while any is due. A batch tests its points once all but `stragglers` have one."""
 
-        end = lax.while_loop(lambda state: state.is_unfinished, run_round, broadcast_carry(state))
-        return self.outcome(end)
+        def with_next_turn(state: State) -> tuple[State, Array, Array]:
+            steps = max_over_batch(count_over_batch(state.is_stepping)) > stragglers
+            tests = max_over_batch(state.is_testing | (state.is_recovering & self.is_whole))
+            return state, tests & ~steps, tests | steps
+
+        first = with_next_turn(broadcast_carry(state))
+        return lax.while_loop(lambda c: c[2], lambda c: with_next_turn(self._turn(*c[:2])), first)[
+            0
+        ]
+
+    def _turn(self, state: State, is_test: Array) -> State:
+        problem, x, candidate, linearised = self.problem, state.point.x, None, None
+        if self.tol is None and self.method.needs_jacobian and not problem.is_affine:
+            # Both kinds of turn differentiate f, so they share one copy of that in the program.
+            unused = Candidate.unused(state.point)
+            candidate = lax.cond(is_test, lambda: self._candidate(state), lambda: unused)
+            near_candidate = problem.perturb_inward(candidate.point.x)
+            linearised = problem.linearise(where(is_test, near_candidate, problem.off_boundary(x)))
+
+        def test() -> State:
+            tested = self._test(state, candidate, linearised)
+            if not self.is_whole:
+                return tested
+            return lax.while_loop(lambda state: state.is_recovering, self._recover, tested)
+
+        def step() -> State:
+            jacobian = problem.jacobian(x) if linearised is None else linearised.jacobian
+            return keep_other_lanes(state.is_stepping, self._step(state, jacobian), state)
+
+        return lax.cond(is_test, test, step)
 
     def start(self) -> State:
         problem = self.problem
@@ -206,24 +174,24 @@ class Loop(NamedTuple):
             needs_recovery=no,
             diagnosed_cause=i32(RUNNING),
             verdict=verdict,
-            needs_check=~invalid & (is_promising | (reason != RUNNING)),
+            needs_test=~invalid & (is_promising | (reason != RUNNING)),
+            is_second_test=no,
+            is_undecided=no,
             history=history.empty_history(self.history_length, residual_norm),
         )
         return self._record(state, History(residual_norm, zero, i32(StepKind.START)), ~no, None)
 
     def resume(self, state: State) -> State:
         """Convert a state of the method's `first_stage`, if it has one, to the whole method's."""
+        state = state._replace(is_undecided=jnp.array(False))
         if self.method.first_stage() is None:
             return state
         method_state = self.method.resume(self.problem, state.point, state.method_state)
         return state._replace(method_state=method_state)
 
-    def steps(self, state: State) -> State:
-        return lax.while_loop(lambda state: state.is_stepping, self.step, state)
-
-    def step(self, old: State) -> State:
-        info = _loop_info(old, old.is_stepping)
-        step = self.method.step(self.problem, old.point, old.method_state, info)
+    def _step(self, old: State, jacobian: Jacobian) -> State:
+        info = old.loop_info(old.is_stepping)
+        step = self.method.step(self.problem, old.point, jacobian, old.method_state, info)
         divergence_scale = where(
             old.iterations == 0, _divergence_scale(old.point, step), old.divergence_scale
         )
@@ -241,64 +209,60 @@ class Loop(NamedTuple):
             forcing_term=jnp.fmin(forcing_term, _MAX_FORCING_TERM),
             last_step=last_step,
             needs_recovery=new.reason != RUNNING,
-            needs_check=is_promising | (new.reason != RUNNING),
+            needs_test=is_promising | (new.reason != RUNNING),
         )
         alpha = jnp.asarray(step.alpha, divergence_scale.dtype)
         entry = History(new.residual_norm, alpha, i32(step.kind))
         return self._record(new, entry, info.active, step.details)
 
-    def check(self, state: State) -> State:
-        """Apply the termination test where it is due. It stays due if it is left undecided."""
-        problem, due, best_norm = self.problem, state.needs_check, state.best_residual_norm
+    def _candidate(self, state: State) -> Candidate:
+        assert state.last_step is not None
+        previous_x, gamma, _ = state.last_step
+        earlier = state.start.x, previous_x
+        return polish(
+            self.problem, state.point, earlier, gamma, state.is_second_test, state.is_testing
+        )
+
+    def _test(
+        self, state: State, candidate: Candidate | None = None, linearised: Linearised | None = None
+    ) -> State:
+        """The termination test, where it is due. It stays due if it is left undecided."""
+        is_due = state.is_testing
         if self.tol is None:
-            assert state.last_step is not None
-            previous_x, gamma, _ = state.last_step
-            test = functools.partial(
-                judge, problem, can_step=state.reason == RUNNING, thorough=self.thorough
-            )
-            result = polish_and_check_relative(
-                problem, state.point, previous_x, state.start.x, gamma, due, test
-            )
-            point, verdict, f_evals = result
-            if not self.thorough:
-                due &= verdict.failed_criterion != UNDECIDED
-            is_solved = due & result.solved
-            # The least residual says little where the dtype limits the accuracy.
-            is_best = is_solved | (due & (verdict.error < state.verdict.error))
-            best, least_error = tree_where(
-                is_best, (point, verdict.error), (state.best, state.verdict.error)
-            )
-            verdict = tree_where(due & (verdict.rank > state.verdict.rank), verdict, state.verdict)
-            verdict = verdict._replace(error=least_error)
+            state, is_solved = self._judge(state, candidate or self._candidate(state), linearised)
         else:
-            point, norm, f_evals = polish_absolute(problem, state.best, best_norm, self.tol, due)
-            best, best_norm = tree_where(due, (point, norm), (state.best, best_norm))
-            is_solved, verdict = due & (norm <= self.tol), state.verdict
+            old = state.best, state.best_residual_norm
+            point, norm, f_evals = polish_absolute(self.problem, *old, self.tol, is_due)
+            best, best_norm = tree_where(is_due, (point, norm), old)
+            is_solved, stats = is_due & (norm <= self.tol), state.stats.plus(Stats.of(f=f_evals))
+            state = state._replace(best=best, best_residual_norm=best_norm, stats=stats)
         return state._replace(
-            best=best,
-            best_residual_norm=best_norm,
-            stats=state.stats.plus(Stats.of(f=where(due, f_evals, 0))),
             reason=where(is_solved, i32(Reason.CONVERGED), state.reason),
             needs_recovery=state.needs_recovery & ~is_solved,
-            verdict=verdict,
-            needs_check=jnp.array(False) if self.thorough else state.needs_check & ~due,
+            needs_test=state.is_second_test | state.is_undecided,
         )
 
-    def recover(self, state: State) -> State:
-        """Restart the method, or diagnose the failure, where that is due."""
-        # A loop, since a branch that is not taken would copy the whole state.
-        return lax.while_loop(lambda state: state.is_recovering, self._recover, state)
-
-    def outcome(self, state: State) -> Outcome:
-        return Outcome(
-            best=state.best,
-            reason=state.reason,
-            attempts=state.attempts,
-            verdict=state.verdict,
-            diagnosed_cause=state.diagnosed_cause,
-            stats=state.stats,
-            history=state.history,
-        )
+    def _judge(
+        self, state: State, candidate: Candidate, linearised: Linearised | None
+    ) -> tuple[State, Array]:
+        """The test for `tol=None`. Also says whether the candidate has passed."""
+        problem, old, is_due = self.problem, state.verdict, state.is_testing
+        scales, can_step = Scales.at(problem, candidate.point, linearised), state.reason == RUNNING
+        verdict = judge(problem, scales, candidate.neighbour, is_due, can_step, self.is_whole)
+        is_decided = is_due & (verdict.failed_criterion != UNDECIDED)
+        is_solved = is_decided & (verdict.failed_criterion == i32(Criterion.NONE))
+        # The least residual says little where the dtype limits the accuracy.
+        is_best = is_solved | (is_decided & (verdict.error < old.error))
+        most_telling = tree_where(is_decided & (verdict.rank > old.rank), verdict, old)
+        return state._replace(
+            best=tree_where(is_best, candidate.point, state.best),
+            verdict=most_telling._replace(error=where(is_best, verdict.error, old.error)),
+            stats=state.stats.plus(Stats.of(f=is_decided & candidate.has_moved)),
+            is_second_test=where(
+                is_decided, candidate.has_second & ~is_solved, state.is_second_test
+            ),
+            is_undecided=state.needs_test & ~is_decided,
+        ), is_solved
 
     def finish(self, end: Outcome) -> FlatSolution:
         problem, best, stats = self.problem, end.best, end.stats
@@ -329,7 +293,7 @@ class Loop(NamedTuple):
 
     def _recover(self, old: State) -> State:
         """A restart and the diagnosis share one copy of f, to keep the program small."""
-        problem, info = self.problem, _loop_info(old, old.is_recovering)
+        problem, info = self.problem, old.loop_info(old.is_recovering)
         x, direction = point_to_differentiate(problem, old.best.x)
         restart = self.method.plan_restart(problem, old.point, old.method_state, old.reason, info)
         if restart is not None:
@@ -355,7 +319,7 @@ class Loop(NamedTuple):
             attempts=self.method.attempts(step.state),
             forcing_term=jnp.full_like(old.forcing_term, _MAX_FORCING_TERM),
             needs_recovery=(step.reason == RUNNING) & (new.reason != RUNNING),  # out of steps
-            needs_check=(new.reason == RUNNING) & is_promising,
+            needs_test=(new.reason == RUNNING) & is_promising,
             history=history.with_restart(old.history, old.iterations, new.residual_norm, kind),
         )
 
@@ -401,17 +365,6 @@ class Loop(NamedTuple):
             show = functools.partial(history.print_step, self.problem.linear.describe())
             jax.debug.callback(show, active, state.iterations, entry, state.stats.f_evals, details)
         return state._replace(history=history.with_entry(state.history, state.iterations, entry))
-
-
-def _loop_info(state: State, active: Array) -> LoopInfo:
-    return LoopInfo(
-        iteration=state.iterations + 1,
-        residual_norm=state.residual_norm,
-        forcing_term=state.forcing_term,
-        start=state.start,
-        divergence_scale=state.divergence_scale,
-        active=jnp.array(True),
-    ).only_if(active)
 
 
 def _divergence_scale(start: Point, first: StepResult) -> Array:

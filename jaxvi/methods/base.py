@@ -92,8 +92,15 @@ class Method:
         """The state that the first step receives."""
         return None
 
-    def step(self, problem: Problem, point: Point, state: Any, loop: LoopInfo) -> StepResult:
+    def step(
+        self, problem: Problem, point: Point, jacobian: Jacobian, state: Any, loop: LoopInfo
+    ) -> StepResult:
+        """`jacobian` is ∇f at the point."""
         raise NotImplementedError
+
+    @property
+    def needs_jacobian(self) -> bool:
+        return True
 
     def plan_restart(
         self, problem: Problem, point: Point, state: Any, reason: Array, loop: LoopInfo

@@ -10,6 +10,7 @@ from jaxvi._arrays import i32, where
 from jaxvi._backend.control_flow import cond_any
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._solution import Stats, StepKind
+from jaxvi.linear.jacobian import Jacobian
 from jaxvi.methods.base import LoopInfo, Method, StepResult
 from jaxvi.methods.newton_step import newton_direction, search_line
 from jaxvi.methods.splitting import DouglasRachford, ForwardBackward, Splitting
@@ -45,8 +46,11 @@ class HybridNewton(Method):
         """r_N, which the first step sets since it chooses γ."""
         return jnp.zeros((), start.x.dtype)
 
-    def step(self, problem: Problem, point: Point, state: Array, loop: LoopInfo) -> StepResult:
-        direction, merit, gamma, jacobian = newton_direction(self, problem, point, loop)
+    def step(
+        self, problem: Problem, point: Point, jacobian: Jacobian, state: Array, loop: LoopInfo
+    ) -> StepResult:
+        gamma = self.choose_gamma(jacobian)
+        direction, merit = newton_direction(problem, point, jacobian, gamma, loop)
         weight = jnp.hypot(1, gamma)  # r_γ = weight·‖u_γ‖, (5.35)
         reference_merit = where(loop.iteration == 1, weight * merit, state)
 
@@ -95,10 +99,14 @@ class NewtonDouglasRachford(Method):
         self.require("decrease", below=1)
         self.require("give_back", below=1)
 
-    def step(self, problem: Problem, point: Point, state: None, loop: LoopInfo) -> StepResult:
-        gamma = self.choose_gamma(problem.jacobian(point.x))
+    def step(
+        self, problem: Problem, point: Point, jacobian: Jacobian, state: None, loop: LoopInfo
+    ) -> StepResult:
+        gamma = self.choose_gamma(jacobian)
         middle, f_evals = DouglasRachford().advance(problem, point, gamma, loop.active)
-        direction, merit, _, _ = newton_direction(self, problem, middle, loop, gamma)
+        direction, merit = newton_direction(
+            problem, middle, problem.jacobian(middle.x), gamma, loop
+        )
         mixed = self.give_back * problem.residual_norm(point, gamma) + (1 - self.give_back) * merit
 
         def bound(alpha: Array) -> Array:

@@ -5,6 +5,7 @@ import math
 
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._solution import Stats
+from jaxvi.linear.jacobian import Jacobian
 from jaxvi.methods.base import LoopInfo, Method, StepResult
 from jaxvi.methods.newton_step import (
     linear_solve_failure,
@@ -24,8 +25,11 @@ class Newton(Method):
 
     default_max_steps = 100
 
-    def step(self, problem: Problem, point: Point, state: None, loop: LoopInfo) -> StepResult:
-        direction, _, gamma, _ = newton_direction(self, problem, point, loop)
+    def step(
+        self, problem: Problem, point: Point, jacobian: Jacobian, state: None, loop: LoopInfo
+    ) -> StepResult:
+        gamma = self.choose_gamma(jacobian)
+        direction, _ = newton_direction(problem, point, jacobian, gamma, loop)
         new, work = problem.at(point.x + direction), Stats.of(newton=1, f=1)
         return StepResult(new, work, gamma, reason=linear_solve_failure(direction))
 
@@ -48,8 +52,11 @@ class LineSearchNewton(Method):
         self.require("decrease", below=1)
         self.require("slack", below=math.inf)
 
-    def step(self, problem: Problem, point: Point, state: None, loop: LoopInfo) -> StepResult:
-        direction, merit, gamma, _ = newton_direction(self, problem, point, loop)
+    def step(
+        self, problem: Problem, point: Point, jacobian: Jacobian, state: None, loop: LoopInfo
+    ) -> StepResult:
+        gamma = self.choose_gamma(jacobian)
+        direction, merit = newton_direction(problem, point, jacobian, gamma, loop)
         ceiling = 1 + self.slack / loop.iteration.astype(merit.dtype)
         search = search_line(
             problem,

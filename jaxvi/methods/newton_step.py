@@ -1,7 +1,6 @@
 """The Newton direction and the line search that the paper's algorithms share."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,27 +11,17 @@ from jaxvi._solution import Reason
 from jaxvi.linear.base import NewtonSystem
 from jaxvi.linear.jacobian import Jacobian
 from jaxvi.methods.backtracking import Backtracking, backtrack
-from jaxvi.methods.base import RUNNING, LoopInfo, Method, first_that_holds
-
-
-class NewtonDirection(NamedTuple):
-    direction: Array  # (n,): Δx of (4.32)
-    merit: Array  # ‖u_γ(x)‖
-    gamma: Array
-    jacobian: Jacobian
+from jaxvi.methods.base import RUNNING, LoopInfo, first_that_holds
 
 
 def newton_direction(
-    method: Method, problem: Problem, point: Point, loop: LoopInfo, gamma: Array | None = None
-) -> NewtonDirection:
-    """(I − P + P ∇f/γ) Δx = u_γ(x)"""
-    jacobian = problem.jacobian(point.x)
-    gamma = method.choose_gamma(jacobian) if gamma is None else gamma
+    problem: Problem, point: Point, jacobian: Jacobian, gamma: Array, loop: LoopInfo
+) -> tuple[Array, Array]:
+    """The Δx of (4.32), (I − P + P ∇f/γ) Δx = u_γ(x); and ‖u_γ(x)‖."""
     prox = problem.prox_step(point, gamma)
     gammas = jnp.broadcast_to(gamma, point.x.shape)
     system = NewtonSystem(jacobian, prox.jacobian, gammas, shift=jnp.zeros_like(gammas))
-    direction = problem.linear.solve(system, prox.residual, loop.forcing_term)
-    return NewtonDirection(direction, norm(prox.residual), gamma, jacobian)
+    return problem.linear.solve(system, prox.residual, loop.forcing_term), norm(prox.residual)
 
 
 def search_line(

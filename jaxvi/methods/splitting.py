@@ -9,6 +9,7 @@ from jaxvi._arrays import epsilon, i32, norm, where
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._solution import Stats, StepKind
 from jaxvi.linear.base import NewtonSystem
+from jaxvi.linear.jacobian import Jacobian
 from jaxvi.methods.backtracking import backtrack
 from jaxvi.methods.base import LoopInfo, Method, StepResult
 from jaxvi.terms.separable_sum import BlockProxJacobian
@@ -26,14 +27,20 @@ class Splitting(Method):
 
     default_max_steps = 10_000
 
+    @property
+    def needs_jacobian(self) -> bool:
+        return self.gamma is None
+
     def advance(
         self, problem: Problem, point: Point, gamma: Array, active: Array
     ) -> tuple[Point, Array]:
         """𝒯(x), and the evaluations of f that it took. No loop runs unless it is `active`."""
         raise NotImplementedError
 
-    def step(self, problem: Problem, point: Point, state: None, loop: LoopInfo) -> StepResult:
-        gamma = self.choose_gamma(problem.jacobian(point.x))
+    def step(
+        self, problem: Problem, point: Point, jacobian: Jacobian, state: None, loop: LoopInfo
+    ) -> StepResult:
+        gamma = self.choose_gamma(jacobian)
         new, f_evals = self.advance(problem, point, gamma, loop.active)
         return StepResult(new, Stats.of(splitting=1, f=f_evals), gamma, kind=StepKind.SPLITTING)
 

@@ -7,12 +7,11 @@ Both follow the units of each entry and the weight of each row, so their ratios 
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import epsilon, finite_or_zero, largest, tiny, where
-from jaxvi._flat_problem import Point, Problem
+from jaxvi._flat_problem import Linearised, Point, Problem
 from jaxvi._iteration.accuracy.settings import Accuracy
 from jaxvi.linear.jacobian import Jacobian, Operator
 from jaxvi.terms.separable_sum import FlatProxResult
@@ -29,7 +28,7 @@ class Scales(NamedTuple):
 
     point: Point
     jacobian: Jacobian
-    product: Operator  # with ∇f, through f itself: a matrix rounds small terms into large ones
+    product: Operator  # as in `Linearised`
     sizes: Array  # s; shared by the entries of a cone or a norm
     terms: Array  # φ
     has_only_zeros: Array  # the row's terms are no more than those of its entries that are 0
@@ -39,10 +38,10 @@ class Scales(NamedTuple):
     prox: FlatProxResult  # with the step sizes 1/γ
 
     @classmethod
-    def at(cls, problem: Problem, point: Point) -> "Scales":
+    def at(cls, problem: Problem, point: Point, linearised: Linearised | None = None) -> "Scales":
+        """`linearised` is f at `problem.perturb_inward(x)`, if the caller has that."""
         x, q, inside = point.x, problem.q, problem.perturb_inward(point.x)
-        product = jax.linearize(problem.f, inside)[1]
-        jacobian = problem.fixed_jacobian or problem.linear.format.linearize(product, inside)
+        jacobian, product = linearised or problem.linearise(inside)
         if jacobian.matrix is not None and jacobian.entries is not None:
             # Its blocks would take several kernels for each product.
             jacobian = Jacobian(jacobian.matrix.dot, inside, jacobian.matrix)

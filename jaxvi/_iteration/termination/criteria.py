@@ -46,10 +46,9 @@ from jaxvi.methods.base import first_that_holds
 
 def judge(
     problem: Problem,
-    point: Point,
+    scales: Scales,
     neighbour: Point,
     wanted: Array,
-    *,
     can_step: Array | bool = False,
     thorough: bool = True,
 ) -> Verdict:
@@ -58,15 +57,15 @@ def judge(
     A lane of a batch whose answer is not `wanted` fails at once, and prolongs no loop. So does a
     point that seems far off, if the method `can_step`: that costs less than measuring the noise.
     """
-    scales, x = Scales.at(problem, point), point.x
-    wanted &= all_of(jnp.isfinite(point.fx) & (scales.sizes >= Accuracy.underflow_threshold(x)))
+    x, fx = scales.point
+    wanted &= all_of(jnp.isfinite(fx) & (scales.sizes >= Accuracy.underflow_threshold(x)))
     tolerance = _tolerance(problem, scales)
 
     # The rows that must have a root. A constraint need not, since its gradient may be 0.
     # Where the prox hardly follows its argument, it is q that fixes x, and f may be flat.
     probe = where(x == 0, scales.sizes, x)
     rests_on_f = scales.prox.jacobian.apply(probe) / probe > 0.9
-    is_equation = problem.is_primal & (rests_on_f | (jnp.abs(point.fx) <= tolerance))
+    is_equation = problem.is_primal & (rests_on_f | (jnp.abs(fx) <= tolerance))
     excess = _excess(problem, scales, tolerance)
     noise, is_far_off = sample_noise(problem, scales, neighbour, excess, is_equation)
     wanted &= ~(is_far_off & can_step)

@@ -22,12 +22,8 @@ class Verdict(NamedTuple):
         return cls(i32(criterion), jnp.full((), jnp.inf, like.dtype), jnp.array(True))
 
     @property
-    def is_refusal(self) -> Array:
-        return (self.failed_criterion != i32(Criterion.NONE)) & (self.failed_criterion != UNDECIDED)
-
-    @property
     def rank(self) -> Array:
-        """Which to report: a pass; a plateau or `UNDECIDED`; or the last criterion reached."""
+        """Which to report: a pass; a plateau; or the last criterion reached."""
         return first_that_holds(
             (self.failed_criterion == i32(Criterion.NONE), len(Criterion) + 1),
             (self.failed_criterion == i32(Criterion.PLATEAU), len(Criterion)),

@@ -84,12 +84,15 @@ class PhasedMethod(Method):
     def resume(self, problem: Problem, point: Point, state: AutoState) -> AutoState:
         return with_fallback_phases(problem, point, state, self._policy(problem), self.settings())
 
-    def step(self, problem: Problem, point: Point, state: AutoState, loop: LoopInfo) -> StepResult:
-        """Linearise f, step in the running phase, and perhaps go on to another."""
+    def step(
+        self, problem: Problem, point: Point, jacobian: Jacobian, state: AutoState, loop: LoopInfo
+    ) -> StepResult:
+        """Step in the running phase, and perhaps go on to another."""
         policy, settings = self._policy(problem), self.settings()
         weighting = state.weighting
         problem, point = weighting.problem(problem), weighting.weighted(point)
-        jacobian = problem.jacobian(point.x)
+        if weighting.weights is not None:
+            jacobian = jacobian.with_row_weights(weighting.weights)
         gamma = _gamma(problem, point, jacobian, state, settings)
         if problem.is_affine and self.gamma is None and policy.has_restarts:
             gamma = _relative_if_due(problem, point, jacobian, state, gamma)
