@@ -48,6 +48,11 @@ def cond_any(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     )
 
 
+def once_if(condition: Array, update: Callable[[T], T], state: T) -> T:
+    """A branch around a large state, as a loop: that works in place, where `cond` would copy."""
+    return lax.while_loop(lambda c: c[0], lambda c: (~c[0], update(c[1])), (condition, state))[1]
+
+
 def keep_other_lanes(condition: Array, new: T, old: T) -> T:
     """`new`, in a branch that runs only if `condition` holds for some lane; `old` for others."""
     kept = _keep_other_lanes(condition, new, old)

@@ -36,6 +36,7 @@ from jaxvi._backend.control_flow import (
     count_over_batch,
     keep_other_lanes,
     max_over_batch,
+    once_if,
 )
 from jaxvi._flat_problem import Linearised, Point, Problem
 from jaxvi._iteration import history
@@ -124,17 +125,17 @@ class Loop(NamedTuple):
             near_candidate = problem.perturb_inward(candidate.point.x)
             linearised = problem.linearise(where(is_test, near_candidate, problem.off_boundary(x)))
 
-        def test() -> State:
+        def test(state: State) -> State:
             tested = self._test(state, candidate, linearised)
             if not self.is_whole:
                 return tested
             return lax.while_loop(lambda state: state.is_recovering, self._recover, tested)
 
-        def step() -> State:
-            jacobian = problem.jacobian(x) if linearised is None else linearised.jacobian
+        def step(state: State) -> State:
+            jacobian = problem.jacobian(state.point.x) if linearised is None else linearised.jacobian
             return keep_other_lanes(state.is_stepping, self._step(state, jacobian), state)
 
-        return lax.cond(is_test, test, step)
+        return once_if(is_test, test, once_if(~is_test, step, state))
 
     def start(self) -> State:
         problem = self.problem
