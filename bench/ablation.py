@@ -45,9 +45,9 @@ def lcp_batch(n: int) -> Run:
     return batch(workloads.lcp, np.zeros(n), *workloads.lcp_data(256, n))
 
 
-def qp_batch() -> Run:
-    problem = workloads.qp_gradient, jaxvi.Zero(), np.zeros(60)
-    args = jax.device_put(workloads.qp_data(16, 60, 20, 120))
+def qp_batch(count: int, n: int, equalities: int, inequalities: int) -> Run:
+    problem = workloads.qp_gradient, jaxvi.Zero(), np.zeros(n)
+    args = jax.device_put(workloads.qp_data(count, n, equalities, inequalities))
     options = {"in_axes": (None, None, 0), **workloads.QP_CONSTRAINTS}
     return lambda: jaxvi.solve_batch(*problem, args, **options)
 
@@ -55,6 +55,11 @@ def qp_batch() -> Run:
 def one_market() -> Run:
     args, q = (workloads.cournot_costs(1)[0],), jaxvi.NonNegative()
     return lambda: jaxvi.solve(workloads.cournot, q, np.full(5, 10.0), args)
+
+
+def redundant() -> Run:
+    rows = np.random.default_rng(0).normal(size=(10, 20))
+    return lambda: jaxvi.solve(lambda x: (rows @ x - 1) @ rows, jaxvi.Zero(), np.ones(20))
 
 
 def _least_squares(x: jax.Array, design: jax.Array, target: jax.Array) -> jax.Array:
@@ -94,7 +99,8 @@ def _returning(value: Any) -> Callable[..., Any]:
 
 
 _SIZES = "jaxvi.linear.thresholds."
-_NO_SINGLE_KERNEL = {_SIZES + "MAX_SINGLE_KERNEL_SIZE": 0}
+_NO_SINGLE_KERNEL = {"jaxvi._call.program.try_fuse": _returning(None)}
+_NOT_CONDENSED = {_SIZES + "is_worth_condensing": _returning(False)}
 _NO_LOCKSTEP = {"jaxvi._batch.schedules.choose_schedule": _returning(Schedule.SEQUENTIAL)}
 ABLATIONS = {
     "first-stage": Ablation("one market", one_market, {"jaxvi.Auto.first_stage": _returning(None)}),
@@ -103,10 +109,15 @@ ABLATIONS = {
         lambda: family(50, 1e-2, 8),
         {"jaxvi._call.program.unoptimised_solves": _returning(0)},
     ),
-    "no-tree-reductions": Ablation(
-        "family, 8 × n = 50",
-        lambda: family(50, 1e-2, 8),
-        {"jaxvi._backend.compiler.TREE_REDUCTION_PASSES": ()},
+    "packing": Ablation(
+        "one market",
+        one_market,
+        {"jaxvi._backend.packing._is_small": _returning(False)},
+    ),
+    "confirm": Ablation(
+        "redundant equations",
+        redundant,
+        {"jaxvi._iteration.state.State.seems_solved": np.False_},
     ),
     "single-kernel": Ablation("LCP, 256 × n = 10", lambda: lcp_batch(10), _NO_SINGLE_KERNEL),
     "single-kernel-in-jit": Ablation(
@@ -124,15 +135,16 @@ ABLATIONS = {
         lasso,
         {"jaxvi.methods.auto.proximal_gradient.applies": _returning(False)},
     ),
-    "lagged-lu": Ablation(
-        "family, 3 × n = 600",
-        lambda: family(600, 1e-4, 3, tol=1e-8),
-        {"jaxvi.Dense.init_lagged": _returning(None)},
-    ),
     "condensed": Ablation(
-        "QP, 16 × n = 60, 140 constraints",
-        qp_batch,
-        {_SIZES + "is_worth_condensing": _returning(False)},
+        "QP, 128 × (30, 5, 60)", lambda: qp_batch(128, 30, 5, 60), _NOT_CONDENSED
+    ),
+    "condensed-large": Ablation(
+        "QP, 16 × (100, 10, 200)", lambda: qp_batch(16, 100, 10, 200), _NOT_CONDENSED
+    ),
+    "fused-loops": Ablation(
+        "LCP, 256 × n = 50",
+        lambda: lcp_batch(50),
+        {"jaxvi._backend.single_kernel.can_fuse": _returning(False)},
     ),
     "banded": Ablation("string, n = 5,000", string, {_SIZES + "MAX_BANDWIDTH": 0}),
     "krylov-first": Ablation(

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxvi
-from jaxvi._backend.compiler import no_optimisation_flags
+from jaxvi._call.compile_time import unoptimised
 from jaxvi.methods.base import Method
 from jaxvi.problems import Instance
 
@@ -33,7 +33,7 @@ METHODS: dict[str, Method] = {
 _TOLERANCE = 1e-8
 _STEPS_TO_COMPILE = 6  # enough for `Auto` to find if it needs its later phases
 _BYTES_AT_ONCE = 2**28  # of generated instances
-_RUN_ONCE = no_optimisation_flags()  # so the optimiser would not pay
+_RUN_ONCE = unoptimised()  # so the optimiser would not pay
 
 
 class _Parser(argparse.ArgumentParser):

@@ -13,6 +13,7 @@ from jaxvi._arrays import PyTree, is_array, is_staging, is_traced
 from jaxvi._backend.manual_axes import ignoring_manual_axes
 from jaxvi._backend.meshes import with_automatic_axes
 from jaxvi._batch.axes import move_axes
+from jaxvi._batch.derivative_rule import attach_to_one
 from jaxvi._batch.host_driver import solve_single
 from jaxvi._batch.instances import Batch
 from jaxvi._batch.run import run_batch
@@ -145,7 +146,7 @@ def _run(program: Program, inputs: Inputs) -> Solution:
     else:
         solution = solve_single(program, values)
     if is_traced(inputs.parameters):
-        return program.jit(Program.differentiable)(inputs, solution)
+        return attach_to_one(program, inputs, solution)
     return solution
 
 

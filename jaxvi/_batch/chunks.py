@@ -4,6 +4,7 @@ import concurrent.futures
 import contextlib
 import functools
 import itertools
+import os
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -14,7 +15,6 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loads the BLAS that JAX's LU runs on, so that it can be limited)
 from threadpoolctl import ThreadpoolController
 
-from jaxvi._backend.compiler import core_count
 from jaxvi._batch import schedules
 from jaxvi._batch.devices import Placement
 from jaxvi._batch.host_driver import solve_sequentially
@@ -64,7 +64,7 @@ def run_in_chunks(batch: Batch, placement: Placement, progress: bool) -> Solutio
             if is_sequential:
                 results = jax.block_until_ready(solve_sequentially(chunk, wanted))
             else:
-                solve = program.jit(solve_many, batch.batched, placement, eager=True)
+                solve = program.jit(solve_many, batch.batched, placement)
                 results = jax.block_until_ready(solve(chunk.inputs))
             if is_whole:
                 return jax.tree.map(_as_jax_array, results)
@@ -90,6 +90,10 @@ def run_in_chunks(batch: Batch, placement: Placement, progress: bool) -> Solutio
         return jax.tree.map(lambda *parts: jnp.concatenate(parts), *pieces)
     with jax.default_device(device):
         return jax.device_put(jax.tree.map(lambda *parts: np.concatenate(parts), *pieces))
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _fixed_width(size: int, compiled: set[int], is_sequential: bool) -> int:

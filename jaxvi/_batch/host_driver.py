@@ -36,7 +36,7 @@ def solve_single(program: Program, inputs: Inputs) -> Solution:
     optimise = program.count_single_solve()
 
     def run(stage: Callable[..., PyTree], chosen: Any, *state: PyTree) -> PyTree:
-        return program.jit(stage, Schedule.SINGLE, eager=True, optimise=optimise)(inputs, *state)
+        return program.jit(stage, Schedule.SINGLE, optimise=optimise)(inputs, *state)
 
     skips_first = program.often_needs_fallback and program.size > SMALL_SIZE
     return _drive(program, run, True, skips_first)
@@ -48,7 +48,7 @@ def solve_sequentially(batch: Batch, wanted: slice) -> Solution:
     is_wanted[wanted] = True
 
     def run(stage: Callable[..., PyTree], chosen: Any, *states: PyTree) -> PyTree:
-        in_turn = program.jit(_in_turn, stage, batch.batched, eager=True)
+        in_turn = program.jit(_in_turn, stage, batch.batched)
         return in_turn(chosen, batch.inputs, *states)
 
     # In stages, `verbose` would print an instance's later steps after those of the others.

@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxvi._arrays import is_staging, is_traced
-from jaxvi._batch import schedules
 from jaxvi._batch.chunks import run_in_chunks
-from jaxvi._batch.devices import Placement, choose_placement, move_to_devices, shard_over
+from jaxvi._batch.derivative_rule import attach_to_many
+from jaxvi._batch.devices import choose_placement, move_to_devices
 from jaxvi._batch.instances import Batch
 from jaxvi._batch.vmap_rule import solve_many
-from jaxvi._call.program import Inputs, Program
 from jaxvi._solution import Solution
 
 
@@ -29,17 +28,5 @@ def run_batch(batch: Batch, devices: Sequence[Any] | None, progress: bool) -> So
     else:
         solutions = run_in_chunks(values, placement, progress)
     if is_traced(inputs.parameters):
-        return program.jit(_differentiable, batched, placement)(batch.inputs, solutions)
+        return attach_to_many(batch, placement, solutions)
     return solutions
-
-
-def _differentiable(
-    program: Program,
-    batched: tuple[bool, ...],
-    placement: Placement,
-    inputs: Inputs,
-    solutions: Solution,
-) -> Solution:
-    return shard_over(
-        placement, schedules.differentiable, Batch(program, batched, inputs), solutions
-    )

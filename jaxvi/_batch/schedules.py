@@ -13,9 +13,8 @@ from jax import Array, lax
 
 from jaxvi._arrays import PyTree, tree_where, where
 from jaxvi._batch.instances import Batch, for_each, indices, put, take, true_first
-from jaxvi._call.program import Inputs, Program
+from jaxvi._call.program import Answer, Inputs, Program
 from jaxvi._iteration.state import FlatSolution, Outcome, State
-from jaxvi._solution import Solution
 from jaxvi._solution.info import Schedule
 from jaxvi.linear import thresholds
 
@@ -122,14 +121,15 @@ def _rest_in_a_narrow_group(group: Batch, paused: State, lanes: int) -> Outcome:
     return lax.while_loop(lambda narrow: narrow.goes_on, run_round, first).outcomes
 
 
-def differentiable(batch: Batch, solutions: Solution) -> Solution:
+def differentiable(batch: Batch, answers: Answer, converged: Array) -> Answer:
     """Attach the derivative rule, a group at a time so that its memory stays bounded."""
-    if batch.size <= batch.lanes:
-        return batch.vmap(batch.program.differentiable, solutions)
+    if not isinstance(batch.size, int) or batch.size <= batch.lanes:
+        return batch.vmap(batch.program.differentiable, answers, converged)
 
     @jax.checkpoint
-    def attach(index: Array) -> Solution:
-        return batch.select(index).vmap(batch.program.differentiable, take(solutions, index))
+    def attach(index: Array) -> Answer:
+        own = take((answers, converged), index)
+        return batch.select(index).vmap(batch.program.differentiable, *own)
 
     return _in_groups(attach, batch)
 

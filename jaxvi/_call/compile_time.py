@@ -1,14 +1,13 @@
 """Shortening the wait for the compiler on a CPU, outside `jit`; and warning of a long one."""
 
+import os
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 from jax.extend.core import ClosedJaxpr
 
-from jaxvi._backend import compiler
 from jaxvi._jaxpr import size
-from jaxvi._jaxpr.reductions import has_only_short_sums
 
 SMALL_SIZE = 200  # below this, compiling takes longer than a thousand solves
 #: LLVM's optimiser pays once the number of solves, times one Jacobian's `size.work`, reaches this.
@@ -17,19 +16,16 @@ _LEAST_BREAK_EVEN = 100  # solves. Below that, the estimate is too rough to rely
 _LONG_PROGRAM = 2000  # equations, from which a solve compiles for more than a minute
 
 
-def compiler_options(f: ClosedJaxpr, optimise: bool) -> dict[str, Any]:
-    flags = {}
-    skipped = [*compiler.TREE_REDUCTION_PASSES] if has_only_short_sums(f) else []
-    if not optimise:
-        flags = compiler.no_optimisation_flags()
-        skipped += compiler.LOOP_OPTIMISING_PASSES
-    return flags | compiler.skipping_flags(skipped)
+def unoptimised() -> dict[str, Any] | None:
+    """XLA's option for no LLVM optimiser, unless the user has set a level."""
+    name = "xla_backend_optimization_level"
+    return None if name in os.environ.get("XLA_FLAGS", "") else {name: 0}
 
 
 def unoptimised_solves(f: ClosedJaxpr, unknowns: int) -> int:
     """For how many single solves the optimiser would take longer than it saves.
 
-    It triples the time to compile, and on a small problem saves milliseconds.
+    It doubles the time to compile, and on a small problem saves milliseconds.
     """
     own_work = 20_000 + 40 * unknowns**2  # the solver's, beside f's
     solves = int(_BREAK_EVEN_WORK / (unknowns * size.work(f) + own_work))

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxvi._arrays import T, i32, is_traced, where
 from jaxvi._backend.control_flow import is_vmapped
 from jaxvi._backend.single_kernel import can_fuse
-from jaxvi._call.compile_time import compiler_options, unoptimised_solves
+from jaxvi._call.compile_time import unoptimised, unoptimised_solves
 from jaxvi._call.traced import Parameters, TracedProblem
 from jaxvi._flat_problem import Problem
 from jaxvi._iteration.implicit_diff import attach_implicit_jvp
@@ -30,6 +30,8 @@ from jaxvi.linear import thresholds
 from jaxvi.linear.base import LinearSolver
 from jaxvi.linear.dense import Dense, elimination
 from jaxvi.methods.base import Method
+
+Answer = tuple[Any, Any]  # x and the multipliers
 
 
 class Inputs(NamedTuple):
@@ -76,13 +78,9 @@ class Program:
         return self.size > self.traced.primal_size or self.traced.has_curved_boundary
 
     def jit(
-        self, fn: Callable[..., Any], *static: Hashable, eager: bool = False, optimise: bool = True
+        self, fn: Callable[..., Any], *static: Hashable, optimise: bool = True
     ) -> Callable[..., Any]:
-        """`fn(self, *static, ...)`, jitted.
-
-        `eager` promises calls outside any transformation, which can compile faster. Only
-        those can do without `optimise`.
-        """
+        """`fn(self, *static, ...)`, jitted. Only calls outside `jit` can do without `optimise`."""
 
         def jaxvi_solve(*arrays: Any) -> Any:
             # A GPU would otherwise multiply float32 matrices with fewer digits.
@@ -90,13 +88,10 @@ class Program:
                 return fn(self, *static, *arrays)
 
         def jitted() -> Callable[..., Any]:
-            options = {}
-            if eager and self.on_cpu:
-                options = compiler_options(self._f, optimise)
-            compiled = jax.jit(jaxvi_solve, compiler_options=options or None)
+            compiled = jax.jit(jaxvi_solve, compiler_options=None if optimise else unoptimised())
             return functools.partial(_without_debug_modes, compiled)
 
-        return self.memoise((fn, eager, optimise, *static), jitted)
+        return self.memoise((fn, optimise, *static), jitted)
 
     def count_single_solve(self) -> bool:
         """Count one outside `jit`, and say whether optimised code is now worth compiling."""
@@ -177,14 +172,11 @@ class Program:
         f = rewrite_fusable(lambda z, parameters: self.problem(parameters).f(z))
         return jax.jit(lambda z, parameters: f(z, parameters))
 
-    def differentiable(self, inputs: Inputs, solution: Solution) -> Solution:
-        """The same solution, with derivatives in the inputs."""
-        z = self.traced.flatten(solution.x, solution.multipliers)
-        z = attach_implicit_jvp(
-            self.problem, inputs.parameters, z, solution.converged, inputs.smoothing
-        )
-        x, multipliers = self.traced.unflatten(z)
-        return dataclasses.replace(solution, x=x, multipliers=multipliers)
+    def differentiable(self, inputs: Inputs, answer: Answer, converged: Array) -> Answer:
+        """The same answer, with derivatives in the inputs."""
+        z = self.traced.flatten(*answer)
+        z = attach_implicit_jvp(self.problem, inputs.parameters, z, converged, inputs.smoothing)
+        return self.traced.unflatten(z)
 
     def to_solution(self, flat: FlatSolution, schedule: ArrayLike) -> Solution:
         x, multipliers = self.traced.unflatten(flat.x)

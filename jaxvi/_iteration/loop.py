@@ -132,7 +132,9 @@ class Loop(NamedTuple):
             return lax.while_loop(lambda state: state.is_recovering, self._recover, tested)
 
         def step(state: State) -> State:
-            jacobian = problem.jacobian(state.point.x) if linearised is None else linearised.jacobian
+            jacobian = (
+                problem.jacobian(state.point.x) if linearised is None else linearised.jacobian
+            )
             return keep_other_lanes(state.is_stepping, self._step(state, jacobian), state)
 
         return once_if(is_test, test, once_if(~is_test, step, state))
@@ -248,8 +250,10 @@ class Loop(NamedTuple):
     ) -> tuple[State, Array]:
         """The test for `tol=None`. Also says whether the candidate has passed."""
         problem, old, is_due = self.problem, state.verdict, state.is_testing
-        scales, can_step = Scales.at(problem, candidate.point, linearised), state.reason == RUNNING
-        verdict = judge(problem, scales, candidate.neighbour, is_due, can_step, self.is_whole)
+        scales = Scales.at(problem, candidate.point, linearised)
+        verdict = judge(
+            problem, scales, candidate.neighbour, is_due, state.is_not_final, self.is_whole
+        )
         is_decided = is_due & (verdict.failed_criterion != UNDECIDED)
         is_solved = is_decided & (verdict.failed_criterion == i32(Criterion.NONE))
         # The least residual says little where the dtype limits the accuracy.

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxvi._arrays import PyTree, epsilon
 from jaxvi._flat_problem import Point
+from jaxvi._iteration.accuracy.settings import Accuracy
 from jaxvi._iteration.termination.verdict import Verdict
 from jaxvi._solution import History, Stats
 from jaxvi.methods.base import RUNNING, LoopInfo
@@ -71,6 +72,13 @@ class State(NamedTuple):
     @property
     def is_unfinished(self) -> Array:
         return (self.reason == RUNNING) | self.needs_test | self.needs_recovery
+
+    @property
+    def is_not_final(self) -> Array:
+        """Whether another step may follow, or the last one has left a large residual."""
+        assert self.last_step is not None
+        is_far = (self.last_step.error > Accuracy.max_error) & (self.iterations > 0)
+        return (self.reason == RUNNING) | is_far
 
     @property
     def seems_solved(self) -> Array:

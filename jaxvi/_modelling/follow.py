@@ -109,7 +109,7 @@ def follow(
     place = next(k for k, leaf in enumerate(inputs.parameters) if leaf is t0)
     parameters = jax.device_put(inputs.parameters)
     z0, gamma = program.jit(_to_normal_map)(parameters, inputs.start)
-    step = program.jit(_correct, place, eager=True)
+    step = program.jit(_correct, place)
 
     def correct(guess: np.ndarray, normal: np.ndarray, on_curve: bool) -> Corrected:
         arrays = (np.asarray(v, t0.dtype) for v in (guess, normal, on_curve))

@@ -70,9 +70,7 @@ def check_nash(
     options = Options(linear_solver=Dense(), inequalities=inequalities, equalities=equalities)
     start, sizes = parse_x0(solution, options), _strategy_sizes(solution.x)
     program, inputs, _ = prepare(f, q, start, parse_args(args), options)
-    data = program.jit(_second_order_data, tuple(sizes), eager=True)(
-        inputs.parameters, inputs.start
-    )
+    data = program.jit(_second_order_data, tuple(sizes))(inputs.parameters, inputs.start)
     jacobians, prox_jacs, gamma = (np.asarray(array, float) for array in data)
     eps, first_multiplier = float(np.finfo(program.traced.dtype).eps), sum(sizes)
     margin = eps**0.4

@@ -125,16 +125,6 @@ class LinearSolver:
         """As `solve`, for a system that is probably well conditioned."""
         return self.solve(system, rhs, rtol)
 
-    def init_lagged(self, like: Array) -> PyTree:
-        """The cache that `solve_lagged` starts from."""
-        return None
-
-    def solve_lagged(
-        self, system: NewtonSystem, rhs: Array, rtol: Array, cache: PyTree, may_lag: Array
-    ) -> tuple[Array, Solve, PyTree]:
-        """For one of a sequence of systems: its solution, a solver for others, and the new cache.
-
-        If it `may_lag`, a solver may work inexactly from an earlier Jacobian.
-        """
-        solve = self.factorise(system)
-        return solve(rhs, rtol), solve, cache
+    def factorise_for_steps(self, system: NewtonSystem) -> Solve:
+        """As `factorise`, where the next step will make up for some lost digits."""
+        return self.factorise(system)

@@ -49,13 +49,13 @@ def judge(
     scales: Scales,
     neighbour: Point,
     wanted: Array,
-    can_step: Array | bool = False,
+    is_not_final: Array | bool = False,
     thorough: bool = True,
 ) -> Verdict:
     """x must be exactly on its bounds and kinks, and `neighbour` is from `noise.neighbour_of`.
 
     A lane of a batch whose answer is not `wanted` fails at once, and prolongs no loop. So does a
-    point that seems far off, if the method `can_step`: that costs less than measuring the noise.
+    point that seems far off and `is_not_final`: a step costs less than measuring the noise.
     """
     x, fx = scales.point
     wanted &= all_of(jnp.isfinite(fx) & (scales.sizes >= Accuracy.underflow_threshold(x)))
@@ -68,7 +68,7 @@ def judge(
     is_equation = problem.is_primal & (rests_on_f | (jnp.abs(fx) <= tolerance))
     excess = _excess(problem, scales, tolerance)
     noise, is_far_off = sample_noise(problem, scales, neighbour, excess, is_equation)
-    wanted &= ~(is_far_off & can_step)
+    wanted &= ~(is_far_off & is_not_final)
     noise = noise._replace(is_undecided=noise.is_undecided & wanted)
 
     if thorough:

@@ -5,16 +5,15 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import PyTree, all_of, epsilon, finite_or_zero, norm, where
+from jaxvi._arrays import all_of, epsilon, finite_or_zero, norm
 from jaxvi._backend.control_flow import cond_any
 from jaxvi._jaxpr.columns import columns_of
 from jaxvi._solution.info import SolverKind
 from jaxvi.linear import thresholds
 from jaxvi.linear.base import LinearSolver, NewtonSystem, Solve, SymbolicProblem
 from jaxvi.linear.dense.condensed import CondensedFactors, KKTFormat, KKTMatrix
-from jaxvi.linear.dense.lagged_lu import CachedJacobian, solve_lagged
+from jaxvi.linear.dense.free_block import free_block_solver, solve_free_block
 from jaxvi.linear.dense.lu import solver_for
-from jaxvi.linear.dense.reduced_system import BlockFactors, PaddedLU, with_bucketed_size
 from jaxvi.linear.jacobian import EntryPairs, Jacobian, JacobianFormat, Operator
 from jaxvi.linear.krylov.gmres import gmres
 
@@ -71,23 +70,13 @@ class Dense(LinearSolver):
 
     def factorise(self, system: NewtonSystem) -> Solve:
         if system.jacobian.matrix is None:
-            factors = BlockFactors.of(_factor_free_block(system))
-            return lambda rhs, rtol: factors.solve(system, rhs)
+            return free_block_solver(system)
         return system.solver_by(solver_for)
 
     def solve(self, system: NewtonSystem, rhs: Array, rtol: Array | float) -> Array:
         if system.jacobian.matrix is not None:
             return super().solve(system, rhs, rtol)
-        free = system.prox_jacobian.free()
-        active_part = where(free, 0, rhs)
-        reduced_rhs = where(free, rhs - system.apply(active_part), 0)
-
-        def solve_block(chosen: Array) -> Array:
-            return active_part.at[chosen].add(
-                solver_for(_block(system, chosen))(reduced_rhs[chosen])
-            )
-
-        return with_bucketed_size(solve_block, free.astype(rhs.dtype), 0)
+        return solve_free_block(system, rhs)
 
     def solve_well_conditioned(self, system: NewtonSystem, rhs: Array, rtol: float) -> Array:
         if rhs.size < thresholds.MIN_LARGE_DENSE_SIZE:
@@ -96,21 +85,6 @@ class Dense(LinearSolver):
         guess = gmres(system.apply, rhs, atol, _MAX_GMRES_PRODUCTS)
         good = norm(rhs - system.apply(guess)) <= 2 * atol
         return cond_any(~good, lambda: self.solve(system, rhs, rtol), guess)
-
-    def init_lagged(self, like: Array) -> CachedJacobian | None:
-        return CachedJacobian.empty(like) if like.size >= thresholds.MIN_LARGE_DENSE_SIZE else None
-
-    def solve_lagged(
-        self,
-        system: NewtonSystem,
-        rhs: Array,
-        rtol: Array,
-        cache: CachedJacobian | None,
-        may_lag: Array,
-    ) -> tuple[Array, Solve, CachedJacobian | None]:
-        if cache is None or not system.prox_jacobian.is_diagonal:
-            return super().solve_lagged(system, rhs, rtol, cache, may_lag)
-        return solve_lagged(system, rhs, rtol, cache, may_lag, _factor_free_block)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -131,15 +105,9 @@ class Condensed(Dense):
         return super().factorise(_with_small_matrix(system))
 
     def solve(self, system: NewtonSystem, rhs: Array, rtol: Array | float) -> Array:
-        return self._factorise_condensed(system)(rhs, rtol)
+        return self.factorise_for_steps(system)(rhs, rtol)
 
-    def solve_lagged(
-        self, system: NewtonSystem, rhs: Array, rtol: Array, cache: PyTree, may_lag: Array
-    ) -> tuple[Array, Solve, PyTree]:
-        solve = self._factorise_condensed(system)
-        return solve(rhs, rtol), solve, cache
-
-    def _factorise_condensed(self, system: NewtonSystem) -> Solve:
+    def factorise_for_steps(self, system: NewtonSystem) -> Solve:
         factors = CondensedFactors.of(system, self.inequality_count)
 
         def solve(rhs: Array, rtol: Array | float) -> Array:
@@ -158,16 +126,3 @@ def _with_small_matrix(system: NewtonSystem) -> NewtonSystem:
     if not isinstance(kkt, KKTMatrix) or system.gamma.size >= thresholds.MIN_LARGE_DENSE_SIZE:
         return system
     return system._replace(jacobian=system.jacobian._replace(matrix=kkt.whole()))
-
-
-def _block(system: NewtonSystem, chosen: Array) -> Array:
-    columns = columns_of(system.apply, system.gamma, chosen)
-    return (columns if len(chosen) == system.gamma.size else columns[:, chosen]).T
-
-
-def _factor_free_block(system: NewtonSystem) -> PaddedLU:
-    return with_bucketed_size(
-        lambda chosen: PaddedLU.of(_block(system, chosen), chosen, system.gamma),
-        system.prox_jacobian.free().astype(system.gamma.dtype),
-        0,
-    )

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import PyTree, T, epsilon, i32, tree_where, where
+from jaxvi._arrays import T, epsilon, i32, tree_where, where
 from jaxvi._flat_problem import Point
 from jaxvi.linear.base import Solve
 from jaxvi.methods.auto.context import Phase, PhaseResult, StepContext, Subproblem
@@ -141,4 +141,3 @@ class AutoState(NamedTuple):
     fixed_gamma: Array | None  # (n,)
     unprojected: Point | None  # the iterate, if it may lie outside dom q: see `extrapolation`
     certificate: Array | None  # (n,): the multipliers last given to Farkas's test
-    lagged_jacobian: PyTree  # the linear solver's own

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import (
-    PyTree,
     any_of,
     epsilon,
     i32,
@@ -170,7 +169,7 @@ def _newton_type_step(context: StepContext, state: AutoState) -> _Step:
     prox = subproblem.prox_step(iterate)
     system = subproblem.newton_system(iterate, prox)
     rounding = context.rounding_of_residual()
-    direction, solve, lagged_jacobian = _solve(context, system, prox.residual, rounding, state)
+    direction, solve = _solve(context, system, prox.residual, rounding, state)
 
     # 3. Move along it.
     plain = SearchPlan.plain(iterate, subproblem, prox, direction)
@@ -194,9 +193,9 @@ def _newton_type_step(context: StepContext, state: AutoState) -> _Step:
     if state.certificate is not None:
         is_interior = context.is_in(Phase.INTERIOR_POINT)
         certificate = point.x + where(is_interior, direction, 0)
-        due = (is_interior & context.loop.active) | (
-            failed & jnp.logical_not(context.is_in(Phase.CROSSOVER))
-        )
+        # Where there is no feasible point, interior-point steps become short.
+        due = is_interior & context.loop.active & (result.alpha < context.settings.long_step)
+        due |= failed & jnp.logical_not(context.is_in(Phase.CROSSOVER))
         infeasible = cond_any(due, lambda: farkas_test(context, certificate), jnp.array(False))
         exit = where(infeasible, i32(Reason.INFEASIBLE), exit)
 
@@ -209,7 +208,6 @@ def _newton_type_step(context: StepContext, state: AutoState) -> _Step:
         attempts=attempts,
         unprojected=unprojected,
         certificate=certificate,
-        lagged_jacobian=lagged_jacobian,
     )
     work = Stats.of(newton=1, splitting=_has_moved_centre(state.phase_states, phase_states))
     return _Step(result._replace(exit=exit), new, work)
@@ -263,15 +261,15 @@ def _relative_if_due(
 
 def _solve(
     context: StepContext, system: NewtonSystem, rhs: Array, rounding: Array, state: AutoState
-) -> tuple[Array, Solve, PyTree]:
-    """The direction, a solver for the interior-point phase's corrector, and the solver's cache."""
+) -> tuple[Array, Solve]:
+    """The direction, and a solver for the interior-point phase's corrector."""
     linear, rtol = context.problem.linear, context.loop.forcing_term
     if not linear.is_direct:
         rhs, rtol = _for_the_small_rows(context, rhs, jnp.abs(rhs) <= rounding)
     if state.phase_states.interior_point is None:
-        return linear.solve(system, rhs, rtol), functools.partial(linear.solve, system), None
-    may_lag = jnp.asarray(context.is_in(Phase.INTERIOR_POINT, Phase.CROSSOVER))
-    return linear.solve_lagged(system, rhs, rtol, state.lagged_jacobian, may_lag)
+        return linear.solve(system, rhs, rtol), functools.partial(linear.solve, system)
+    solve = linear.factorise_for_steps(system)
+    return solve(rhs, rtol), solve
 
 
 def _for_the_small_rows(

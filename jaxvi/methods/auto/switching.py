@@ -45,7 +45,6 @@ def initial_state(
         fixed_gamma=_fixed_gamma(problem, start, settings, gamma),
         unprojected=None,
         certificate=start.x if problem.is_constrained and prepares_restarts else None,
-        lagged_jacobian=None,
     )
 
 
@@ -56,8 +55,6 @@ def with_fallback_phases(
     has_interior_point = Phase.INTERIOR_POINT in policy.phases
     has_proximal_point = Phase.PROXIMAL_POINT in policy.phases
     extrapolates = problem.q.has_curved_boundary and (has_interior_point or has_proximal_point)
-    # Affine and constrained problems are often degenerate, and then need exact steps.
-    may_lag = has_interior_point and not (problem.is_affine or problem.is_constrained)
     return state._replace(
         phase_states=PhaseStates(
             state.phase_states.newton,
@@ -66,7 +63,6 @@ def with_fallback_phases(
         ),
         weighting=Weighting.init(problem, point.x) if policy.has_restarts else Weighting(),
         unprojected=point if extrapolates else None,
-        lagged_jacobian=problem.linear.init_lagged(point.x) if may_lag else None,
     )
 
 
