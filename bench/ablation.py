@@ -22,6 +22,7 @@ import workloads
 import jaxvi
 from jaxvi._call.cache import Cache
 from jaxvi._solution.info import Schedule
+from jaxvi.linear.dense import lu
 from jaxvi.problems import obstacle, random_family
 
 Run = Callable[[], jaxvi.Solution | list[jaxvi.Solution] | jax.Array]
@@ -98,6 +99,10 @@ def _returning(value: Any) -> Callable[..., Any]:
     return lambda *_: value
 
 
+def _by_products(apply: Callable[..., Any], like: jax.Array, chosen: jax.Array) -> jax.Array:
+    return jax.vmap(apply)(jax.nn.one_hot(chosen, like.size, dtype=like.dtype))
+
+
 _SIZES = "jaxvi.linear.thresholds."
 _NO_SINGLE_KERNEL = {"jaxvi._call.program.try_fuse": _returning(None)}
 _NOT_CONDENSED = {_SIZES + "is_worth_condensing": _returning(False)}
@@ -108,11 +113,6 @@ ABLATIONS = {
         "family, 8 × n = 50",
         lambda: family(50, 1e-2, 8),
         {"jaxvi._call.program.unoptimised_solves": _returning(0)},
-    ),
-    "packing": Ablation(
-        "one market",
-        one_market,
-        {"jaxvi._backend.packing._is_small": _returning(False)},
     ),
     "confirm": Ablation(
         "redundant equations",
@@ -138,13 +138,23 @@ ABLATIONS = {
     "condensed": Ablation(
         "QP, 128 × (30, 5, 60)", lambda: qp_batch(128, 30, 5, 60), _NOT_CONDENSED
     ),
-    "condensed-large": Ablation(
-        "QP, 16 × (100, 10, 200)", lambda: qp_batch(16, 100, 10, 200), _NOT_CONDENSED
+    "condensed-tall": Ablation(
+        "QP, 8 × (30, 5, 600)", lambda: qp_batch(8, 30, 5, 600), _NOT_CONDENSED
     ),
-    "fused-loops": Ablation(
-        "LCP, 256 × n = 50",
-        lambda: lcp_batch(50),
-        {"jaxvi._backend.single_kernel.can_fuse": _returning(False)},
+    "batched-elimination": Ablation(
+        "Cournot, 4,096 × n = 5",
+        cournot_batch,
+        {"jaxvi.linear.dense.solver_for": lambda matrix: lu.Factors.of(*lu.factor(matrix)).solve},
+    ),
+    "read-columns": Ablation(
+        "family, 3 × n = 600",
+        lambda: family(600, 1e-2, 3),
+        {"jaxvi.linear.dense.free_block.columns_of": _by_products},
+    ),
+    "free-block": Ablation(
+        "family, 3 × n = 600",
+        lambda: family(600, 1e-2, 3),
+        {_SIZES + "MAX_WHOLE_JACOBIAN_SIZE": np.inf},
     ),
     "banded": Ablation("string, n = 5,000", string, {_SIZES + "MAX_BANDWIDTH": 0}),
     "krylov-first": Ablation(

@@ -91,6 +91,12 @@ class Problem(NamedTuple):
         fx, derivative = jax.jvp(self.f, (x,), (direction,))
         return self.at(x) if self.has_custom_derivative else Point(x, fx), derivative
 
+    def with_slopes(self, x: Array, direction: Array) -> tuple[Point, Array]:
+        """The same, where only the product's size counts. A known ∇f then spares a JVP."""
+        if self.fixed_jacobian is None or not self.fixed_jacobian.is_explicit:
+            return self.with_derivative(x, direction)
+        return self.at(x), self.fixed_jacobian.row_sums(direction)
+
     def prox_step(
         self, point: Point, gamma: Array | float, smoothing: Array | None = None
     ) -> FlatProxResult:

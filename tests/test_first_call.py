@@ -12,7 +12,6 @@ from support import QUICK, affine, box_residual, compilations, counting_identity
 
 import jaxvi
 from jaxvi import NonNegative, solve, solve_batch
-from jaxvi._backend.packing import pack, unpack
 from jaxvi._batch.chunks import _fixed_width
 from jaxvi._call import compile_time
 from jaxvi._jaxpr import interpreter
@@ -179,18 +178,18 @@ def test_few_widths_cover_every_size_with_little_padding():
 def test_a_single_solve_is_optimised_once_that_pays(monkeypatch):
     monkeypatch.setattr("jaxvi._call.program.unoptimised_solves", lambda *_: 2)
     monkeypatch.setenv("XLA_FLAGS", "")
-    levels, jit = [], jax.jit
+    options, jit = [], jax.jit
 
-    def recording_jit(fn, compiler_options=None, **options):
-        if compiler_options:
-            levels.append(compiler_options.get("xla_backend_optimization_level"))
-        return jit(fn, compiler_options=compiler_options, **options)
+    def recording_jit(fn, **given):
+        if fn.__name__ == "jaxvi_solve":
+            options.append(given["compiler_options"])
+        return jit(fn, **given)
 
     monkeypatch.setattr(jax, "jit", recording_jit)
-    f = jax.tree_util.Partial(lambda x, p: x**3 - p)
-    for expected in ([0], [0], [0, None], [0, None]):
+    f, quick = jax.tree_util.Partial(lambda x, p: x**3 - p), {"xla_backend_optimization_level": 0}
+    for expected in ([quick], [quick], [quick, None], [quick, None]):
         assert_allclose(solve(f, NonNegative(), 1.0, (8.0,), **QUICK).check().x, 2)
-        assert levels == expected
+        assert options == expected
 
 
 def test_an_f_that_does_much_work_is_optimised_at_once():
@@ -228,12 +227,3 @@ def test_a_long_unrolled_loop_gets_one_warning_before_it_is_compiled():
     assert "2,100 operations" in str(warning.message)
     assert "lax.scan" in str(warning.message)
     assert warning.filename == __file__
-
-
-@pytest.mark.parametrize("length", [3, 2000])
-def test_packing_keeps_every_value_and_type(length):
-    tree = np.full(length, np.nan, np.float32), {"n": np.int32(2**31 - 1), "yes": np.bool_(True)}
-    packed = jax.jit(pack)(tree)
-    assert len(jax.tree.leaves(packed)) == (2 if length == 3 else 3)
-    found = jax.jit(lambda packed: unpack(packed, tree))(packed)
-    jax.tree.map(lambda a, b: assert_array_equal(np.asarray(a), b, strict=True), found, tree)

@@ -21,8 +21,6 @@ def can_fuse() -> bool:
 
 def fuse_sequential(fn: Callable[..., Any]) -> Callable[..., Any]:
     """`fn` as one kernel, for a CPU. Under `vmap`, the instances take turns."""
-    if not can_fuse():
-        return fn
 
     @jax.jit
     def kernel(*arguments: Any) -> Any:

@@ -1,10 +1,8 @@
 """Solving outside `jit`, where each stage is compiled only once some instance needs it.
 
-    first      `Loop.first`, which ends most solves
-    confirm    the thorough test alone, if that is all that the unfinished instances seem to lack
-    rest       the whole method
-
-The state goes from one to the next packed, since each array costs microseconds.
+first      `Loop.first`, which ends most solves
+confirm    the thorough test alone, if that is all that the unfinished instances seem to lack
+rest       the whole method
 """
 
 from collections.abc import Callable
@@ -16,18 +14,19 @@ import numpy as np
 from jax import Array
 
 from jaxvi._arrays import PyTree, i32
-from jaxvi._backend.packing import pack, unpack
 from jaxvi._batch.instances import Batch, for_each, take
 from jaxvi._call.compile_time import SMALL_SIZE
 from jaxvi._call.program import Inputs, Program
 from jaxvi._iteration.loop import Loop
-from jaxvi._iteration.state import FlatSolution, State
+from jaxvi._iteration.state import FlatSolution, Outcome, State
 from jaxvi._solution import Solution
 from jaxvi._solution.info import Schedule
 
+_Stage = Callable[..., State | Outcome]
+
 
 class _Paused(NamedTuple):
-    packed: PyTree  # the `State`
+    state: State
     is_unfinished: Array
     seems_solved: Array
 
@@ -35,11 +34,10 @@ class _Paused(NamedTuple):
 def solve_single(program: Program, inputs: Inputs) -> Solution:
     optimise = program.count_single_solve()
 
-    def run(stage: Callable[..., PyTree], chosen: Any, *state: PyTree) -> PyTree:
-        return program.jit(stage, Schedule.SINGLE, optimise=optimise)(inputs, *state)
+    def run(stage: _Stage, chosen: Any, *state: State) -> PyTree:
+        return program.jit(_run_stage, stage, Schedule.SINGLE, optimise=optimise)(inputs, *state)
 
-    skips_first = program.often_needs_fallback and program.size > SMALL_SIZE
-    return _drive(program, run, True, skips_first)
+    return _drive(program, run, True, program.often_needs_fallback and program.size > SMALL_SIZE)
 
 
 def solve_sequentially(batch: Batch, wanted: slice) -> Solution:
@@ -47,25 +45,26 @@ def solve_sequentially(batch: Batch, wanted: slice) -> Solution:
     program, is_wanted = batch.program, np.zeros(batch.size, bool)
     is_wanted[wanted] = True
 
-    def run(stage: Callable[..., PyTree], chosen: Any, *states: PyTree) -> PyTree:
-        in_turn = program.jit(_in_turn, stage, batch.batched)
-        return in_turn(chosen, batch.inputs, *states)
+    def run(stage: _Stage, chosen: Any, *states: State) -> PyTree:
+        return program.jit(_in_turn, stage, batch.batched)(chosen, batch.inputs, *states)
 
     # In stages, `verbose` would print an instance's later steps after those of the others.
     return _drive(program, run, is_wanted, program.often_needs_fallback or program.verbose)
 
 
 def _drive(program: Program, run: Callable[..., Any], wanted: Any, skips_first: bool) -> Solution:
-    """`run(stage, chosen, ...)` runs a stage for the chosen instances."""
+    """`run(stage, chosen, ...)` gives the solutions so far of the chosen instances."""
     if skips_first or program.method.first_stage() is None:
-        return run(_to_the_end, wanted)
-    solutions, paused = run(_first, wanted)
+        return run(Loop.whole, wanted)[0]
+    solutions, paused = run(Loop.first, wanted)
     chosen = np.asarray(paused.is_unfinished)
-    if chosen.any() and np.asarray(paused.seems_solved)[chosen].all():
-        confirmed, paused = run(_confirm, chosen, paused.packed)
+    # Once the rest has been compiled, a smaller program would save no wait.
+    if chosen.any() and not program.has_run_rest and np.asarray(paused.seems_solved)[chosen].all():
+        confirmed, paused = run(Loop.confirm, chosen, paused.state)
         solutions, chosen = _merged(solutions, chosen, confirmed), np.asarray(paused.is_unfinished)
     if chosen.any():
-        solutions = _merged(solutions, chosen, run(_to_the_end, chosen, paused.packed))
+        program.has_run_rest = True
+        solutions = _merged(solutions, chosen, run(Loop.rest, chosen, paused.state)[0])
     return solutions
 
 
@@ -76,52 +75,24 @@ def _merged(earlier: Solution, chosen: np.ndarray, later: Solution) -> Solution:
     return later if chosen.all() else jax.tree.map(select, earlier, later)
 
 
-def _first(program: Program, schedule: Schedule, inputs: Inputs) -> tuple[Solution, _Paused]:
-    flat, paused = program.run_maybe_fused(lambda loop: _pause(loop, loop.first()), inputs)
+def _run_stage(
+    program: Program, stage: _Stage, schedule: Schedule, inputs: Inputs, *earlier: State
+) -> tuple[Solution, _Paused | None]:
+    def run(loop: Loop, *earlier: State) -> tuple[FlatSolution, _Paused | None]:
+        end = stage(loop, *earlier)
+        if isinstance(end, Outcome):
+            return loop.finish(end), None
+        return loop.finish(end.outcome), _Paused(end, end.is_unfinished, end.seems_solved)
+
+    flat, paused = program.run_maybe_fused(run, inputs, *earlier)
     return program.to_solution(flat, schedule), paused
-
-
-def _confirm(
-    program: Program, schedule: Schedule, inputs: Inputs, packed: PyTree
-) -> tuple[Solution, _Paused]:
-    def run(loop: Loop, packed: PyTree) -> tuple[FlatSolution, _Paused]:
-        return _pause(loop, loop.confirm(_unpacked(loop, packed)))
-
-    flat, paused = program.run_maybe_fused(run, inputs, packed)
-    return program.to_solution(flat, schedule), paused
-
-
-def _to_the_end(
-    program: Program, schedule: Schedule, inputs: Inputs, packed: PyTree = None
-) -> Solution:
-    """From where an earlier stage has paused, or else from the start."""
-    if packed is None:
-        return program.to_solution(program.run(inputs), schedule)
-
-    def run(loop: Loop, packed: PyTree) -> FlatSolution:
-        return loop.finish(loop.rest(_unpacked(loop, packed)))
-
-    return program.to_solution(program.run_maybe_fused(run, inputs, packed), schedule)
-
-
-def _pause(loop: Loop, state: State) -> tuple[FlatSolution, _Paused]:
-    paused = _Paused(pack(state), state.is_unfinished, state.seems_solved)
-    return loop.finish(state.outcome), paused
-
-
-def _unpacked(loop: Loop, packed: PyTree) -> State:
-    return unpack(packed, jax.eval_shape(loop.first_stage().start))
 
 
 def _in_turn(
-    program: Program,
-    stage: Callable[..., PyTree],
-    batched: tuple[bool, ...],
-    chosen: Array,
-    inputs: Inputs,
-    *states: PyTree,
+    program: Program, stage: _Stage, batched: tuple[bool, ...], chosen: Array, *arrays: Any
 ) -> PyTree:
-    batch, run = Batch(program, batched, inputs), program.jit(stage, Schedule.SEQUENTIAL)
+    batch, states = Batch(program, batched, arrays[0]), arrays[1:]
+    run = program.jit(_run_stage, stage, Schedule.SEQUENTIAL)
 
     def result_of(index: Array) -> PyTree:
         return run(batch.select(index).inputs, *take(states, index))

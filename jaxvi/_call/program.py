@@ -61,6 +61,7 @@ class Program:
     def __post_init__(self) -> None:
         self._memo: dict[Hashable, Any] = {}
         self._single_solves = itertools.count()
+        self.has_run_rest = False  # outside `jit`
 
     def memoise(self, key: Hashable, compute: Callable[[], T]) -> T:
         """`compute()`, kept under `key` until this program is freed."""

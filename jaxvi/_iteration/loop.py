@@ -303,7 +303,7 @@ class Loop(NamedTuple):
         restart = self.method.plan_restart(problem, old.point, old.method_state, old.reason, info)
         if restart is not None:
             x = where(restart.needs_x, restart.x, x)
-        point, derivative = problem.with_derivative(x, direction)
+        point, derivative = problem.with_slopes(x, direction)
         old = old._replace(
             diagnosed_cause=cause_at(problem, old.best, derivative, self.tol is not None)
         )

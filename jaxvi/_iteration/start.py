@@ -63,7 +63,7 @@ def _evaluate(problem: Problem, x: Array, tol: Array | None) -> tuple[Point, Arr
     if tol is not None:
         point = problem.at(x)
         return point, problem.residual_norm(point) <= tol
-    point, change = problem.with_derivative(x, probe_vectors(x.shape, x.dtype))
+    point, change = problem.with_slopes(x, probe_vectors(x.shape, x.dtype))
     error = problem.relative_residual(point, safe_divisor(norm_inf(change)))
     return point, (error <= epsilon(x) ** 0.5) | ~all_of(jnp.isfinite(change))
 

@@ -12,7 +12,6 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from jaxvi._arrays import where
-from jaxvi._backend.single_kernel import fuse_sequential
 from jaxvi._solution.info import SolverKind
 from jaxvi.linear import thresholds
 from jaxvi.linear.base import LinearSolver, NewtonSystem, Solve
@@ -104,8 +103,7 @@ class Banded(LinearSolver):
 def _solver_for(rows: Array, below: int) -> Operator:
     if rows.shape[1] == 3:
         return functools.partial(_solve_tridiagonal, *rows.T)
-    factors = fuse_sequential(lambda rows: _factor(rows, below))(rows)
-    return functools.partial(fuse_sequential(_substitute), factors)
+    return functools.partial(_substitute, _factor(rows, below))
 
 
 def _library_solve(lower: Array, middle: Array, upper: Array, rhs: Array) -> Array:

@@ -42,7 +42,7 @@ MAX_JACFWD_SIZE = 32
 #: Up to this n, the whole Jacobian is formed: picking out the free block would cost more.
 MAX_WHOLE_JACOBIAN_SIZE = 128
 #: From this n, a factorisation outweighs the rest of a step. So a constant Jacobian too is reduced
-#: to its free block, and GMRES is tried first on a well-conditioned system.
+#: to its free block.
 MIN_LARGE_DENSE_SIZE = 256
 
 

@@ -52,9 +52,11 @@ def probe(
     def evaluate(factors: Array) -> tuple[Array, Array, Array, Array]:
         step = sum(factors[k] * direction for k, direction in enumerate(directions))
         point = problem.q.project(x + step)
-        value, slope = jax.jvp(problem.f, (point,), (error,))
         cut = jnp.abs(point - (x + step)) - Accuracy.max_error * jnp.abs(step)
         is_blocked = any_of((flat != 0) & (cut > Accuracy.backward_tolerance(x) * scales.sizes))
+        if problem.is_affine:  # it neither bends nor levels off
+            return problem.f(point), 0 * x, 0 * x, is_blocked
+        value, slope = jax.jvp(problem.f, (point,), (error,))
         off_tangent = jnp.abs(value - fx - scales.jacobian.apply(point - x))
         return value, slope, jnp.minimum(off_tangent, jnp.abs(value - fx)), is_blocked
 

@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import all_of, epsilon, finite_or_zero, norm
+from jaxvi._arrays import all_of, finite_or_zero
 from jaxvi._backend.control_flow import cond_any
 from jaxvi._jaxpr.columns import columns_of
 from jaxvi._solution.info import SolverKind
@@ -15,9 +15,6 @@ from jaxvi.linear.dense.condensed import CondensedFactors, KKTFormat, KKTMatrix
 from jaxvi.linear.dense.free_block import free_block_solver, solve_free_block
 from jaxvi.linear.dense.lu import solver_for
 from jaxvi.linear.jacobian import EntryPairs, Jacobian, JacobianFormat, Operator
-from jaxvi.linear.krylov.gmres import gmres
-
-_MAX_GMRES_PRODUCTS = 60  # for a well-conditioned system, before it is factorised after all
 
 
 class _SmallMatrix(JacobianFormat):
@@ -77,14 +74,6 @@ class Dense(LinearSolver):
         if system.jacobian.matrix is not None:
             return super().solve(system, rhs, rtol)
         return solve_free_block(system, rhs)
-
-    def solve_well_conditioned(self, system: NewtonSystem, rhs: Array, rtol: float) -> Array:
-        if rhs.size < thresholds.MIN_LARGE_DENSE_SIZE:
-            return self.solve(system, rhs, rtol)
-        atol = max(rtol, 16 * epsilon(rhs)) * norm(rhs)
-        guess = gmres(system.apply, rhs, atol, _MAX_GMRES_PRODUCTS)
-        good = norm(rhs - system.apply(guess)) <= 2 * atol
-        return cond_any(~good, lambda: self.solve(system, rhs, rtol), guess)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -15,7 +15,6 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxvi._arrays import dynamic_index
-from jaxvi._backend.single_kernel import fuse_sequential
 from jaxvi.linear import thresholds
 from jaxvi.linear.dense.elimination import batched_gauss
 
@@ -30,10 +29,7 @@ class Factors(NamedTuple):
         library = functools.partial(
             lax.linalg.lu_pivots_to_permutation, permutation_size=len(swaps)
         )
-        return cls(
-            columns,
-            lax.platform_dependent(swaps, cpu=fuse_sequential(_order_after), default=library),
-        )
+        return cls(columns, lax.platform_dependent(swaps, cpu=_order_after, default=library))
 
     def solve(self, rhs: Array) -> Array:
         """A singular matrix gives huge or non-finite values."""

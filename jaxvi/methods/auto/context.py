@@ -6,16 +6,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxvi._arrays import T, epsilon, finite_or_zero, i32, sums_and_largest, tiny, tree_where, where
 from jaxvi._backend.control_flow import cond_any
 from jaxvi._flat_problem import Point, Problem
-from jaxvi._solution import Reason
 from jaxvi.linear.base import NewtonSystem
 from jaxvi.linear.jacobian import Jacobian
 from jaxvi.methods.auto.settings import Settings
-from jaxvi.methods.base import RUNNING, LoopInfo, first_that_holds, has_diverged
+from jaxvi.methods.base import RUNNING, LoopInfo
 from jaxvi.terms.base import PiecewiseSmooth, ProxResult, Term, call_jitted
 from jaxvi.terms.separable_sum import FlatProxResult
 
@@ -118,10 +117,11 @@ class StepContext(NamedTuple):
         """A relative size that is no more than rounding error."""
         return self.settings.rounding_multiple * epsilon(self.gamma)
 
-    def rounding_of_residual(self) -> Array:
-        """For each entry of u_γ(x), from the size of its own row's terms, |∇f||x| + |f|."""
-        terms = self.sizes.sensitivity + jnp.abs(self.point.fx)
-        return self.rounding * self.problem.q.block_average(terms) / self.gamma
+    @property
+    def is_rounding_error(self) -> Array:
+        """For each entry of u_γ(x), by the size of its own row's terms, |∇f||x| + |f|."""
+        terms = self.problem.q.block_average(self.sizes.sensitivity + jnp.abs(self.point.fx))
+        return jnp.abs(self.sizes.residual) <= self.rounding * terms / self.gamma
 
     def regularisation(self, delta: Array | float, floor: Array | float) -> Array:
         """A shift of the Newton matrix: max(δ, floor)·γ, and less where |∇f||x| + |f| is small.
@@ -142,24 +142,6 @@ class StepContext(NamedTuple):
         products = step * (other.fx - self.point.fx) + jnp.abs(step) * error
         product, square = sums_and_largest([products, self.gamma * step * step], [])
         return finite_or_zero(product / square)
-
-    def exit(
-        self, x_max: Array, *, search_failed: Array, stalled: Array, nonfinite: Array
-    ) -> Array:
-        """The `Reason` with which a phase ends at a point with that largest entry, or `RUNNING`.
-
-        `nonfinite` says that the last line search met values that were not finite.
-        """
-        divergence_scale = self.loop.divergence_scale
-        reason = first_that_holds(
-            (x_max > self.settings.divergence_ratio * divergence_scale, Reason.DIVERGED),
-            (nonfinite & (not self.problem.is_affine), Reason.NONFINITE),
-            (search_failed, Reason.LINE_SEARCH_FAILED),
-            otherwise=Reason.NO_PROGRESS,
-        )
-        return where(
-            search_failed | stalled | has_diverged(x_max, divergence_scale), reason, RUNNING
-        )
 
 
 @jax.jit  # so that its many uses share their traces
@@ -217,7 +199,8 @@ class Subproblem(NamedTuple):
         return FlatProxResult.join(q.layout, map(block, q.terms, *map(q.layout.split, flat)))
 
     def newton_system(self, context: StepContext, prox: FlatProxResult) -> NewtonSystem:
-        return NewtonSystem(context.jacobian, prox.jacobian, self.gamma, self.shift)
+        units = lax.rsqrt(self.gamma)
+        return NewtonSystem(context.jacobian, prox.jacobian, self.gamma, self.shift, units)
 
 
 class PhaseResult(NamedTuple):

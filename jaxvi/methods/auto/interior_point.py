@@ -179,7 +179,7 @@ class InteriorPointState(NamedTuple):
             short_steps=where((alpha < settings.short_step) | is_slow, self.short_steps + 1, 0),
             is_monotone=is_monotone,
         )
-        exit = new._exit(context, search, last_mu=self.mu)
+        exit = new._exit(context, plan, search, last_mu=self.mu)
         next_crossover_mu = settings.next_crossover_ratio * new.mu
         crosses_over = exit == i32(Signal.NEAR_SOLUTION)
         new = new._replace(crossover_mu=where(crosses_over, next_crossover_mu, self.crossover_mu))
@@ -191,7 +191,9 @@ class InteriorPointState(NamedTuple):
         mu = where(self.barriers.pair_count > 0, self.barriers.mu(pairs), sqrt_mu**2)
         return self._replace(point=point, pairs=pairs, mu=mu)
 
-    def _exit(self, context: StepContext, search: LineSearchResult, last_mu: Array) -> Array:
+    def _exit(
+        self, context: StepContext, plan: SearchPlan, search: LineSearchResult, last_mu: Array
+    ) -> Array:
         settings, distance = context.settings, context.relative_to_x(jnp.sqrt(self.mu))
 
         # Curvature too can shorten a step, so one short step proves this only for an affine f.
@@ -203,11 +205,12 @@ class InteriorPointState(NamedTuple):
         stalled = self.stall.stalled_steps >= settings.interior_point_stalled_steps
         stalled |= ~self.is_monotone & (self.short_steps >= settings.max_short_steps)
         stalled |= distance < epsilon(distance)
-        failure = context.exit(
+        failure = plan.linear.exit(
+            context,
             norm_inf(search.point.x),
             search_failed=~search.found,
             stalled=stalled,
-            nonfinite=~jnp.isfinite(search.merit) | (search.met_nonfinite & ~search.found),
+            met_nonfinite=~jnp.isfinite(search.merit) | (search.met_nonfinite & ~search.found),
         )
 
         is_near = distance < settings.crossover_distance

@@ -6,7 +6,6 @@ one. The covering vector d has irregular entries, so that no ratio test is tied.
 It fails at once if an entry has no bound.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -14,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import all_of, dynamic_index, epsilon, hash_uniform, i32, tree_where, where
-from jaxvi._backend.single_kernel import fuse_sequential
 from jaxvi._flat_problem import Problem
 from jaxvi.methods.auto.context import PhaseResult, Signal, StepContext
 from jaxvi.terms.base import PiecewiseSmooth
@@ -56,11 +54,11 @@ def run(context: StepContext) -> PhaseResult:
         columns = jax.vmap(jacobian.apply)(jnp.eye(size, dtype=offset.dtype))
     else:
         columns = jacobian.matrix.T
-    lemke = functools.partial(_lemke, max_pivots=context.settings.pivots_per_entry * size)
-    end = fuse_sequential(lemke)(
+    end = _lemke(
         columns * col_scale[None] * col_scale[:, None],
         where(context.loop.active, offset, 0),  # which takes no pivot
         upper_bounds,
+        max_pivots=context.settings.pivots_per_entry * size,
     )
     is_y = end.basic[:, None] == jnp.arange(size, dtype=jnp.int32)[None]
     y = jnp.sum(where(is_y, end.values[:, None], 0), 0)

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import PyTree, all_of, i32, sums, tree_where, where
+from jaxvi._arrays import PyTree, i32, sums, tree_where, where
 from jaxvi._backend.control_flow import cond_any
 from jaxvi._flat_problem import Point
 from jaxvi.methods.auto.context import Phase, StepContext, Subproblem
+from jaxvi.methods.auto.exits import LinearStep
 from jaxvi.methods.auto.extrapolation import extrapolate_f
 from jaxvi.methods.auto.settings import Relaxation
 from jaxvi.terms.base import BlockedStep
@@ -26,6 +27,7 @@ class SearchPlan(NamedTuple):
     merit: Array  # the norm of its residual at x
     free: Array  # (n,): the entries that it leaves off their bounds and kinks
     direction: Array
+    linear: LinearStep
     max_step: Array  # the first α
     max_trials: Array
     max_failed_trials: Array
@@ -39,12 +41,14 @@ class SearchPlan(NamedTuple):
         cls, context: StepContext, subproblem: Subproblem, prox: FlatProxResult, direction: Array
     ) -> "SearchPlan":
         """From a full step, for one that lowers the merit."""
-        settings, merit = context.settings, context.scaled_norm(prox.residual)
+        settings, system = context.settings, subproblem.newton_system(context, prox)
+        linear, merit = LinearStep.measure(context, system, prox.residual, direction)
         return cls(
             subproblem=subproblem,
             merit=merit,
             free=prox.jacobian.free(),
             direction=direction,
+            linear=linear,
             max_step=jnp.ones_like(merit),
             max_trials=i32(settings.max_trials),
             max_failed_trials=i32(settings.max_trials),
@@ -215,7 +219,7 @@ def line_search(
         within_limits = (last.failures < plan.max_failed_trials) & (last.trials < max_trials)
         return context.loop.active & ~last.found & within_limits
 
-    max_trials = where(all_of(jnp.isfinite(direction)), plan.max_trials, 1)
+    max_trials = where(plan.linear.is_finite, plan.max_trials, 1)
     no = jnp.array(False)
     before_first_trial = _State(  # as if a step of twice the length had overshot
         point=origin,

@@ -12,7 +12,6 @@ from jax import Array
 from jaxvi._arrays import epsilon, i32, where
 from jaxvi._backend.control_flow import cond_any
 from jaxvi._flat_problem import Point
-from jaxvi._solution import Reason
 from jaxvi.linear.base import Solve
 from jaxvi.methods.auto.context import (
     PhaseResult,
@@ -122,7 +121,7 @@ class NewtonState(NamedTuple):
             regularisation_factor=decay * self.regularisation_factor,
             watchdog=watchdog,
         )
-        exit = new._exit(context, search, x_max)
+        exit = new._exit(context, plan, search, x_max)
         result = PhaseResult(search.point, search.alpha, search.trials, exit)
         return (result, new) if context.problem.is_affine else new._or_checkpoint(result)
 
@@ -135,20 +134,20 @@ class NewtonState(NamedTuple):
         # A branch, since XLA would compute the exit again for each field that it selects.
         return cond_any(goes_back, lambda: back, (result, self))
 
-    def _exit(self, context: StepContext, search: LineSearchResult, x_max: Array) -> Array:
+    def _exit(
+        self, context: StepContext, plan: SearchPlan, search: LineSearchResult, x_max: Array
+    ) -> Array:
         """The phase ends when its line search fails, or when it reaches one of its `limits`."""
         # On a fine grid a free boundary has far to travel, and the residual falls slowly meanwhile.
         size_factor = max(1, round(math.log10(search.point.x.size) - 2))
         limits = self.limits
         limit = where(self.watchdog.is_watching, limits.watched_steps, limits.stalled_steps)
-        stalled = self.stall.stalled_steps >= size_factor * limit
-        # Where f only tends to 0, each step cuts the residual, but the root never comes nearer.
-        drifts_outward = self.outward_steps >= size_factor * limits.outward_steps
-        exit = context.exit(
+        return plan.linear.exit(
+            context,
             x_max,
             search_failed=~search.found,
-            stalled=stalled | drifts_outward,
-            nonfinite=search.met_nonfinite,
+            stalled=self.stall.stalled_steps >= size_factor * limit,
+            met_nonfinite=search.met_nonfinite,
+            # Where f only tends to 0, each step cuts the residual, but the root never comes nearer.
+            drifts=self.outward_steps >= size_factor * limits.outward_steps,
         )
-        has_drifted = (exit == i32(Reason.NO_PROGRESS)) & ~stalled
-        return where(has_drifted, i32(Reason.PLATEAU), exit)

@@ -78,11 +78,12 @@ class ProximalPointState(NamedTuple):
             nonmonotone_steps=self.nonmonotone_steps + i32(excused),
         )
         point = tree_where(rejected, self.centre, search.point)
-        exit = context.exit(
+        exit = plan.linear.exit(
+            context,
             norm_inf(point.x),
             search_failed=jnp.array(False),  # that only raises ρ
             stalled=stalled_steps >= settings.proximal_stalled_steps,
-            nonfinite=search.met_nonfinite,
+            met_nonfinite=search.met_nonfinite,
         )
         return PhaseResult(point, search.alpha, search.trials, exit), new
 

@@ -158,7 +158,7 @@ def _newton_type_step(context: StepContext, state: AutoState) -> _Step:
     They differ in the linearised problem that they pose, and in the steps that they accept.
     So the program holds one factorisation and one line search for all three.
     """
-    point, sizes, states = context.point, context.sizes, state.phase_states
+    point, states = context.point, state.phase_states
     # An iterate outside dom q keeps the Jacobian and the sizes of its projection.
     iterate = context if state.unprojected is None else context._replace(point=state.unprojected)
 
@@ -168,8 +168,7 @@ def _newton_type_step(context: StepContext, state: AutoState) -> _Step:
     # 2. Solve its Newton system for the direction Δx.
     prox = subproblem.prox_step(iterate)
     system = subproblem.newton_system(iterate, prox)
-    rounding = context.rounding_of_residual()
-    direction, solve = _solve(context, system, prox.residual, rounding, state)
+    direction, solve = _solve(context, system, prox.residual, state)
 
     # 3. Move along it.
     plain = SearchPlan.plain(iterate, subproblem, prox, direction)
@@ -178,24 +177,15 @@ def _newton_type_step(context: StepContext, state: AutoState) -> _Step:
     if unprojected is not None:
         result = project_iterate(context, result)
 
-    # 4. If the phase has failed, find the cause.
-    # A zero residual that the loop has not accepted is no solution, and yet no phase can move.
-    exit = where(sizes.residual_max == 0, i32(Reason.NO_PROGRESS), result.exit)
-    failed = is_failure(exit) & context.loop.active
-    exit = cond_any(
-        failed,
-        lambda: _cause(
-            context, exit, jnp.abs(sizes.residual) <= rounding, system, prox.residual, direction
-        ),
-        exit,
-    )
-    certificate = None
+    # 4. Look for proof that the constraints cannot be met.
+    exit, certificate = result.exit, None
     if state.certificate is not None:
         is_interior = context.is_in(Phase.INTERIOR_POINT)
         certificate = point.x + where(is_interior, direction, 0)
         # Where there is no feasible point, interior-point steps become short.
-        due = is_interior & context.loop.active & (result.alpha < context.settings.long_step)
-        due |= failed & jnp.logical_not(context.is_in(Phase.CROSSOVER))
+        due = is_interior & (result.alpha < context.settings.long_step)
+        due |= is_failure(exit) & jnp.logical_not(context.is_in(Phase.CROSSOVER))
+        due &= context.loop.active
         infeasible = cond_any(due, lambda: farkas_test(context, certificate), jnp.array(False))
         exit = where(infeasible, i32(Reason.INFEASIBLE), exit)
 
@@ -260,23 +250,22 @@ def _relative_if_due(
 
 
 def _solve(
-    context: StepContext, system: NewtonSystem, rhs: Array, rounding: Array, state: AutoState
+    context: StepContext, system: NewtonSystem, rhs: Array, state: AutoState
 ) -> tuple[Array, Solve]:
     """The direction, and a solver for the interior-point phase's corrector."""
     linear, rtol = context.problem.linear, context.loop.forcing_term
     if not linear.is_direct:
-        rhs, rtol = _for_the_small_rows(context, rhs, jnp.abs(rhs) <= rounding)
+        rhs, rtol = _for_the_small_rows(context, rhs)
     if state.phase_states.interior_point is None:
         return linear.solve(system, rhs, rtol), functools.partial(linear.solve, system)
     solve = linear.factorise_for_steps(system)
     return solve(rhs, rtol), solve
 
 
-def _for_the_small_rows(
-    context: StepContext, rhs: Array, is_rounding: Array
-) -> tuple[Array, Array]:
+def _for_the_small_rows(context: StepContext, rhs: Array) -> tuple[Array, Array]:
     """An iterative solver sees only the largest rows. Once those hold no more than rounding error,
     every other step leaves them out, so that a far smaller field beside them is solved too."""
+    is_rounding = context.is_rounding_error
     of_rounding, of_rest = largest(
         *(where(m, jnp.abs(rhs), 0) for m in (is_rounding, ~is_rounding))
     )
@@ -313,34 +302,6 @@ def _move(
 
     found = PhaseResult(search.point, search.alpha, search.trials, exit=i32(RUNNING))
     return states.dispatch(context, update, (found, states))
-
-
-def _cause(
-    context: StepContext,
-    exit: Array,
-    is_rounding: Array,
-    system: NewtonSystem,
-    rhs: Array,
-    direction: Array,
-) -> Array:
-    """The `Reason` behind the one that a phase gave."""
-    # What the direction leaves of the right-hand side. In the Newton phase, regularisation counts:
-    # if that takes up the residual, the matrix is singular.
-    regularisation = where(context.is_in(Phase.NEWTON), system.shift, 0)
-    linear_residual = system.prox_jacobian.apply(regularisation * direction / system.gamma)
-    if not context.problem.linear.is_direct:
-        linear_residual += rhs - system.apply(direction)
-    left, given, is_nonfinite, exceeds_rounding = context.measure(
-        linear_residual, rhs, largest=(~jnp.isfinite(direction), ~is_rounding)
-    )
-    is_solved = left <= context.settings.failed_linear_residual * given
-    has_stalled = (exit == i32(Reason.LINE_SEARCH_FAILED)) | (exit == i32(Reason.NO_PROGRESS))
-    return first_that_holds(
-        (exit == i32(Reason.DIVERGED), exit),
-        (~exceeds_rounding, Reason.PRECISION_LIMIT),
-        (is_nonfinite | (has_stalled & ~is_solved), Reason.LINEAR_SOLVE_FAILED),
-        otherwise=exit,
-    )
 
 
 def _has_moved_centre(old: PhaseStates, new: PhaseStates) -> Array | bool:
