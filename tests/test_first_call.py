@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import QUICK, affine, box_residual, compilations, counting_identity
+from support import QUICK, affine, box_residual, compilations, counting_identity, program_of
 
 import jaxvi
 from jaxvi import NonNegative, solve, solve_batch
@@ -19,7 +19,7 @@ from jaxvi.problems import obstacle, random_family
 
 
 @pytest.mark.parametrize(("size", "rows", "budget"), [(3, 2, 5100), (30, 90, 5800)], ids=str)
-def test_a_constrained_solve_holds_eight_copies_of_f_and_keeps_to_its_size(size, rows, budget):
+def test_a_constrained_solve_holds_seven_copies_of_f_and_keeps_to_its_size(size, rows, budget):
     normals = np.random.default_rng(0).normal(size=(rows, size))
 
     def run(c):
@@ -32,7 +32,7 @@ def test_a_constrained_solve_holds_eight_copies_of_f_and_keeps_to_its_size(size,
         )
 
     names = [e.primitive.name for e in interpreter.equations(jax.make_jaxpr(run)(np.ones(size)))]
-    assert 0 < names.count("cbrt") <= 8
+    assert 0 < names.count("cbrt") <= 7
     # Newer versions of JAX add hundreds of calls and casts that XLA removes at once.
     assert sum(name not in ("jit", "convert_element_type") for name in names) <= budget
 
@@ -40,7 +40,7 @@ def test_a_constrained_solve_holds_eight_copies_of_f_and_keeps_to_its_size(size,
 @pytest.mark.parametrize(
     ("instance", "budget"),
     [
-        (lambda: random_family(jax.random.key(0), 600, 0.01), {"lu": 18, "while": 21, "all": 8700}),
+        (lambda: random_family(jax.random.key(0), 600, 0.01), {"lu": 12, "while": 20, "all": 8000}),
         (lambda: obstacle(128), {"lu": 0, "while": 23, "all": 6700}),
     ],
     ids=["dense", "grid"],
@@ -104,6 +104,12 @@ def test_a_point_that_the_quick_test_cannot_decide_gets_the_thorough_one_and_no_
     assert not staged.check().info.isolated
     assert staged.stats == whole.stats
     assert_allclose(staged.x, whole.x)
+
+
+@pytest.mark.usefixtures("_new_programs")
+def test_the_thorough_test_is_compiled_without_the_fallback():
+    assert not solve(redundant, jaxvi.Zero(), np.ones(2), (2.0,)).check().info.isolated
+    assert not program_of(redundant, jaxvi.Zero(), np.ones(2), (2.0,)).has_run_rest
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

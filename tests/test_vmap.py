@@ -11,6 +11,7 @@ from support import QUICK, affine, for_a_gpu, run_python, shifted, string
 
 import jaxvi
 from jaxvi import NonNegative, solve
+from jaxvi._jaxpr import interpreter
 
 
 def scaled(x, scale, target):
@@ -170,3 +171,34 @@ np.testing.assert_allclose(sols.x + sols.x**3, np.maximum(targets, 0), atol=1e-4
 def test_a_sharded_input_splits_the_work():
     ran = run_python("-c", SHARDED, JAX_NUM_CPU_DEVICES="2")
     assert ran.returncode == 0, ran.stderr[-3000:]
+
+
+def test_the_gradient_of_a_vmap_is_taken_in_groups_as_that_of_a_batch_is():
+    size, count = 100, 2000
+    matrix, offsets = np.eye(size) + 0.01, np.random.default_rng(0).normal(size=(count, size))
+
+    def loss(offsets):
+        def one(b):
+            return jaxvi.solve(lambda x: matrix @ x + x**3 - b, jaxvi.Zero(), 0 * b, **QUICK).x
+
+        return jax.vmap(one)(offsets).sum()
+
+    program = jax.make_jaxpr(jax.grad(loss))(offsets)
+    results = (var for eqn in interpreter.equations(program) for var in eqn.outvars)
+    assert max(getattr(var.aval, "size", 0) for var in results) < count * size**2 / 10
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_the_gradient_of_a_vmap_in_several_groups_is_right(axis, monkeypatch):
+    monkeypatch.setattr("jaxvi._batch.instances._CPU_LANES", 4)
+    targets = np.arange(1.0, 21).reshape(10, 2)
+
+    def total(scale, targets):
+        def one(target):
+            return jaxvi.solve(lambda x: x**3 - scale * target, jaxvi.Zero(), target, **QUICK).x
+
+        return jax.vmap(one, axis)(targets.T if axis else targets).sum()
+
+    of_scale, of_targets = jax.jit(jax.grad(total, (0, 1)))(1.0, targets)
+    assert_allclose(of_scale, np.cbrt(targets).sum() / 3)
+    assert_allclose(of_targets, np.cbrt(targets) / targets / 3)

@@ -5,7 +5,7 @@ waits to see which transformation comes first. Its value is the answer that it i
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -22,24 +22,20 @@ from jaxvi._solution import Solution
 
 
 def attach_to_one(program: Program, inputs: Inputs, solution: Solution) -> Solution:
-    def attach(answer: Answer) -> Answer:
-        if program.traced.names_an_axis:  # a group's own `vmap` would not have that name
-            return program.jit(Program.differentiable)(inputs, answer, solution.converged)
-        leaves, structure = jax.tree.flatten((answer, solution.converged, inputs))
+    answer, converged = (solution.x, solution.multipliers), solution.converged
+    if program.traced.names_an_axis:  # a group's own `vmap` would not have that name
+        x, multipliers = program.jit(Program.differentiable)(inputs, answer, converged)
+    else:
+        leaves, structure = jax.tree.flatten((answer, converged, inputs))
         attached = _attach.bind(*leaves, program=program, structure=structure)
-        return jax.tree.unflatten(jax.tree.structure(answer), attached)
-
-    return _with_answer(attach, solution)
-
-
-def attach_to_many(batch: Batch, placement: Placement, solutions: Solution) -> Solution:
-    attach = batch.program.jit(_attach_in_groups, batch.batched, placement)
-    return _with_answer(lambda x: attach(batch.inputs, x, solutions.converged), solutions)
-
-
-def _with_answer(attach: Callable[[Answer], Answer], solution: Solution) -> Solution:
-    x, multipliers = attach((solution.x, solution.multipliers))
+        x, multipliers = jax.tree.unflatten(jax.tree.structure(answer), attached)
     return dataclasses.replace(solution, x=x, multipliers=multipliers)
+
+
+def attach_to_many(batch: Batch, placement: Placement, sols: Solution) -> Solution:
+    attach = batch.program.jit(_attach_in_groups, batch.batched, placement)
+    x, multipliers = attach(batch.inputs, (sols.x, sols.multipliers), sols.converged)
+    return dataclasses.replace(sols, x=x, multipliers=multipliers)
 
 
 def _attach_in_groups(

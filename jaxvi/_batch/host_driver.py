@@ -1,8 +1,7 @@
 """Solving outside `jit`, where each stage is compiled only once some instance needs it.
 
-first      `Loop.first`, which ends most solves
-confirm    the thorough test alone, if that is all that the unfinished instances seem to lack
-rest       the whole method
+`Loop.first` ends most solves. `Loop.confirm` follows if the unfinished instances seem to lack only
+the thorough test, and `Loop.rest` holds the whole method.
 """
 
 from collections.abc import Callable

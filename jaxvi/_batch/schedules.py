@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxvi._arrays import PyTree, tree_where, where
 from jaxvi._batch.instances import Batch, for_each, indices, put, take, true_first
 from jaxvi._call.program import Answer, Inputs, Program
+from jaxvi._iteration.loop import Loop
 from jaxvi._iteration.state import FlatSolution, Outcome, State
 from jaxvi._solution.info import Schedule
 from jaxvi.linear import thresholds
@@ -33,10 +34,6 @@ def choose_schedule(batch: Batch) -> Schedule:
     cheap = program.fits_one_kernel and program.traced.is_affine
     small = program.size <= (2 if cheap else thresholds.MAX_BATCHED_ELIMINATION_SIZE)
     return Schedule.LOCKSTEP if small and batch.lanes >= MIN_LANES else Schedule.SEQUENTIAL
-
-
-def run_schedule(schedule: Schedule, batch: Batch) -> FlatSolution:
-    return {Schedule.SEQUENTIAL: sequential, Schedule.LOCKSTEP: lockstep}[schedule](batch)
 
 
 def sequential(batch: Batch) -> FlatSolution:
@@ -68,7 +65,8 @@ def lockstep(batch: Batch) -> FlatSolution:
 
 def _rest_in_turn(group: Batch, paused: State) -> Outcome:
     def rest(lane: Array) -> Outcome:
-        return group.program.rest(group.select(lane).inputs, take(paused, lane))
+        inputs = group.select(lane).inputs
+        return group.program.run_maybe_fused(Loop.rest, inputs, take(paused, lane))
 
     return for_each(paused.is_unfinished, rest, paused.outcome)
 

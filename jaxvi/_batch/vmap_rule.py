@@ -17,6 +17,7 @@ from jaxvi._batch.devices import Placement, choose_placement, shard_over
 from jaxvi._batch.instances import Batch, Lookup, indices, is_lookup
 from jaxvi._call.program import Inputs, Program
 from jaxvi._solution import Solution
+from jaxvi._solution.info import Schedule
 
 Flags = tuple[bool, ...]  # for each leaf of the inputs: whether axis 0 runs over instances
 
@@ -72,8 +73,8 @@ def _run_schedule(batch: Batch, placement: Placement) -> Solution:
     schedule = schedules.choose_schedule(batch)
 
     def run_share(share: Batch) -> Solution:
-        flat = schedules.run_schedule(schedule, share)
-        return jax.vmap(program.to_solution, (0, None))(flat, i32(schedule))
+        run = schedules.lockstep if schedule == Schedule.LOCKSTEP else schedules.sequential
+        return jax.vmap(program.to_solution, (0, None))(run(share), i32(schedule))
 
     return shard_over(placement, run_share, batch)
 

@@ -20,7 +20,7 @@ from jaxvi._call.traced import Parameters, TracedProblem
 from jaxvi._flat_problem import Problem
 from jaxvi._iteration.implicit_diff import attach_implicit_jvp
 from jaxvi._iteration.loop import Loop
-from jaxvi._iteration.state import FlatSolution, Outcome, State
+from jaxvi._iteration.state import FlatSolution
 from jaxvi._jaxpr.batching import vectorises
 from jaxvi._jaxpr.fusability import MAX_JACOBIAN_COST, compile_cost, is_fusable, try_fuse
 from jaxvi._jaxpr.rewriting import rewrite_fusable
@@ -141,10 +141,7 @@ class Program:
         )
 
     def run(self, inputs: Inputs) -> FlatSolution:
-        return self.run_maybe_fused(Loop.run, inputs)
-
-    def rest(self, inputs: Inputs, state: State) -> Outcome:
-        return self.run_maybe_fused(Loop.rest, inputs, state)
+        return self.run_maybe_fused(lambda loop: loop.finish(loop.whole()), inputs)
 
     def run_maybe_fused(self, fn: Callable[..., T], inputs: Inputs, *rest: Any) -> T:
         """`fn(loop, *rest)`, as one kernel if it is small enough and holds nothing unsafe."""
@@ -205,10 +202,6 @@ class Program:
 
 def _without_debug_modes(compiled: Callable[..., Any], *arrays: Any) -> Any:
     """NaN is how a trial step fails, so JAX's debugging modes must not stop at it."""
-    if not any(
-        getattr(jax.config, f"jax_{mode}") for mode in ("debug_nans", "debug_infs", "disable_jit")
-    ):
-        return compiled(*arrays)
     with jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False):
         return compiled(*arrays)
 

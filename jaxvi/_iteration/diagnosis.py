@@ -1,11 +1,7 @@
 """The `Status` and the `Reason` of a solve that has ended.
 
-A reason is found in three stages, each of which may name a deeper cause than the last:
-
-1. A step says why it cannot go on: its line search failed, it made no progress, its linear solve
-   failed, and so on. `verbose=True` prints that for each of `Auto`'s attempts.
-2. `Auto` sums up its attempts, in `policy.FailureCounts.final_reason`.
-3. `diagnose` adds what the termination test found at any point, and how f behaves at the best one.
+A method says why it has stopped: its line search failed, say, or most of `Auto`'s attempts
+diverged. `diagnose` explains that by what the termination test found, and how f behaves.
 """
 
 import jax.numpy as jnp

@@ -46,12 +46,7 @@ from jaxvi._iteration.diagnosis import cause_at, diagnose, point_to_differentiat
 from jaxvi._iteration.start import first_point, holds_nan
 from jaxvi._iteration.state import FlatSolution, LastStep, Outcome, State
 from jaxvi._iteration.termination.criteria import judge
-from jaxvi._iteration.termination.polish import (
-    ZERO_SNAP_RATIO,
-    Candidate,
-    polish,
-    polish_absolute,
-)
+from jaxvi._iteration.termination.polish import ZERO_SNAP_RATIO, Candidate, polish, polish_absolute
 from jaxvi._iteration.termination.verdict import UNDECIDED, Verdict
 from jaxvi._solution import Criterion, History, Reason, Stats, StepKind
 from jaxvi._solution.messages import HUGE_BOUND
@@ -82,12 +77,12 @@ class Loop(NamedTuple):
     verbose: bool
     is_whole: bool = True  # False: no thorough test, restart or diagnosis
 
-    def run(self) -> FlatSolution:
-        return self.finish(self.iterate(self.start()).outcome)
+    def whole(self) -> Outcome:
+        return self.iterate(self.start()).outcome
 
     def first(self, stragglers: int = 0) -> State:
         """The start, the first attempt's steps, and the quick test."""
-        loop = self.first_stage()
+        loop = self._replace(method=self.method.first_stage() or self.method, is_whole=False)
         return loop.iterate(loop.start(), stragglers)
 
     def confirm(self, state: State) -> State:
@@ -98,10 +93,6 @@ class Loop(NamedTuple):
     def rest(self, state: State) -> Outcome:
         """From where `first` has stopped to the end."""
         return self.iterate(self.resume(state)).outcome
-
-    def first_stage(self) -> "Loop":
-        """The loop with only the parts that `first` runs."""
-        return self._replace(method=self.method.first_stage() or self.method, is_whole=False)
 
     def iterate(self, state: State, stragglers: Array | int = 0) -> State:
         """Turns, while any is due. A batch tests its points once all but `stragglers` have one."""
@@ -120,7 +111,7 @@ class Loop(NamedTuple):
         problem, x, candidate, linearised = self.problem, state.point.x, None, None
         if self.tol is None and self.method.needs_jacobian and not problem.is_affine:
             # Both kinds of turn differentiate f, so they share one copy of that in the program.
-            unused = Candidate.unused(state.point)
+            unused = Candidate(state.point, state.point, is_test, is_test)
             candidate = lax.cond(is_test, lambda: self._candidate(state), lambda: unused)
             near_candidate = problem.perturb_inward(candidate.point.x)
             linearised = problem.linearise(where(is_test, near_candidate, problem.off_boundary(x)))
@@ -185,12 +176,9 @@ class Loop(NamedTuple):
         return self._record(state, History(residual_norm, zero, i32(StepKind.START)), ~no, None)
 
     def resume(self, state: State) -> State:
-        """Convert a state of the method's `first_stage`, if it has one, to the whole method's."""
-        state = state._replace(is_undecided=jnp.array(False))
-        if self.method.first_stage() is None:
-            return state
+        """From a state of `first`, one with which the whole loop goes on."""
         method_state = self.method.resume(self.problem, state.point, state.method_state)
-        return state._replace(method_state=method_state)
+        return state._replace(method_state=method_state, is_undecided=jnp.array(False))
 
     def _step(self, old: State, jacobian: Jacobian) -> State:
         info = old.loop_info(old.is_stepping)

@@ -13,7 +13,6 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from jaxvi._arrays import where
 from jaxvi._solution.info import SolverKind
-from jaxvi.linear import thresholds
 from jaxvi.linear.base import LinearSolver, NewtonSystem, Solve
 from jaxvi.linear.coloring import Coloring, Entries
 from jaxvi.linear.dense.lu import in_turn_on_a_cpu
@@ -40,8 +39,6 @@ class Band(NamedTuple):
             return cls(-int(offsets.min(initial=-1)), int(offsets.max(initial=1)), order)
 
         given = measure(columns - rows, None)
-        if given.bandwidth <= thresholds.NARROW_BANDWIDTH:
-            return given
         order = reverse_cuthill_mckee((pattern + pattern.T).tocsr(), symmetric_mode=True)
         place = np.argsort(order)
         reordered = measure(place[columns] - place[rows], order.astype(np.int32))

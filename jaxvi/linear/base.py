@@ -9,11 +9,7 @@ import numpy as np
 from jax import Array
 from scipy.sparse import csr_array
 
-from jaxvi._arrays import (
-    PyTree,
-    epsilon,
-    finite_or_zero,
-)
+from jaxvi._arrays import PyTree, epsilon, finite_or_zero
 from jaxvi._jaxpr.sparsity import detect_pattern
 from jaxvi._solution.info import SolverKind
 from jaxvi.linear.jacobian import Jacobian, JacobianFormat, Operator

@@ -7,14 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import (
-    epsilon,
-    finite_or_zero,
-    norm,
-    probe_vectors,
-    reduce_unrolled,
-    where,
-)
+from jaxvi._arrays import epsilon, finite_or_zero, norm, probe_vectors, reduce_unrolled, where
 from jaxvi._jaxpr.columns import columns_of
 from jaxvi.linear import thresholds
 
@@ -74,10 +67,7 @@ class Jacobian(NamedTuple):
     @classmethod
     def dense(cls, f: Operator, x: Array) -> "Jacobian":
         # By columns, as JVPs give it and LAPACK takes it, or each branch would transpose it.
-        if x.size <= thresholds.MAX_JACFWD_SIZE:
-            columns = finite_or_zero(jax.jacfwd(f)(x).T)
-        else:
-            columns = finite_or_zero(columns_of(lambda v: jax.jvp(f, (x,), (v,))[1], x))
+        columns = finite_or_zero(columns_of(lambda v: jax.jvp(f, (x,), (v,))[1], x))
         return cls(lambda v: v @ columns, x, columns.T)
 
     @property

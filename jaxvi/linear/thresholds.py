@@ -17,8 +17,6 @@ MAX_ENTRIES_PER_ROW = 100
 MAX_BANDWIDTH = 64
 #: An accelerator has a library for three diagonals. For more it would launch kernels row by row.
 MAX_ACCELERATOR_BANDWIDTH = 3
-#: A band this narrow is not reordered, which could gain too little.
-NARROW_BANDWIDTH = 8
 #: Up to this n, a dense LU costs no more than a call to the host from a CPU.
 MAX_SIZE_WITHOUT_HOST = 250
 #: Up to this n, a dense LU beats Krylov iteration without a pattern, and a call to the host from an
@@ -37,8 +35,6 @@ MAX_DENSE_SIZE = 16_384
 MAX_BATCHED_ELIMINATION_SIZE = 10
 #: Up to this n, a solve in a single kernel gains more than LAPACK would.
 MAX_SINGLE_KERNEL_SIZE = 12
-#: Up to this n, `jacfwd` is as quick as reading the columns off f's matrices.
-MAX_JACFWD_SIZE = 32
 #: Up to this n, the whole Jacobian is formed: picking out the free block would cost more.
 MAX_WHOLE_JACOBIAN_SIZE = 128
 #: From this n, a factorisation outweighs the rest of a step. So a constant Jacobian too is reduced

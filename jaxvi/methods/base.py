@@ -9,13 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import (
-    PyTree,
-    epsilon,
-    i32,
-    safe_divisor,
-    where,
-)
+from jaxvi._arrays import PyTree, epsilon, i32, safe_divisor, where
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._solution import Stats, StepKind
 from jaxvi.linear.jacobian import Jacobian
@@ -117,7 +111,7 @@ class Method:
 
     def resume(self, problem: Problem, point: Point, state: Any) -> PyTree:
         """The state in which to go on from one that `first_stage` has reached at `point`."""
-        raise NotImplementedError
+        return state
 
     def choose_gamma(self, jacobian: Jacobian) -> Array:
         """The fixed γ, or the paper's ‖∇f‖₁/√n (1 if that is 0)."""

@@ -22,10 +22,6 @@ class Candidate(NamedTuple):
     has_moved: Array  # from the iterate, which has cost an evaluation of f
     has_second: Array  # the iterate can be polished in another way
 
-    @classmethod
-    def unused(cls, like: Point) -> "Candidate":
-        return cls(like, like, jnp.array(False), jnp.array(False))
-
 
 def polish(
     problem: Problem,

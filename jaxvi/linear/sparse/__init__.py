@@ -21,11 +21,7 @@ from jaxvi.linear.base import LinearSolver, NewtonSystem, Solve, SymbolicProblem
 from jaxvi.linear.coloring import Coloring, Entries
 from jaxvi.linear.jacobian import Jacobian
 from jaxvi.linear.krylov.gmres import gmres
-from jaxvi.linear.sparse.assembly import (
-    BorderedAssembler,
-    CooIndices,
-    DiagonalAssembler,
-)
+from jaxvi.linear.sparse.assembly import BorderedAssembler, CooIndices, DiagonalAssembler
 from jaxvi.terms.separable_sum import BlockProxJacobian
 
 _REPAIR_PRODUCTS = 40

@@ -7,15 +7,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import (
-    any_of,
-    epsilon,
-    i32,
-    largest,
-    mean_of,
-    safe_divisor,
-    where,
-)
+from jaxvi._arrays import any_of, epsilon, i32, largest, mean_of, safe_divisor, where
 from jaxvi._backend.control_flow import cond_any
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._solution import Reason, Stats, StepKind
@@ -78,9 +70,11 @@ class PhasedMethod(Method):
         state = initial_state(
             problem, start, policy, self.settings(), self.gamma, prepares_restarts
         )
-        return self.resume(problem, start, state)
+        return with_fallback_phases(problem, start, state, policy, self.settings())
 
     def resume(self, problem: Problem, point: Point, state: AutoState) -> AutoState:
+        if self.first_stage() is None:
+            return state
         return with_fallback_phases(problem, point, state, self._policy(problem), self.settings())
 
     def step(
