@@ -1,7 +1,7 @@
 """The iteration that drives every method.
 
     start
-    in each turn, linearise f once, and then either
+    in each turn, with at most one linearisation of f, either
         step, until a point may be a solution or the method cannot go on; or
         test that point. If it is no solution and the method cannot go on: restart, or find why
 
@@ -75,14 +75,14 @@ class Loop(NamedTuple):
     max_steps: Array
     history_length: int | None
     verbose: bool
-    is_whole: bool = True  # False: no thorough test, restart or diagnosis
+    is_thorough: bool = True  # False: only the quick test, and no restart or diagnosis
 
     def whole(self) -> Outcome:
         return self.iterate(self.start()).outcome
 
     def first(self, stragglers: int = 0) -> State:
         """The start, the first attempt's steps, and the quick test."""
-        loop = self._replace(method=self.method.first_stage() or self.method, is_whole=False)
+        loop = self._replace(method=self.method.first_stage() or self.method, is_thorough=False)
         return loop.iterate(loop.start(), stragglers)
 
     def confirm(self, state: State) -> State:
@@ -98,8 +98,8 @@ class Loop(NamedTuple):
         """Turns, while any is due. A batch tests its points once all but `stragglers` have one."""
 
         def with_next_turn(state: State) -> tuple[State, Array, Array]:
-            steps = max_over_batch(count_over_batch(state.is_stepping)) > stragglers
-            tests = max_over_batch(state.is_testing | (state.is_recovering & self.is_whole))
+            steps = max_over_batch(count_over_batch(state.is_stepping) > stragglers)
+            tests = max_over_batch(state.is_testing | (state.is_recovering & self.is_thorough))
             return state, tests & ~steps, tests | steps
 
         first = with_next_turn(broadcast_carry(state))
@@ -111,14 +111,14 @@ class Loop(NamedTuple):
         problem, x, candidate, linearised = self.problem, state.point.x, None, None
         if self.tol is None and self.method.needs_jacobian and not problem.is_affine:
             # Both kinds of turn differentiate f, so they share one copy of that in the program.
-            unused = Candidate(state.point, state.point, is_test, is_test)
+            unused = Candidate(state.point, state.point, *[jnp.array(False)] * 2)
             candidate = lax.cond(is_test, lambda: self._candidate(state), lambda: unused)
             near_candidate = problem.perturb_inward(candidate.point.x)
             linearised = problem.linearise(where(is_test, near_candidate, problem.off_boundary(x)))
 
         def test(state: State) -> State:
             tested = self._test(state, candidate, linearised)
-            if not self.is_whole:
+            if not self.is_thorough:
                 return tested
             return lax.while_loop(lambda state: state.is_recovering, self._recover, tested)
 
@@ -240,7 +240,7 @@ class Loop(NamedTuple):
         problem, old, is_due = self.problem, state.verdict, state.is_testing
         scales = Scales.at(problem, candidate.point, linearised)
         verdict = judge(
-            problem, scales, candidate.neighbour, is_due, state.is_not_final, self.is_whole
+            problem, scales, candidate.neighbour, is_due, state.is_not_final, self.is_thorough
         )
         is_decided = is_due & (verdict.failed_criterion != UNDECIDED)
         is_solved = is_decided & (verdict.failed_criterion == i32(Criterion.NONE))
@@ -311,7 +311,7 @@ class Loop(NamedTuple):
             best=tree_where(new.reason == i32(Reason.INFEASIBLE), new.point, best),
             attempts=self.method.attempts(step.state),
             forcing_term=jnp.full_like(old.forcing_term, _MAX_FORCING_TERM),
-            needs_recovery=(step.reason == RUNNING) & (new.reason != RUNNING),  # out of steps
+            needs_recovery=(step.reason == RUNNING) & (new.reason != RUNNING),  # to diagnose it
             needs_test=(new.reason == RUNNING) & is_promising,
             history=history.with_restart(old.history, old.iterations, new.residual_norm, kind),
         )

@@ -40,7 +40,7 @@ class State(NamedTuple):
     method_state: PyTree
     start: Point
     divergence_scale: Array
-    best: Point  # by the natural residual; once the solve has ended, the answer
+    best: Point  # by the verdict's error, or until it has one by the residual. The answer
     best_residual_norm: Array
     improved: Array  # whether the last step set a new best
     last_step: LastStep | None
@@ -51,7 +51,7 @@ class State(NamedTuple):
     needs_recovery: Array  # whether a restart or a diagnosis is due
     diagnosed_cause: Array  # meaningful only once the solve has failed
     verdict: Verdict  # the most telling so far. Any error that it has is that of `best`
-    needs_test: Array
+    needs_test: Array  # also whenever either of the next two holds
     is_second_test: Array  # of this iterate, polished in the other way
     is_undecided: Array  # the quick test has left it to the thorough one
     history: History | None

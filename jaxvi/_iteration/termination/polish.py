@@ -1,4 +1,4 @@
-"""Where both tests begin: an iterate is put exactly on its bounds, kinks and zeros."""
+"""Before any test, an iterate is put exactly on its bounds, kinks and zeros."""
 
 from typing import NamedTuple
 
@@ -33,7 +33,7 @@ def polish(
 ) -> Candidate:
     """For `tol=None`. `earlier` holds the start, and the iterate before this one.
 
-    A root at 0 is reached in no number of steps. So entries that are near 0, and still
+    A root at 0 is never reached exactly. So entries that are near 0, and still
     changing, are also tried at 0; first, if they are tiny. This only proposes points: the test
     does not rest on it.
     """
