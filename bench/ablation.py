@@ -156,6 +156,11 @@ ABLATIONS = {
         lambda: family(600, 1e-2, 3),
         {_SIZES + "MAX_WHOLE_JACOBIAN_SIZE": np.inf},
     ),
+    "gmres-first": Ablation(
+        "family, n = 600, Algorithm 4",
+        lambda: family(600, 1e-2, 1, method=jaxvi.NewtonDouglasRachford(), tol=1e-8),
+        {"jaxvi.Dense.solve_well_conditioned": jaxvi.Dense.solve},
+    ),
     "banded": Ablation("string, n = 5,000", string, {_SIZES + "MAX_BANDWIDTH": 0}),
     "krylov-first": Ablation(
         "obstacle, 128²", lambda: grid(128), {_SIZES + "KRYLOV_FIRST_SIZES": ()}

@@ -86,7 +86,7 @@ def test_each_schedule_takes_the_steps_of_single_solves(
     assert (sols.info.schedule, one_by_one.info.schedule) == (schedule.name.lower(), "single")
     good = np.flatnonzero(sols.converged)
     assert set(range(301)) - set(good) == {3, 5}
-    assert np.sum(sols.info.attempts > 1) > 9  # so that a narrow group is refilled
+    assert np.sum(sols.info.attempts > 1) > 9  # more than fit a narrow group
     assert_allclose(sols.x[good], one_by_one.x[good], atol=1e-7)
     assert_allclose(
         sols.history.residual[good, :2], one_by_one.history.residual[good, :2], atol=1e-9

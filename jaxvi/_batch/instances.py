@@ -18,6 +18,7 @@ _ACCELERATOR_BYTES = 2**30
 #: A step on this much data takes an accelerator about as long as launching its kernels does, so a
 #: narrower group would be little quicker.
 _NARROW_BYTES = 2**27
+_NARROWING = 16
 
 
 class Lookup(NamedTuple):
@@ -90,8 +91,11 @@ class Batch(NamedTuple):
 
     @property
     def narrow_lanes(self) -> int:
-        """How many to hold at once of those that Newton steps do not finish."""
-        return 1 if self.program.on_cpu else self._lanes_within(_NARROW_BYTES, self.lanes)
+        """How many lanes finish a group's last instances; 0 if the group does that itself."""
+        if self.program.on_cpu:
+            return 1
+        is_small = self._lanes_within(_NARROW_BYTES, self.lanes) == self.lanes
+        return 0 if is_small or self.lanes < 2 * _NARROWING else self.lanes // _NARROWING
 
     def _lanes_within(self, memory: int, most: int) -> int:
         program = self.program

@@ -5,25 +5,25 @@ A lane is the place of one instance among those that step together under `vmap`.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import PyTree, tree_where, where
+from jaxvi._arrays import PyTree
+from jaxvi._backend.control_flow import once_if
 from jaxvi._batch.instances import Batch, for_each, indices, put, take, true_first
-from jaxvi._call.program import Answer, Inputs, Program
+from jaxvi._call.program import Answer, Program
 from jaxvi._iteration.loop import Loop
 from jaxvi._iteration.state import FlatSolution, Outcome, State
 from jaxvi._solution.info import Schedule
 from jaxvi.linear import thresholds
 
 MIN_LANES = 64  # LLVM unrolls narrower groups, which takes it long
-#: The wide group steps until only this fraction of its lanes is active. Those go on separately.
+#: On a CPU, a group steps until only this fraction of it is active. Those go on one by one.
 _STRAGGLING_FRACTION = 1 / 32
-#: While instances wait, the narrow group is refilled once only this fraction of it still steps.
-_REFILL_FRACTION = 1 / 2
+#: On an accelerator, setting up a narrow group costs about this many steps of the wide one.
+_PATIENCE = 2
 
 
 def choose_schedule(batch: Batch) -> Schedule:
@@ -43,22 +43,16 @@ def sequential(batch: Batch) -> FlatSolution:
 
 
 def lockstep(batch: Batch) -> FlatSolution:
-    """A wide group takes Newton steps together. The instances that need more go on separately."""
-    program, narrow_lanes = batch.program, batch.narrow_lanes
+    """A group runs `Loop.first` together. The instances that need more then go on."""
+    program, in_turn = batch.program, batch.narrow_lanes == 1
 
     def run_group(index: Array) -> FlatSolution:
         group = batch.select(index)
-        stragglers = int(_STRAGGLING_FRACTION * group.size)
-        paused = group.vmap(lambda inputs: program.loop(inputs).first(stragglers))
-        if narrow_lanes == 1:
-            outcomes = _rest_in_turn(group, paused)
-        else:
-            outcomes = lax.cond(
-                jnp.any(paused.is_unfinished),
-                lambda: _rest_in_a_narrow_group(group, paused, min(narrow_lanes, group.size)),
-                lambda: paused.outcome,
-            )
-        return group.vmap(lambda inputs, end: program.loop(inputs).finish(end), outcomes)
+        stragglers = int(_STRAGGLING_FRACTION * group.size) if in_turn else batch.narrow_lanes // 2
+        patience = 0 if in_turn else _PATIENCE
+        paused = group.vmap(lambda inputs: program.loop(inputs).first(stragglers, patience))
+        ends = (_rest_in_turn if in_turn else _rest_together)(group, paused)
+        return group.vmap(lambda inputs, end: program.loop(inputs).finish(end), ends)
 
     return _in_groups(run_group, batch)
 
@@ -71,52 +65,24 @@ def _rest_in_turn(group: Batch, paused: State) -> Outcome:
     return for_each(paused.is_unfinished, rest, paused.outcome)
 
 
-class _NarrowGroup(NamedTuple):
-    positions: Array  # (lanes,): of each lane's instance, in the queue
-    is_new: Array  # (lanes,): whether that instance has yet to be loaded
-    states: State
-    outcomes: Outcome  # of the wide group
-    goes_on: Array
+def _rest_together(group: Batch, paused: State) -> Outcome:
+    """For an accelerator: at full width, until the unfinished instances fit a narrow group."""
+    loop, lanes = group.program.loop, group.narrow_lanes
 
+    def iterate(batch: Batch, states: State, stragglers: int) -> State:
+        return batch.vmap(lambda own, state: loop(own).iterate(state, stragglers), states)
 
-def _rest_in_a_narrow_group(group: Batch, paused: State, lanes: int) -> Outcome:
-    """The unfinished instances queue for a few lanes, in which the whole method runs.
+    def rest() -> Outcome:
+        states = group.vmap(lambda own, state: loop(own).resume(state), paused)
+        is_crowded = jnp.sum(states.is_unfinished) > lanes
+        states = once_if(is_crowded, lambda states: iterate(group, states, lanes), states)
+        if lanes == 0:
+            return states.outcome
+        index = true_first(states.is_unfinished)[0][:lanes]
+        ends = iterate(group.select(index), take(states, index), 0)
+        return put(states.outcome, index, ends.outcome)
 
-    A spare lane holds a finished instance, so that f only ever sees an instance's own points.
-    """
-    queue, queue_length = true_first(paused.is_unfinished)
-
-    def resume(inputs: Inputs, state: State) -> State:
-        return group.program.loop(inputs).resume(state)
-
-    def run_round(old: _NarrowGroup) -> _NarrowGroup:
-        index, first_waiting = queue[old.positions], jnp.max(old.positions) + 1
-        threshold = where(first_waiting < queue_length, int(_REFILL_FRACTION * lanes), 0)
-
-        def run_lane(inputs: Inputs, is_new: Array, new: State, state: State) -> State:
-            loop = group.program.loop(inputs)
-            return loop.iterate(tree_where(is_new, loop.resume(new), state), threshold)
-
-        now = group.select(index).vmap(run_lane, old.is_new, take(paused, index), old.states)
-        next_positions = first_waiting + jnp.cumsum(~now.is_unfinished, dtype=jnp.int32) - 1
-        is_new = ~now.is_unfinished & (next_positions < queue_length)
-        return _NarrowGroup(
-            positions=where(is_new, next_positions, old.positions),
-            is_new=is_new,
-            states=now,
-            outcomes=put(old.outcomes, index, now.outcome),
-            goes_on=jnp.any(is_new | now.is_unfinished),
-        )
-
-    positions = indices(lanes)
-    first = _NarrowGroup(
-        positions=positions,
-        is_new=jnp.ones(lanes, bool),
-        states=group.select(positions).vmap(resume, take(paused, positions)),
-        outcomes=paused.outcome,
-        goes_on=jnp.array(True),
-    )
-    return lax.while_loop(lambda narrow: narrow.goes_on, run_round, first).outcomes
+    return lax.cond(jnp.any(paused.is_unfinished), rest, lambda: paused.outcome)
 
 
 def differentiable(batch: Batch, answers: Answer, converged: Array) -> Answer:

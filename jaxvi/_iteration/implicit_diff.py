@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxvi._arrays import PyTree, epsilon, is_float, norm_inf, where
 from jaxvi._backend.control_flow import max_over_batch
+from jaxvi._backend.precision import dot
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._iteration.accuracy.scales import Scales
 from jaxvi._iteration.derivative_solves import solve_refined, solve_transposed
@@ -166,7 +167,7 @@ def _solution_jvp(bind: Bind, primals: PyTree, tangents: PyTree) -> tuple[Array,
             if jacobian.matrix is None:
                 return image
             # The matrix has 0 for a slope that is not finite, which spoils the product through f.
-            by_matrix = v @ jacobian.matrix if is_transposed else jacobian.matrix @ v
+            by_matrix = dot(jacobian.matrix.T if is_transposed else jacobian.matrix, v)
             return where(jnp.isfinite(image), image, by_matrix)
 
         method = solve_transposed if is_transposed else solve_refined

@@ -12,7 +12,7 @@ half the time. It stops where it would need another part, and `rest` goes on fro
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -80,10 +80,10 @@ class Loop(NamedTuple):
     def whole(self) -> Outcome:
         return self.iterate(self.start()).outcome
 
-    def first(self, stragglers: int = 0) -> State:
+    def first(self, stragglers: int = 0, patience: int = 0) -> State:
         """The start, the first attempt's steps, and the quick test."""
         loop = self._replace(method=self.method.first_stage() or self.method, is_thorough=False)
-        return loop.iterate(loop.start(), stragglers)
+        return loop.iterate(loop.start(), stragglers, patience)
 
     def confirm(self, state: State) -> State:
         """Only the thorough test, of a point that `first` has left undecided."""
@@ -94,18 +94,22 @@ class Loop(NamedTuple):
         """From where `first` has stopped to the end."""
         return self.iterate(self.resume(state)).outcome
 
-    def iterate(self, state: State, stragglers: Array | int = 0) -> State:
-        """Turns, while any is due. A batch tests its points once all but `stragglers` have one."""
+    def iterate(self, state: State, stragglers: int = 0, patience: int = 0) -> State:
+        """Turns, while any is due.
 
-        def with_next_turn(state: State) -> tuple[State, Array, Array]:
-            steps = max_over_batch(count_over_batch(state.is_stepping) > stragglers)
+        A batch tests its points `patience` steps after all but `stragglers` have found one.
+        """
+
+        def plan(state: State, patience: Any) -> tuple[State, Array, Array, Any]:
+            stepping = max_over_batch(count_over_batch(state.is_stepping))
+            steps = stepping > stragglers
+            if patience is not None:
+                steps, patience = steps | ((stepping > 0) & (patience > 0)), patience - i32(~steps)
             tests = max_over_batch(state.is_testing | (state.is_recovering & self.is_thorough))
-            return state, tests & ~steps, tests | steps
+            return state, tests & ~steps, tests | steps, patience
 
-        first = with_next_turn(broadcast_carry(state))
-        return lax.while_loop(lambda c: c[2], lambda c: with_next_turn(self._turn(*c[:2])), first)[
-            0
-        ]
+        first = plan(broadcast_carry(state), i32(patience) if patience else None)
+        return lax.while_loop(lambda c: c[2], lambda c: plan(self._turn(*c[:2]), c[3]), first)[0]
 
     def _turn(self, state: State, is_test: Array) -> State:
         problem, x, candidate, linearised = self.problem, state.point.x, None, None

@@ -13,6 +13,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxvi._arrays import PyTree, abstract, is_float
 from jaxvi._backend.jvp_from_vjp import forward_differentiable
+from jaxvi._backend.precision import with_quick_products
 from jaxvi._jaxpr import interpreter
 from jaxvi._jaxpr.fingerprint import fingerprint
 
@@ -72,6 +73,7 @@ class ClosureConverter:
         self.scalar_places += vector_places
         structure, count = jax.tree.structure(result), len(self.passed)
         names = {eqn.primitive.name for eqn in interpreter.equations(closed)}
+        quick = functools.cache(lambda: with_quick_products(jaxpr))
 
         def converted(parameters: list[Array], *arguments: PyTree) -> PyTree:
             inputs = [parameters[place] for place in constant_places]
@@ -81,7 +83,9 @@ class ClosureConverter:
             # `eval_jaxpr` would restore the mesh of the trace, and so leave the present one.
             under_a_mesh = "pvary" in names or not jax.sharding.get_abstract_mesh().empty
             run = _evaluate_without_pvary if under_a_mesh else jax.core.eval_jaxpr
-            return jax.tree.unflatten(structure, run(jaxpr, [], *inputs))
+            return jax.tree.unflatten(
+                structure, run(quick() if "dot_general" in names else jaxpr, [], *inputs)
+            )
 
         function = forward_differentiable(converted) if "custom_vjp_call" in names else converted
         self.programs.append(closed)

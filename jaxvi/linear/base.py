@@ -117,6 +117,10 @@ class LinearSolver:
         """For a single right-hand side, which some solvers can do for less."""
         return self.factorise(system)(rhs, rtol)
 
+    def solve_well_conditioned(self, system: NewtonSystem, rhs: Array, rtol: float) -> Array:
+        """As `solve`, for a system that is probably well conditioned."""
+        return self.solve(system, rhs, rtol)
+
     def factorise_for_steps(self, system: NewtonSystem) -> Solve:
         """As `factorise`, where the next step will make up for some lost digits."""
         return self.factorise(system)

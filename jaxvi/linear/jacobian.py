@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._arrays import epsilon, finite_or_zero, norm, probe_vectors, reduce_unrolled, where
+from jaxvi._backend.precision import dot
 from jaxvi._jaxpr.columns import columns_of
 from jaxvi.linear import thresholds
 
@@ -48,11 +49,11 @@ class EntryPairs(NamedTuple):
 def weighted_row_sums(matrix: Array, column_weights: Array, measure: Operator) -> Array:
     """A product with ones is quicker than a long sum, which XLA would transpose the matrix for."""
     if measure is jnp.abs and max(matrix.shape) > thresholds.MAX_SINGLE_KERNEL_SIZE:
-        return jnp.abs(column_weights) @ jnp.abs(matrix).T  # so that many sums share one matrix
+        return dot(jnp.abs(column_weights), jnp.abs(matrix).T)  # so that sums share one matrix
     terms = measure(matrix * column_weights[None])
     if max(matrix.shape) <= thresholds.MAX_SINGLE_KERNEL_SIZE:
         return reduce_unrolled(1, jnp.add, terms)[:, 0]
-    return jnp.ones_like(column_weights) @ terms.T
+    return dot(jnp.ones_like(column_weights), terms.T)
 
 
 class Jacobian(NamedTuple):
@@ -68,7 +69,7 @@ class Jacobian(NamedTuple):
     def dense(cls, f: Operator, x: Array) -> "Jacobian":
         # By columns, as JVPs give it and LAPACK takes it, or each branch would transpose it.
         columns = finite_or_zero(columns_of(lambda v: jax.jvp(f, (x,), (v,))[1], x))
-        return cls(lambda v: v @ columns, x, columns.T)
+        return cls(lambda v: dot(v, columns), x, columns.T)
 
     @property
     def is_explicit(self) -> bool:
@@ -78,7 +79,8 @@ class Jacobian(NamedTuple):
         if self.transpose_of is not None:
             return self.transpose_of
         if self.matrix is not None:
-            return Jacobian(self.matrix.T.dot, self.point, self.matrix.T, transpose_of=self)
+            matrix = self.matrix.T
+            return Jacobian(lambda v: dot(matrix, v), self.point, matrix, transpose_of=self)
         pull_back = jax.linear_transpose(self.apply, self.point)
         return Jacobian(lambda v: pull_back(v)[0], self.point, transpose_of=self)
 
@@ -135,10 +137,6 @@ class JacobianFormat:
 
     def linearize(self, f: Operator, x: Array) -> Jacobian:
         return Jacobian(jax.linearize(f, x)[1], x)
-
-    def linearize_constant(self, f: Operator, x: Array) -> Jacobian:
-        """For an affine f, whose Jacobian will serve every step."""
-        return self.linearize(f, x)
 
     def entry_pairs(self, jacobian: Jacobian) -> EntryPairs | None:
         """The entries of a Jacobian in this format, if they can be found."""

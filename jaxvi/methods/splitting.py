@@ -83,7 +83,9 @@ class DouglasRachford(Splitting):
             system = NewtonSystem(
                 problem.jacobian(current.x), BlockProxJacobian.identity(u), gammas, gammas
             )
-            direction = problem.linear.solve(system, defect(current), _RESOLVENT_ACCURACY)
+            direction = problem.linear.solve_well_conditioned(
+                system, defect(current), _RESOLVENT_ACCURACY
+            )
 
             def trial(alpha: Array) -> tuple[Point, Array]:
                 new = problem.at(current.x + alpha * direction)

@@ -5,12 +5,14 @@
 Both follow the units of each entry and the weight of each row, so their ratios to an error do not.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import epsilon, finite_or_zero, largest, tiny, where
+from jaxvi._backend.precision import dot
 from jaxvi._flat_problem import Linearised, Point, Problem
 from jaxvi._iteration.accuracy.settings import Accuracy
 from jaxvi.linear.jacobian import Jacobian, Operator
@@ -44,7 +46,7 @@ class Scales(NamedTuple):
         jacobian, product = linearised or problem.linearise(inside)
         if jacobian.matrix is not None and jacobian.entries is not None:
             # Its blocks would take several kernels for each product.
-            jacobian = Jacobian(jacobian.matrix.dot, inside, jacobian.matrix)
+            jacobian = Jacobian(functools.partial(dot, jacobian.matrix), inside, jacobian.matrix)
         tolerance, s = Accuracy.backward_tolerance(x), sizes_of(problem, x)
         weights = [s, jnp.ones_like(x), where(x == 0, sizes_of(problem, 0 * x), 0)] + [
             inside - x

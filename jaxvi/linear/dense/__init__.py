@@ -5,16 +5,19 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import all_of, finite_or_zero
+from jaxvi._arrays import all_of, epsilon, finite_or_zero, norm
 from jaxvi._backend.control_flow import cond_any
 from jaxvi._jaxpr.columns import columns_of
 from jaxvi._solution.info import SolverKind
 from jaxvi.linear import thresholds
 from jaxvi.linear.base import LinearSolver, NewtonSystem, Solve, SymbolicProblem
-from jaxvi.linear.dense.condensed import CondensedFactors, KKTFormat, KKTMatrix
+from jaxvi.linear.dense.condensed import CondensedFactors, KKTFormat
 from jaxvi.linear.dense.free_block import free_block_solver, solve_free_block
 from jaxvi.linear.dense.lu import solver_for
 from jaxvi.linear.jacobian import EntryPairs, Jacobian, JacobianFormat, Operator
+from jaxvi.linear.krylov.gmres import gmres
+
+_MAX_GMRES_PRODUCTS = 60  # for a well-conditioned system, before it is factorised after all
 
 
 class _SmallMatrix(JacobianFormat):
@@ -22,11 +25,6 @@ class _SmallMatrix(JacobianFormat):
 
     def linearize(self, f: Operator, x: Array) -> Jacobian:
         is_small = x.size <= thresholds.MAX_WHOLE_JACOBIAN_SIZE
-        return Jacobian.dense(f, x) if is_small else super().linearize(f, x)
-
-    def linearize_constant(self, f: Operator, x: Array) -> Jacobian:
-        """The matrix then costs little, and spares the program many copies of f."""
-        is_small = x.size < thresholds.MIN_LARGE_DENSE_SIZE
         return Jacobian.dense(f, x) if is_small else super().linearize(f, x)
 
     def entry_pairs(self, jacobian: Jacobian) -> EntryPairs:
@@ -75,6 +73,14 @@ class Dense(LinearSolver):
             return super().solve(system, rhs, rtol)
         return solve_free_block(system, rhs)
 
+    def solve_well_conditioned(self, system: NewtonSystem, rhs: Array, rtol: float) -> Array:
+        if system.jacobian.matrix is not None:
+            return self.solve(system, rhs, rtol)
+        atol = max(rtol, 16 * epsilon(rhs)) * norm(rhs)
+        guess = gmres(system.apply, rhs, atol, _MAX_GMRES_PRODUCTS)
+        good = norm(rhs - system.apply(guess)) <= 2 * atol
+        return cond_any(~good, lambda: self.solve(system, rhs, rtol), guess)
+
 
 @dataclasses.dataclass(frozen=True)
 class Condensed(Dense):
@@ -90,9 +96,6 @@ class Condensed(Dense):
     def format(self) -> JacobianFormat:
         return KKTFormat(self.primal_size)
 
-    def factorise(self, system: NewtonSystem) -> Solve:
-        return super().factorise(_with_small_matrix(system))
-
     def solve(self, system: NewtonSystem, rhs: Array, rtol: Array | float) -> Array:
         return self.factorise_for_steps(system)(rhs, rtol)
 
@@ -102,16 +105,6 @@ class Condensed(Dense):
         def solve(rhs: Array, rtol: Array | float) -> Array:
             x, is_accurate = factors.solve(rhs)
             has_failed = ~is_accurate & all_of(jnp.isfinite(rhs))
-            return cond_any(
-                has_failed, lambda: Dense().solve(_with_small_matrix(system), rhs, rtol), x
-            )
+            return cond_any(has_failed, lambda: Dense().solve(system, rhs, rtol), x)
 
         return solve
-
-
-def _with_small_matrix(system: NewtonSystem) -> NewtonSystem:
-    """A small KKT matrix is put together where it is needed, so that no loop has to carry it."""
-    kkt = system.jacobian.entries
-    if not isinstance(kkt, KKTMatrix) or system.gamma.size >= thresholds.MIN_LARGE_DENSE_SIZE:
-        return system
-    return system._replace(jacobian=system.jacobian._replace(matrix=kkt.whole()))

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxvi._arrays import epsilon, finite_or_zero, i32, largest, sum_of, where
+from jaxvi._backend.precision import dot
 from jaxvi._jaxpr.columns import columns_of
 from jaxvi.linear import thresholds
 from jaxvi.linear.base import NewtonSystem
@@ -44,7 +45,8 @@ class KKTMatrix(NamedTuple):
 
     def apply(self, v: Array) -> Array:
         x, multipliers = v[: len(self.hessian)], v[len(self.hessian) :]
-        return jnp.concatenate([self.hessian @ x + self.normals @ multipliers, -(x @ self.normals)])
+        primal = dot(self.hessian, x) + dot(self.normals, multipliers)
+        return jnp.concatenate([primal, -dot(x, self.normals)])
 
     def row_sums(self, column_weights: Array, measure: Operator) -> Array:
         on_x, on_multipliers = jnp.split(column_weights, [len(self.hessian)])
@@ -68,9 +70,6 @@ class KKTFormat(JacobianFormat):
         kkt = KKTMatrix.of(f, x, self.primal_size)
         matrix = kkt.whole() if x.size <= thresholds.MAX_WHOLE_JACOBIAN_SIZE else None
         return Jacobian(kkt.apply, x, matrix, entries=kkt)
-
-    def linearize_constant(self, f: Operator, x: Array) -> Jacobian:
-        return self.linearize(f, x)._replace(matrix=None)
 
 
 class CondensedFactors(NamedTuple):
@@ -110,9 +109,9 @@ class CondensedFactors(NamedTuple):
         solve_kept = solver_for(jax.vmap(kept_rows, 1, 1)(identity, jacobian))
 
         def solve_regularised(rhs: Array) -> Array:
-            image = padded(normals @ padded(rhs[eliminated] / pivots))
+            image = padded(dot(normals, padded(rhs[eliminated] / pivots)))
             kept = solve_kept(condense(rhs) - kept_rows(jnp.zeros_like(image), image))
-            change = (kept[:primal_size] @ normals)[:inequality_count]  # ∇g Δx
+            change = dot(kept[:primal_size], normals)[:inequality_count]  # ∇g Δx
             return expand(kept, (rhs[eliminated] + b * change) / pivots)
 
         return cls(system, solve_regularised)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import i32, norm, where
+from jaxvi._backend.precision import dot
 from jaxvi.linear.jacobian import Operator
 
 
@@ -27,9 +28,9 @@ def gmres(apply: Operator, rhs: Array, atol: Array, restart: int) -> Array:
         k, vector = old.steps, apply(old.basis[old.steps])
         column = jnp.zeros(restart + 1, rhs.dtype)
         for _ in range(2):  # Gram-Schmidt twice is as orthogonal as rounding allows
-            projections = old.basis @ vector
-            vector, column = vector - projections @ old.basis, column + projections
-        below, column = norm(vector), old.rotation @ column
+            projections = dot(old.basis, vector)
+            vector, column = vector - dot(projections, old.basis), column + projections
+        below, column = norm(vector), dot(old.rotation, column)
         pivot = jnp.hypot(column[k], below)
         cos, sin = (
             where(pivot > 0, column[k] / pivot, 1),
@@ -62,4 +63,4 @@ def gmres(apply: Operator, rhs: Array, atol: Array, restart: int) -> Array:
         return weights.at[k].set(where(pivot > 0, remaining / pivot, 0))
 
     weights = lax.fori_loop(i32(0), end.steps, substitute, jnp.zeros(restart, rhs.dtype))
-    return jnp.append(weights, 0) @ end.basis
+    return dot(jnp.append(weights, 0), end.basis)

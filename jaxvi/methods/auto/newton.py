@@ -7,10 +7,9 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxvi._arrays import epsilon, i32, where
-from jaxvi._backend.control_flow import cond_any
 from jaxvi._flat_problem import Point
 from jaxvi.linear.base import Solve
 from jaxvi.methods.auto.context import (
@@ -132,7 +131,7 @@ class NewtonState(NamedTuple):
         back = result._replace(point=checkpoint, exit=i32(RUNNING)), damped
         goes_back = self.watchdog.is_watching & (result.exit != RUNNING)
         # A branch, since XLA would compute the exit again for each field that it selects.
-        return cond_any(goes_back, lambda: back, (result, self))
+        return lax.cond(goes_back, lambda: back, lambda: (result, self))
 
     def _exit(
         self, context: StepContext, plan: SearchPlan, search: LineSearchResult, x_max: Array

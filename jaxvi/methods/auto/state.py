@@ -17,6 +17,7 @@ from jaxvi.methods.auto.newton import NewtonState
 from jaxvi.methods.auto.policy import FailureCounts
 from jaxvi.methods.auto.proximal_point import ProximalPointState
 from jaxvi.methods.auto.weighting import Weighting
+from jaxvi.methods.base import RUNNING
 
 
 class RestartPoint(NamedTuple):
@@ -99,29 +100,27 @@ class PhaseStates(NamedTuple):
     interior_point: InteriorPointState | None
     proximal_point: ProximalPointState | None
 
-    def dispatch(
-        self,
-        context: StepContext,
-        call: Callable[[PhaseState, StepContext], T],
-        like: T | None = None,
-    ) -> T:
+    def dispatch(self, context: StepContext, call: Callable[[PhaseState, StepContext], T]) -> T:
         """`call(state, context)` for the running phase.
 
-        Without a result `like` that, the Newton phase's is computed in any case. If it is cheap,
-        that costs less than a branch does.
+        The Newton phase's is computed in any case, which costs less than a branch does.
         """
-        branches = list(zip(_PHASES_OF_STATES, self, strict=True))
-        result, branches = (
-            (call(self.newton, context), branches[1:]) if like is None else (like, branches)
-        )
-        for phases, state in branches:
+        result = call(self.newton, context)
+        for phases, state in zip(_PHASES_OF_STATES[1:], self[1:], strict=True):
             if state is not None:
                 result = context.in_phase(phases, functools.partial(call, state), result)
         return result
 
-    def with_state(self, new: PhaseState) -> "PhaseStates":
-        states: list[Any] = [new if type(old) is type(new) else old for old in self]
-        return PhaseStates(*states)
+    def update(
+        self, context: StepContext, plan: SearchPlan, search: LineSearchResult
+    ) -> tuple[PhaseResult, "PhaseStates"]:
+        result = PhaseResult(search.point, search.alpha, search.trials, exit=i32(RUNNING))
+        states: list[Any] = list(self)
+        for k, (phases, state) in enumerate(zip(_PHASES_OF_STATES, self, strict=True)):
+            if state is not None:
+                update = functools.partial(state.update, plan=plan, search=search)
+                result, states[k] = context.in_phase(phases, update, (result, state))
+        return result, PhaseStates(*states)
 
 
 _PHASES_OF_STATES = (

@@ -22,7 +22,7 @@ from jaxvi.methods.auto.infeasibility import farkas_test
 from jaxvi.methods.auto.line_search import SearchPlan, Trial, TrialResult, line_search
 from jaxvi.methods.auto.policy import Policy, Transition
 from jaxvi.methods.auto.settings import Settings
-from jaxvi.methods.auto.state import AutoState, PhaseState, PhaseStates
+from jaxvi.methods.auto.state import AutoState, PhaseStates
 from jaxvi.methods.auto.switching import (
     StepDetails,
     initial_state,
@@ -288,14 +288,7 @@ def _move(
             _INTERIOR_POINT, lambda c: interior_point.neighbourhood_test(c, plan, trial), result
         )
 
-    search = line_search(context, plan, test)
-
-    def update(own: PhaseState, context: StepContext) -> tuple[PhaseResult, PhaseStates]:
-        result, new = own.update(context, plan, search)
-        return result, states.with_state(new)
-
-    found = PhaseResult(search.point, search.alpha, search.trials, exit=i32(RUNNING))
-    return states.dispatch(context, update, (found, states))
+    return states.update(context, plan, line_search(context, plan, test))
 
 
 def _has_moved_centre(old: PhaseStates, new: PhaseStates) -> Array | bool:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxvi._arrays import all_of, any_of, hash_uniform, i32, mean_of, tree_where, where
 from jaxvi._backend.control_flow import cond_any
@@ -87,14 +87,13 @@ def switch_in_place(
         if row.start == Start.CURRENT_POINT and row.after != Phase.START:
             assert row.to in (Phase.NEWTON, Phase.CROSSOVER), row
 
-    def switch() -> tuple[Array, NewtonState, Array]:
-        choice = policy.within_attempt(state.phase, result.exit)
-        switched = choice.found & (choice.start == i32(Start.CURRENT_POINT))
-        new = choice.to, NewtonState.init(result.point, choice.limits), switched
-        return cond_any(switched, lambda: new, unchanged)
-
-    unchanged = state.phase, state.phase_states.newton, jnp.array(False)
-    phase, newton, switched = cond_any(result.exit != RUNNING, switch, unchanged)
+    choice = policy.within_attempt(state.phase, result.exit)
+    switched = (result.exit != RUNNING) & choice.found & (choice.start == i32(Start.CURRENT_POINT))
+    phase, newton = lax.cond(
+        switched,
+        lambda: (choice.to, NewtonState.init(result.point, choice.limits)),
+        lambda: (state.phase, state.phase_states.newton),
+    )
     return state._replace(
         phase=phase, phase_states=state.phase_states._replace(newton=newton)
     ), switched

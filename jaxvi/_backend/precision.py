@@ -1,0 +1,38 @@
+"""Matrix products with all their digits. A GPU's default has fewer in float32."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+
+_PRESETS = {
+    "float32": lax.DotAlgorithmPreset.F32_F32_F32,
+    "float64": lax.DotAlgorithmPreset.F64_F64_F64,
+}
+
+
+def _preset(*types: Any) -> lax.DotAlgorithmPreset | None:
+    """As exact as "highest", which slows JAX 0.12's CPU up to 20 times for a vector."""
+    is_uniform = len({like.dtype for like in types}) == 1 and jax.default_backend() == "cpu"
+    return _PRESETS.get(types[0].dtype.name) if is_uniform else None
+
+
+def dot(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision=_preset(a, b) or lax.Precision.HIGHEST)
+
+
+def with_quick_products(jaxpr: Jaxpr) -> Jaxpr:
+    """The same program, whose products are those of `dot`."""
+
+    def changed(eqn: JaxprEqn) -> dict[str, Any]:
+        if eqn.primitive.name in ("jit", "scan"):
+            inner = eqn.params["jaxpr"]
+            return {"jaxpr": ClosedJaxpr(with_quick_products(inner.jaxpr), inner.consts)}
+        if eqn.primitive is not lax.dot_general_p or not isinstance(eqn.params["precision"], tuple):
+            return {}
+        preset = _preset(*(var.aval for var in (*eqn.invars, *eqn.outvars)))
+        return {} if preset is None else {"precision": preset}
+
+    return jaxpr.replace(eqns=[eqn.replace(params=eqn.params | changed(eqn)) for eqn in jaxpr.eqns])
