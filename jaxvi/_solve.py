@@ -125,7 +125,7 @@ def solve_batch(
         in_axes: The axes of (q, x0, args) that run over instances, each with `vmap`'s meaning.
         progress: Whether to show a bar. Ignored under `jit`.
         devices: The devices to share the batch among. None takes those that the inputs were
-            put on, or else all of this host's.
+            put on, else JAX's default device if one is set, else all of this host's.
         **options: The keyword arguments of `solve`, the same for every instance. Only
             `multipliers` is batched, if x0 is and on the same axis.
     """

@@ -12,12 +12,14 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxvi._arrays import PyTree, is_float
+from jaxvi._backend.precision import at_full_precision
 
 
 def forward_differentiable(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """The same function. Its JVP forms the dense Jacobian, a row at a time, and multiplies."""
     wrapped = jax.custom_jvp(fn)
 
+    @at_full_precision
     def jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[PyTree, PyTree]:
         leaves, structure = jax.tree.flatten(primals)
         moving = {

@@ -1,5 +1,7 @@
 """Matrix products with all their digits. A GPU's default has fewer in float32."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,10 +9,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
+from jaxvi._arrays import T
+
 _PRESETS = {
     "float32": lax.DotAlgorithmPreset.F32_F32_F32,
     "float64": lax.DotAlgorithmPreset.F64_F64_F64,
 }
+
+
+def at_full_precision(fn: Callable[..., T]) -> Callable[..., T]:
+    """A derivative rule needs this for itself, since JAX traces it after its caller returns."""
+
+    @functools.wraps(fn)
+    def precise(*arguments: Any, **keywords: Any) -> T:
+        with jax.default_matmul_precision("highest"):
+            return fn(*arguments, **keywords)
+
+    return precise
 
 
 def _preset(*types: Any) -> lax.DotAlgorithmPreset | None:

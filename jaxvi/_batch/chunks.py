@@ -12,8 +12,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg  # noqa: F401  (loads the BLAS that JAX's LU runs on, so that it can be limited)
-from threadpoolctl import ThreadpoolController
 
 from jaxvi._batch import schedules
 from jaxvi._batch.devices import Placement
@@ -145,7 +143,14 @@ def _chunk_size(batch: Batch, placement: Placement, threads: int) -> int:
     return -(-batch.size // (threads * -(-batch.size // (threads * limit))))
 
 
-_blas_libraries = functools.cache(ThreadpoolController)
+@functools.cache
+def _blas_libraries() -> Any:
+    import scipy.linalg  # noqa: F401  (loads the BLAS that JAX's LU runs on)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
 _all_cores = threading.RLock()
 
 

@@ -30,7 +30,7 @@ class Placement(NamedTuple):
 
 
 def choose_placement(batch: Batch, devices: Sequence[Any] | None) -> Placement:
-    """The devices asked for, else those that the inputs were put on, else this host's."""
+    """The devices asked for, else those that the inputs were put on, else JAX's default ones."""
     if devices is not None:
         return Placement.on(devices)
     leaves = jax.tree.leaves(batch.inputs)
@@ -40,8 +40,10 @@ def choose_placement(batch: Batch, devices: Sequence[Any] | None) -> Placement:
         return Placement(mesh=usable[0] if usable else None)
     placed = [leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed]
     if not placed:
-        local = jax.local_devices(backend="cpu" if batch.program.on_cpu else None)
-        return Placement.on(local[: batch.size])
+        default = jax.config.jax_default_device  # a device, the name of a platform, or None
+        if isinstance(default, jax.Device):
+            return Placement.on([default])
+        return Placement.on(jax.local_devices(backend=default)[: batch.size])
     widest = max(placed, key=lambda sharding: sharding.num_devices)
     if isinstance(widest, NamedSharding) and widest.num_devices > 1:
         return Placement(tuple(widest.mesh.devices.flat), widest.mesh)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxvi._arrays import PyTree, dynamic_index, i32, where
+from jaxvi._batch.workspace import bytes_per_lane
 from jaxvi._call.program import Inputs, Program
 
 _CPU_LANES = 512
@@ -87,7 +88,7 @@ class Batch(NamedTuple):
         """How many instances to hold at once."""
         if not self.program.on_cpu:
             return self._lanes_within(_ACCELERATOR_BYTES, _ACCELERATOR_LANES)
-        return self._lanes_within(_CPU_BYTES, _CPU_LANES) if self.program.vectorises else 1
+        return self._lanes_within(_CPU_BYTES, _CPU_LANES)
 
     @property
     def narrow_lanes(self) -> int:
@@ -97,10 +98,21 @@ class Batch(NamedTuple):
         is_small = self._lanes_within(_NARROW_BYTES, self.lanes) == self.lanes
         return 0 if is_small or self.lanes < 2 * _NARROWING else self.lanes // _NARROWING
 
+    @property
+    def can_vmap(self) -> bool:
+        """Whether instances may share their evaluations of f."""
+        return (not self.program.on_cpu or self.program.vectorises) and self._workspace is not None
+
     def _lanes_within(self, memory: int, most: int) -> int:
-        program = self.program
-        working = program.linear.workspace_size(program.size) * program.traced.dtype.itemsize
-        return max(1, min(self.size, memory // (working + self.instance_bytes), most))
+        if not self.can_vmap or self._workspace is None:
+            return 1
+        return max(1, min(self.size, memory // (self._workspace + self.instance_bytes), most))
+
+    @property
+    def _workspace(self) -> int | None:
+        flags = tuple(map(bool, self.per_leaf(True, False).parameters))
+        key = bytes_per_lane, flags
+        return self.program.memoise(key, lambda: bytes_per_lane(self.program, flags))
 
     def _map(self, fn: Callable[[Any, Any], Any]) -> Inputs:
         """`fn(node, flag)` for each array or `Lookup`, with a flag that is true unless shared."""

@@ -29,7 +29,7 @@ _PATIENCE = 2
 def choose_schedule(batch: Batch) -> Schedule:
     program = batch.program
     if not program.on_cpu:
-        return Schedule.LOCKSTEP
+        return Schedule.LOCKSTEP if batch.can_vmap else Schedule.SEQUENTIAL
     # Across lanes the arithmetic vectorises, which beats a kernel per instance unless f is affine.
     cheap = program.fits_one_kernel and program.traced.is_affine
     small = program.size <= (2 if cheap else thresholds.MAX_BATCHED_ELIMINATION_SIZE)
@@ -87,15 +87,16 @@ def _rest_together(group: Batch, paused: State) -> Outcome:
 
 def differentiable(batch: Batch, answers: Answer, converged: Array) -> Answer:
     """Attach the derivative rule, a group at a time so that its memory stays bounded."""
-    if not isinstance(batch.size, int) or batch.size <= batch.lanes:
-        return batch.vmap(batch.program.differentiable, answers, converged)
+    rule = batch.program.differentiable
+    if not isinstance(batch.size, int) or (batch.can_vmap and batch.size <= batch.lanes):
+        return batch.vmap(rule, answers, converged)
 
     @jax.checkpoint
     def attach(index: Array) -> Answer:
-        own = take((answers, converged), index)
-        return batch.select(index).vmap(batch.program.differentiable, *own)
+        chosen, own = batch.select(index), take((answers, converged), index)
+        return chosen.vmap(rule, *own) if batch.can_vmap else rule(chosen.inputs, *own)
 
-    return _in_groups(attach, batch)
+    return _in_groups(attach, batch) if batch.can_vmap else lax.map(attach, indices(batch.size))
 
 
 def _in_groups(fn: Callable[[Array], PyTree], batch: Batch) -> PyTree:

@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 
 from jaxvi._arrays import PyTree, abstract, is_array, is_staging, is_traced
 from jaxvi._backend.meshes import traced_for_mesh
+from jaxvi._backend.precision import at_full_precision
 from jaxvi._call import checks
 from jaxvi._call.array_likes import check_integer_arithmetic, integer_interval, is_narrowed
 from jaxvi._call.cache import Cache, StaticIndexArgs, is_jitted, once_for_each_trace
@@ -68,8 +69,7 @@ def prepare(
 
     def trace_with(args: tuple[Any, ...], tables: Tables) -> _Trace:
         build = functools.partial(_trace, spec._replace(args=args), flags, x, options, tables)
-        with jax.default_matmul_precision("highest"):
-            return traced_for_mesh(build, is_batch)
+        return traced_for_mesh(at_full_precision(build), is_batch)
 
     trace = with_tables_or_arrays(trace_with, args)
     checks.check_term_values(q, q_flags)

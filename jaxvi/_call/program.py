@@ -14,6 +14,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jaxvi._arrays import T, i32, is_traced, where
 from jaxvi._backend.control_flow import is_vmapped
+from jaxvi._backend.precision import at_full_precision
 from jaxvi._backend.single_kernel import can_fuse
 from jaxvi._call.compile_time import unoptimised, unoptimised_solves
 from jaxvi._call.traced import Parameters, TracedProblem
@@ -83,10 +84,9 @@ class Program:
     ) -> Callable[..., Any]:
         """`fn(self, *static, ...)`, jitted. Only calls outside `jit` can do without `optimise`."""
 
+        @at_full_precision
         def jaxvi_solve(*arrays: Any) -> Any:
-            # A GPU would otherwise multiply float32 matrices with fewer digits.
-            with jax.default_matmul_precision("highest"):
-                return fn(self, *static, *arrays)
+            return fn(self, *static, *arrays)
 
         def jitted() -> Callable[..., Any]:
             compiled = jax.jit(jaxvi_solve, compiler_options=None if optimise else unoptimised())

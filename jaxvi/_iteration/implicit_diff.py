@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxvi._arrays import PyTree, epsilon, is_float, norm_inf, where
 from jaxvi._backend.control_flow import max_over_batch
-from jaxvi._backend.precision import dot
+from jaxvi._backend.precision import at_full_precision, dot
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._iteration.accuracy.scales import Scales
 from jaxvi._iteration.derivative_solves import solve_refined, solve_transposed
@@ -113,6 +113,7 @@ def _solution(bind: Bind, parameters: PyTree, x: Array, smoothing: Array | None)
     return x
 
 
+@at_full_precision
 def _solution_jvp(bind: Bind, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     """Differentiating u_γ(x, p) = 0 gives M dx = ∂u/∂p dp, with M the Newton matrix."""
     parameters, x, smoothing = primals

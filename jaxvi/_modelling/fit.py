@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxvi._arrays import PyTree, i32, tree_where
+from jaxvi._arrays import PyTree, epsilon, finite_or_zero, i32, tree_where
 from jaxvi._call.checks import Options, parse_x0
 from jaxvi._progress import progress_bar
 from jaxvi._solution import Solution
@@ -147,7 +147,8 @@ def _ignoring_unused_nans(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
     Reverse mode multiplies that instance's NaN by 0, which is NaN. So a gradient that is not
     finite is taken twice more, with two different numbers for each NaN and inf that the forward
-    pass stored. If the results are equal, it does not depend on them.
+    pass stored. If the results agree, it does not depend on them. They need not be equal, since a
+    GPU adds the terms of a sum in any order.
     """
     wrapped = jax.custom_vjp(fn)
 
@@ -174,9 +175,12 @@ def _ignoring_unused_nans(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(gradient, i32(0)))
         tries, last, before = lax.while_loop(goes_on, again, (i32(0), zeros, zeros))
-        return jax.tree.map(
-            lambda a, b: jnp.where((tries == 1) | (a == b), a, jnp.nan), last, before
-        ), None
+
+        def if_agreed(a: Array, b: Array) -> Array:
+            rounding = epsilon(a) ** 0.5 * jnp.max(jnp.abs(finite_or_zero(a)), initial=0)
+            return jnp.where((tries == 1) | (jnp.abs(a - b) <= rounding), a, jnp.nan)
+
+        return jax.tree.map(if_agreed, last, before), None
 
     wrapped.defvjp(forward, backward)
     return wrapped

@@ -58,9 +58,6 @@ class Banded(LinearSolver):
         reordered = "" if self.band.order is None else " after reordering"
         return f"banded LU, {self.band.bandwidth} diagonals{reordered}"
 
-    def workspace_size(self, size: int) -> int:
-        return super().workspace_size(size) + 4 * self.band.bandwidth * size
-
     @property
     def format(self) -> Coloring:
         return self.coloring
@@ -80,7 +77,8 @@ class Banded(LinearSolver):
         diagonal, row_factor = (ordered(v)[:, None] for v in system.diagonal_form())
         on_diagonal = np.arange(self.band.bandwidth)[None] == below
         rows = row_factor * rows + where(on_diagonal, diagonal, 0)
-        solve = _solver_for(rows, below)
+        units = lax.rsqrt(system.gamma) if system.units is None else system.units
+        solve = _solver_for(rows, below, ordered(units))
         back = None if order is None else np.argsort(order).astype(np.int32)
         return lambda rhs, rtol: ordered(solve(ordered(rhs)), back)
 
@@ -97,15 +95,27 @@ class Banded(LinearSolver):
         return places
 
 
-def _solver_for(rows: Array, below: int) -> Operator:
+def _solver_for(rows: Array, below: int, units: Array) -> Operator:
     if rows.shape[1] == 3:
-        return functools.partial(_solve_tridiagonal, *rows.T)
+        return functools.partial(_solve_tridiagonal, units, *rows.T)
     return functools.partial(_substitute, _factor(rows, below))
 
 
-def _library_solve(lower: Array, middle: Array, upper: Array, rhs: Array) -> Array:
+def _library_solve(units: Array, lower: Array, middle: Array, upper: Array, rhs: Array) -> Array:
     """LAPACK factorises and solves in less time than `_substitute` takes alone."""
     return lax.linalg.tridiagonal_solve(lower, middle, upper, rhs[:, None])[:, 0]
+
+
+def _solve_in_units(units: Array, lower: Array, middle: Array, upper: Array, rhs: Array) -> Array:
+    """For a batch on a GPU, whose usual routine does not pivot. This one does.
+
+    It also raises any pivot to ε of the largest entry, so all entries must be in the same units.
+    """
+    lower, upper = lower * jnp.roll(units, 1) / units, upper * jnp.roll(units, -1) / units
+    rhs = (rhs / units)[:, None]
+    return (
+        units * lax.linalg.tridiagonal_solve(lower, middle, upper, rhs, perturb_singular=True)[:, 0]
+    )
 
 
 _solve_tridiagonal = custom_vmap(_library_solve)
@@ -114,7 +124,7 @@ _solve_tridiagonal = custom_vmap(_library_solve)
 @_solve_tridiagonal.def_vmap
 def _solve_tridiagonal_batch(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
     stacked = (jnp.broadcast_to(array, (size, array.shape[-1])) for array in arrays)
-    return in_turn_on_a_cpu(_library_solve, _solve_tridiagonal, *stacked), True
+    return in_turn_on_a_cpu(_solve_in_units, _solve_tridiagonal, *stacked), True
 
 
 class _Factors(NamedTuple):

@@ -105,10 +105,6 @@ class LinearSolver:
         """For `verbose=True`."""
         return str(self.kind)
 
-    def workspace_size(self, size: int) -> int:
-        """Roughly how many numbers one instance holds during a step."""
-        return 100 * size
-
     def factorise(self, system: NewtonSystem) -> Solve:
         """Do the work that right-hand sides can share. A failure shows as non-finite solutions."""
         raise NotImplementedError

@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxvi._arrays import is_traced
+from jaxvi._backend.precision import at_full_precision
 from jaxvi.problems._instance import Instance, require_size
 from jaxvi.terms.polygonal import Polygonal
 
@@ -43,6 +44,7 @@ def random_family(key: Array, n: int, beta: ArrayLike, *, factor: ArrayLike = 0.
 
 
 @functools.partial(jax.jit, static_argnames="n")
+@at_full_precision
 def _draw(key: Array, n: int, beta: Array, factor: Array) -> Instance:
     matrix_key, piece_key, xi_key, eta_key = jax.random.split(key, 4)
     matrix = jax.random.uniform(matrix_key, (n, n), minval=-1, maxval=1)

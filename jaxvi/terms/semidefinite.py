@@ -6,6 +6,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from jaxvi._arrays import epsilon, safe_divisor, where
+from jaxvi._backend.precision import at_full_precision
 from jaxvi.terms.base import (
     ProxJacobian,
     ProxResult,
@@ -74,6 +75,7 @@ def _symmetric(z: Array) -> Array:
     return (z + z.mT) / 2
 
 
+@at_full_precision
 def _in_eigenbasis(vectors: Array, weights: Array, direction: Array) -> Array:
     return _symmetric(vectors @ (weights * (vectors.mT @ direction @ vectors)) @ vectors.mT)
 
@@ -112,6 +114,7 @@ def _pair_sums(values: Array) -> Array:
     return values[..., :, None] + values[..., None, :]
 
 
+@at_full_precision
 def _assemble(vectors: Array, values: Array) -> Array:
     return _symmetric((vectors * values[..., None, :]) @ vectors.mT)
 
@@ -131,6 +134,7 @@ def _eigh(z: Array) -> tuple[Array, Array]:
 
 
 @_eigh.defjvp
+@at_full_precision
 def _eigh_jvp(
     primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:

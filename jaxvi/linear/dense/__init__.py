@@ -60,9 +60,6 @@ class Dense(LinearSolver):
             return Condensed(symbolic.primal_size, symbolic.eliminable_count)
         return self
 
-    def workspace_size(self, size: int) -> int:
-        return super().workspace_size(size) + 6 * size**2
-
     def factorise(self, system: NewtonSystem) -> Solve:
         if system.jacobian.matrix is None:
             return free_block_solver(system)

@@ -118,9 +118,6 @@ class HostSparseSolver(LinearSolver):
             return f"multigrid if elliptic, else sparse factorisation, on the host; {entries}"
         return f"sparse factorisation on the host; {entries}"
 
-    def workspace_size(self, size: int) -> int:
-        return super().workspace_size(size) + 4 * self._coloring.product_count * size
-
     @property
     def format(self) -> Coloring:
         return self._coloring

@@ -1,9 +1,9 @@
 """Sparse factorisations on the host, each of which analyses its pattern once."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-import qdldl
 import scipy.sparse.linalg
 from scipy.sparse import csr_array
 
@@ -84,12 +84,14 @@ class SymmetricLDL:
             (np.ones(len(self._lower)), pattern.indices[self._lower], pointers), pattern.shape
         )
         self._lengths, self._diagonal = np.diff(pointers), pointers[1:] - 1
-        self._solver: qdldl.Solver | None = None
+        self._solver: Any = None
 
     def factorise(
         self, matrix: csr_array, signs: np.ndarray
     ) -> Callable[[np.ndarray], np.ndarray | None]:
         """For a `matrix` that is symmetric once its rows have `signs`. None if it fell short."""
+        import qdldl
+
         upper = self._upper
         upper.data = matrix.data.take(self._lower) * signs.repeat(self._lengths)
         upper.data[self._diagonal] += _PIVOT_FLOOR * signs
