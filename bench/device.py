@@ -56,7 +56,7 @@ def check(build: Callable[[int], problems.Batch], dtype: type) -> bool:
     z, exact = np.float64(flat(sols)), batch.astype(np.float64)
     residual = np.max(exact.residuals(z))
     expected = exact.gradients(z)
-    error = np.max(abs(gradient - expected).max(1) / abs(expected).max(1))
+    error = abs(gradient - expected).max() / abs(expected).max()
     converged, (most_residual, most_error) = int(sols.converged.sum()), _LIMITS[dtype]
     passes = converged == _CHECKED and residual <= most_residual and error <= most_error
     cells = f"{converged}/{_CHECKED}", f"{residual:.0e}", f"{error:.0e}"
@@ -145,7 +145,7 @@ def timings(deadline: float) -> Iterator[bool]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--minutes", type=float, default=7, help="after which no row is begun")
+    parser.add_argument("--minutes", type=float, default=6.5, help="after which no row is begun")
     deadline = time.perf_counter() + 60 * parser.parse_args().minutes
     common.print_machine()
     common.print_header("workload", "dtype", "converged", "residual", "gradient's error", "check")

@@ -143,7 +143,11 @@ def _family_field(x: Any, gram: Any, skew: Any) -> Any:
 
 
 def _family_equation(x: Any, gram: Any, skew: Any, xi: Any, eta: Any) -> Any:
-    return x - jax.vmap(jnp.interp)(x - _family_field(x, gram, skew), xi + eta, xi)
+    """With the paper's γ = ‖∇f‖₁/√n, so that Newton's method on this is its Algorithm 1."""
+    image = gram @ x
+    jacobian = (x @ image) * gram + 2 * jnp.outer(image, image) + skew
+    gamma = jax.lax.stop_gradient(abs(jacobian).sum(0).max()) / x.size**0.5
+    return x - jax.vmap(jnp.interp)(x - _family_field(x, gram, skew) / gamma, xi + eta / gamma, xi)
 
 
 def _family_residual(x: np.ndarray, gram: Any, skew: Any, xi: Any, eta: Any) -> np.ndarray:

@@ -11,10 +11,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 from jaxvi._arrays import T
 
-_PRESETS = {
-    "float32": lax.DotAlgorithmPreset.F32_F32_F32,
-    "float64": lax.DotAlgorithmPreset.F64_F64_F64,
-}
+_EXACT = {"float32": lax.DotAlgorithmPreset.F32_F32_F32, "float64": (lax.Precision.DEFAULT,) * 2}
 
 
 def at_full_precision(fn: Callable[..., T]) -> Callable[..., T]:
@@ -28,10 +25,10 @@ def at_full_precision(fn: Callable[..., T]) -> Callable[..., T]:
     return precise
 
 
-def _preset(*types: Any) -> lax.DotAlgorithmPreset | None:
+def _preset(*types: Any) -> Any:
     """As exact as "highest", which slows JAX 0.12's CPU up to 20 times for a vector."""
     is_uniform = len({like.dtype for like in types}) == 1 and jax.default_backend() == "cpu"
-    return _PRESETS.get(types[0].dtype.name) if is_uniform else None
+    return _EXACT.get(types[0].dtype.name) if is_uniform else None
 
 
 def dot(a: Array, b: Array) -> Array:
