@@ -57,7 +57,7 @@ def judge(
     A lane of a batch whose answer is not `wanted` fails at once, and prolongs no loop. So does a
     point that seems far off and `is_not_final`: a step costs less than measuring the noise.
     """
-    x, fx = scales.point
+    (x, fx), is_final = scales.point, jnp.logical_not(is_not_final)
     wanted &= all_of(jnp.isfinite(fx) & (scales.sizes >= Accuracy.underflow_threshold(x)))
     tolerance = _tolerance(problem, scales)
 
@@ -67,8 +67,8 @@ def judge(
     rests_on_f = scales.prox.jacobian.apply(probe) / probe > 0.9
     is_equation = problem.is_primal & (rests_on_f | (jnp.abs(fx) <= tolerance))
     excess = _excess(problem, scales, tolerance)
-    noise, is_far_off = sample_noise(problem, scales, neighbour, excess, is_equation)
-    wanted &= ~(is_far_off & is_not_final)
+    noise, is_far_off = sample_noise(problem, scales, neighbour, excess, is_equation, is_final)
+    wanted &= is_final | ~is_far_off
     noise = noise._replace(is_undecided=noise.is_undecided & wanted)
 
     if thorough:
@@ -78,12 +78,13 @@ def judge(
         failed, used_floor = _judge_backward_error(problem, scales, noise, tolerance, wanted)
     else:
         failed = where(wanted, i32(Criterion.NONE), i32(Criterion.BACKWARD_ERROR))
-        failed, used_floor = where(any_of(noise.is_undecided), UNDECIDED, failed), jnp.array(False)
+        is_undecided = wanted & any_of(noise.is_undecided | (excess > 0))
+        failed, used_floor = where(is_undecided, UNDECIDED, failed), jnp.array(False)
     passes = failed == i32(Criterion.NONE)
 
     def forward_error() -> Verdict:
         linear = Linearisation.at(problem, scales, noise, tolerance, used_floor)
-        return _judge_forward_error(problem, scales, linear, passes, thorough)
+        return _judge_forward_error(problem, scales, linear, passes, is_final, thorough)
 
     return cond_any(passes, forward_error, Verdict.failing(failed, x))
 
@@ -109,10 +110,15 @@ def _judge_backward_error(
 
 
 def _judge_forward_error(
-    problem: Problem, scales: Scales, linear: Linearisation, wanted: Array, thorough: bool
+    problem: Problem,
+    scales: Scales,
+    linear: Linearisation,
+    wanted: Array,
+    is_final: Array,
+    thorough: bool,
 ) -> Verdict:
     """The error is |d| + δ. That of the multipliers does not count: they need not be unique."""
-    estimate = estimate_error(problem, scales, linear, wanted)
+    estimate = estimate_error(problem, scales, linear, wanted, is_final)
     d = jnp.abs(estimate.correction)
     error, is_unsettled = largest(
         where(problem.is_primal, d + estimate.rounding, 0) / scales.sizes,
@@ -124,6 +130,7 @@ def _judge_forward_error(
         isolated=jnp.array(True),
     )
     in_doubt = wanted & (estimate.may_be_weak | (~is_unsettled & ~(error <= Accuracy.max_error)))
+    in_doubt &= ~estimate.is_far_off
     if not thorough:
         return tree_where(in_doubt, Verdict.failing(UNDECIDED, d), verdict)
     return cond_any(

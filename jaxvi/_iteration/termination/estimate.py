@@ -79,6 +79,7 @@ class Estimate(NamedTuple):
     draw: Array  # the longest M⁻¹e
     squared_length: Array  # of that, relative to x
     seed: Array  # of that
+    is_far_off: Array  # the first draw has shown that d is too large, so no other was taken
 
     @property
     def may_be_weak(self) -> Array:
@@ -92,14 +93,16 @@ class Estimate(NamedTuple):
 
 
 def estimate_error(
-    problem: Problem, scales: Scales, linear: Linearisation, wanted: Array
+    problem: Problem, scales: Scales, linear: Linearisation, wanted: Array, is_final: Array
 ) -> Estimate:
     """Most points need two solves: one for r with a draw added, and one for another draw.
 
     Unless both are tiny, the other draws follow, then a solve for `amplified`, and one for r alone.
+    A point that is not final is spared those if d is far more than even a flat direction explains.
     """
     u, s, project = scales.prox.residual, linear.resolved_sizes, linear.system.prox_jacobian.apply
     amplify, correct = Accuracy.samples + 1, Accuracy.samples + 2  # the last two turns
+    margin = Accuracy.sample_margin * Accuracy.backward_tolerance(u) / epsilon(u)
     # The shift is shared by a block, and so must the errors be, or it would hide a weak direction.
     shared_errors = jnp.maximum(linear.errors, epsilon(u) * problem.q.block_average(scales.terms))
 
@@ -117,9 +120,11 @@ def estimate_error(
         change = linear.solve(rhs, where(wanted, solve_tolerance(u), jnp.inf).astype(u.dtype))
 
         draw = where(has_residual | (count == amplify), 0, change)
-        squared_length, is_large = sums(
+        most = margin * old._replace(rounding=jnp.abs(draw)).allowed_correction(linear)
+        squared_length, is_large, exceeds = sums(
             (draw / (s + jnp.abs(draw))) ** 2,
             ~(jnp.abs(change) <= linear.small_step * s),
+            problem.is_primal & (jnp.abs(old.correction) > most),
         )
         is_longest = squared_length > old.squared_length
         new = Estimate(
@@ -129,9 +134,11 @@ def estimate_error(
             draw=where(is_longest, draw, old.draw),
             squared_length=jnp.maximum(squared_length, old.squared_length),
             seed=where(is_longest, count, old.seed),
+            is_far_off=exceeds & (count == 1) & ~is_final,
         )
-        return new, count + 1, where(is_large, correct, last)
+        return new, count + 1, where(new.is_far_off, count, where(is_large, correct, last))
 
     zeros = jnp.zeros_like(u)
-    first = Estimate(zeros, zeros, zeros, zeros, jnp.zeros((), u.dtype), i32(0)), i32(0), i32(1)
+    empty = Estimate(zeros, zeros, zeros, zeros, jnp.zeros((), u.dtype), i32(0), jnp.array(False))
+    first = empty, i32(0), i32(1)
     return lax.while_loop(lambda carry: wanted & (carry[1] <= carry[2]), turn, first)[0]

@@ -43,11 +43,12 @@ def neighbour_of(problem: Problem, x: Array) -> Array:
 
 
 def sample_noise(
-    problem: Problem, scales: Scales, neighbour: Point, excess: Array, rows: Array
+    problem: Problem, scales: Scales, neighbour: Point, excess: Array, rows: Array, is_final: Array
 ) -> tuple[Noise, Array]:
     """From one value, for the `rows`, and those whose residual has an `excess` over the tolerance.
 
-    Also says whether that excess seems too large for any noise or floor to explain.
+    Also says whether that excess seems too large for any noise or floor to explain. Unless the
+    point `is_final`, no more values are taken for a row that only a floor could excuse.
     """
     (x, fx), rounding = scales.point, epsilon(excess) * scales.terms
     change = neighbour.fx - fx
@@ -55,13 +56,15 @@ def sample_noise(
     is_quiet = miss <= Accuracy.single_sample_noise * rounding
     responds = jnp.abs(change) > 2 * jnp.maximum(miss, jnp.abs(scales.residual) + rounding)
     is_settled = is_quiet & (responds | problem.is_affine)  # which has no plateau
-    is_undecided = (rows & (~is_settled | _rests_on_zeros(problem, scales))) | (excess > 0)
+    may_be_noise = is_final | ~is_settled | (excess <= Accuracy.single_sample_noise * rounding)
+    is_undecided = rows & (~is_settled | _rests_on_zeros(problem, scales))
+    is_undecided |= (excess > 0) & may_be_noise
     worst_excess, worst_miss = largest(
         where(excess > _peak_rounding(scales) * scales.row_sums, excess / scales.terms, 0),
         where(excess > 0, where(is_quiet, miss / scales.terms, jnp.inf), 0),
     )
     no = jnp.zeros_like(rows)
-    noise = Noise(where(is_settled & ~is_undecided, miss, 0), no, no, is_undecided)
+    noise = Noise(where(is_settled & ~is_undecided & (excess == 0), miss, 0), no, no, is_undecided)
     return noise, worst_excess > Accuracy.sample_margin * worst_miss
 
 
