@@ -11,7 +11,7 @@ import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose
-from support import affine, for_a_gpu, monotone_data, run_python
+from support import affine, for_a_gpu, monotone_data, resting_string, run_python, string
 
 import jaxvi
 from jaxvi import NonNegative, Zero, solve, solve_batch
@@ -131,6 +131,22 @@ def test_the_routine_in_its_place_pivots_and_is_right_in_any_units():
     diagonals = np.append(0, matrix.diagonal(-1)), np.zeros(n), np.append(matrix.diagonal(1), 0)
     found = _solve_in_units(*map(single, (units, *diagonals, matrix @ (units * exact))))
     assert_allclose(found / units, exact, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("_new_programs")
+def test_that_routine_solves_and_differentiates_a_string_on_a_floor(monkeypatch):
+    monkeypatch.setattr("jaxvi.linear.banded._solve_tridiagonal", _solve_in_units)
+
+    def height(load):
+        sol = solve(string, jaxvi.Box(-0.5), np.zeros(300, single), (load,))
+        return sol.x.sum(), sol
+
+    slope, sol = jax.jit(jax.grad(height, has_aux=True))(single(8))
+    assert sol.info.linear_solver == "banded LU"
+    assert_allclose(sol.check().x, resting_string(300, 8, -0.5), atol=1e-3)
+    above, below = (resting_string(300, load, -0.5).sum() for load in (8.01, 7.99))
+    assert_allclose(slope, (above - below) / 0.02, rtol=0.02)
 
 
 def test_fit_leaves_out_a_bad_instance_although_no_sum_repeats_exactly():

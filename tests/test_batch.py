@@ -30,7 +30,7 @@ def mixed_lcps(count, n):
 
 
 def force(monkeypatch, schedule, narrow_lanes=1):
-    """With several `narrow_lanes`, a CPU runs the schedule of an accelerator."""
+    """Unless `narrow_lanes` is 1, a CPU runs the schedule of an accelerator."""
     monkeypatch.setattr("jaxvi._call.prepare._programs", Cache())
     monkeypatch.setattr(schedules, "choose_schedule", lambda *_: schedule)
     monkeypatch.setattr(instances, "_CPU_LANES", 128)
@@ -60,7 +60,7 @@ def one_by_one():
 
 @pytest.mark.parametrize(
     ("schedule", "narrow_lanes"),
-    [(Schedule.SEQUENTIAL, 1), (Schedule.LOCKSTEP, 1), (Schedule.LOCKSTEP, 3)],
+    slow_after(3, [(Schedule.SEQUENTIAL, 1), *((Schedule.LOCKSTEP, k) for k in (1, 3, 0))]),
     ids=str,
 )
 def test_each_schedule_takes_the_steps_of_single_solves(
