@@ -155,5 +155,5 @@ class Problem(NamedTuple):
         """An affine f is differentiated once, outside the loop."""
         if not self.is_affine:
             return self
-        jacobian = self.linear.format.linearize(self.f, self.q.project(jnp.zeros_like(like)))
-        return self._replace(fixed_jacobian=jacobian)
+        x = self.q.project(jnp.zeros_like(like))
+        return self._replace(fixed_jacobian=self.linear.format.linearize_constant(self.f, x))

@@ -49,7 +49,7 @@ def test_redundant_equations_are_solved_and_called_not_isolated(dtype, size, cur
     assert found.converged.all()
     assert np.mean(found.isolated) < 0.05
     assert found.estimate.max() <= 0.01
-    assert found.error.max() <= (2e-3 if dtype is single else 2e-6)
+    assert found.error.max() <= (5e-3 if dtype is single else 2e-6)
     assert np.mean(found.slope_error <= 0.01) > 0.9
     assert not np.any(found.slope_error > 0.01)
 

@@ -135,7 +135,7 @@ def test_the_schedule_follows_the_platform():
     assert "xla_cpu_small_call" not in cuda
 
 
-@pytest.mark.parametrize(("reach", "routine"), [(1, "gtsv2"), (3, "getrf")])
+@pytest.mark.parametrize(("reach", "routine"), [(1, "gtsv2|tridiagonal_solve"), (3, "getrf")])
 def test_an_accelerator_solves_no_band_row_by_row(reach, routine):
     def f(u, load):
         return string(u, load) + jnp.pad(u, reach)[: len(u)] / 10
@@ -146,7 +146,7 @@ def test_an_accelerator_solves_no_band_row_by_row(reach, routine):
     assert one(1.0).info.linear_solver == "banded LU"
     for fn, loads in ((one, 1.0), (jax.vmap(one), np.ones(4))):
         cuda = lowered_for("cuda", fn, loads)
-        assert routine in cuda
+        assert re.search(f"custom_call @\\w*({routine})", cuda)
         assert "callback" not in cuda
 
 

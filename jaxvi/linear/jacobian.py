@@ -138,6 +138,10 @@ class JacobianFormat:
     def linearize(self, f: Operator, x: Array) -> Jacobian:
         return Jacobian(jax.linearize(f, x)[1], x)
 
+    def linearize_constant(self, f: Operator, x: Array) -> Jacobian:
+        """For an affine f, whose Jacobian will serve every step."""
+        return self.linearize(f, x)
+
     def entry_pairs(self, jacobian: Jacobian) -> EntryPairs | None:
         """The entries of a Jacobian in this format, if they can be found."""
         return None if jacobian.matrix is None else EntryPairs.of_matrix(jacobian.matrix)

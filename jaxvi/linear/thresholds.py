@@ -36,7 +36,9 @@ MAX_BATCHED_ELIMINATION_SIZE = 10
 #: Up to this n, a solve in a single kernel gains more than LAPACK would.
 MAX_SINGLE_KERNEL_SIZE = 12
 #: Up to this n, the whole Jacobian is formed: picking out the free block would cost more.
-MAX_WHOLE_JACOBIAN_SIZE = 256
+MAX_WHOLE_JACOBIAN_SIZE = 128
+#: The same for one that is constant or comes in blocks, and so costs little.
+MAX_CHEAP_JACOBIAN_SIZE = 256
 
 
 def is_worth_condensing(size: int, inequality_count: int) -> bool:

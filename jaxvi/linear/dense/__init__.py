@@ -27,6 +27,10 @@ class _SmallMatrix(JacobianFormat):
         is_small = x.size <= thresholds.MAX_WHOLE_JACOBIAN_SIZE
         return Jacobian.dense(f, x) if is_small else super().linearize(f, x)
 
+    def linearize_constant(self, f: Operator, x: Array) -> Jacobian:
+        is_small = x.size <= thresholds.MAX_CHEAP_JACOBIAN_SIZE
+        return Jacobian.dense(f, x) if is_small else super().linearize(f, x)
+
     def entry_pairs(self, jacobian: Jacobian) -> EntryPairs:
         if jacobian.matrix is not None:
             return EntryPairs.of_matrix(jacobian.matrix)

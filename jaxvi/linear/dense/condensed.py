@@ -68,7 +68,7 @@ class KKTFormat(JacobianFormat):
 
     def linearize(self, f: Operator, x: Array) -> Jacobian:
         kkt = KKTMatrix.of(f, x, self.primal_size)
-        matrix = kkt.whole() if x.size <= thresholds.MAX_WHOLE_JACOBIAN_SIZE else None
+        matrix = kkt.whole() if x.size <= thresholds.MAX_CHEAP_JACOBIAN_SIZE else None
         return Jacobian(kkt.apply, x, matrix, entries=kkt)
 
 
