@@ -15,7 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxvi._batch import schedules
-from jaxvi._batch.devices import Placement, choose_placement, shard_over
+from jaxvi._batch.devices import Placement, shard_over
 from jaxvi._batch.instances import Batch
 from jaxvi._call.program import Answer, Inputs, Program
 from jaxvi._solution import Solution
@@ -68,7 +68,8 @@ def _vmap(leaves: list[Any], axes: list[int | None], *, program: Program, struct
     def stacked(leaf: Array, is_stacked: bool) -> Array:
         return leaf if is_stacked else jnp.broadcast_to(leaf, (batch.size, *leaf.shape))
 
-    attach = program.jit(_attach_in_groups, batch.batched, choose_placement(batch, None))
+    # f was traced under the caller's mesh, so the compiler must share out any devices.
+    attach = program.jit(_attach_in_groups, batch.batched, Placement())
     attached = jax.tree.leaves(attach(inputs, *jax.tree.map(stacked, results, are_stacked)))
     return attached, [0] * len(attached)
 
