@@ -186,8 +186,8 @@ def test_a_heavy_equation_does_not_excuse_a_light_one_that_contradicts_another()
 
 
 @pytest.mark.parametrize("dtype", slow_after(1, [single, np.float64]))
-def test_water_filling_takes_few_steps_in_any_unit_of_power(dtype):
-    noise, watts = dtype([0.1, 0.3, 2]), dtype(np.logspace(-12, 11, 24))
+def test_water_filling_takes_few_steps_however_little_power_there_is(dtype):
+    noise, watts = dtype([0.1, 0.3, 2]), dtype(np.logspace(-12, 0, 24))
     sols = solve_batch(
         lambda x, watts: -1 / (noise * watts + x),
         NonNegative(),

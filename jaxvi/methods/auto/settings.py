@@ -44,6 +44,8 @@ class Settings:
     nonlinear_sweeps: int = 1
     affine_sweeps: int = 2
     kkt_sweeps: int = 10
+    #: A multiplier's γ gives way to its Schur complement below this ratio, where it would hide g.
+    schur_ratio: float = 1e-3
 
     # All phases
 

@@ -218,15 +218,14 @@ def _gamma(
     # Where ∇f is 0, the prox step is as long as x, or else 1, in any units of f.
     f_max, x_max = largest(jnp.abs(point.fx), jnp.abs(point.x))
     flat_scale = f_max / safe_divisor(x_max)
-    sweeps = settings.nonlinear_sweeps
+    gamma = equilibrate(jacobian, problem.q, settings.nonlinear_sweeps, col_scale, flat_scale)
     if not problem.is_constrained:
-        return equilibrate(jacobian, problem.q, sweeps, col_scale, flat_scale)
-    # In any units of x and of g, x's pivots are the curvature, and a multiplier's is the Schur
-    # complement Σⱼ ∇gⱼ²/γⱼ.
-    col_scale = where(problem.is_primal, col_scale, 0)
-    gamma = equilibrate(jacobian, problem.q, sweeps, col_scale, flat_scale)
+        return gamma
+    # A multiplier's pivot is the Schur complement Σⱼ ∇gⱼ²/γⱼ, which a steep f puts far below its
+    # row's norm. Otherwise the norm is the better guide on games that are not convex.
     schur = jacobian.row_sums(lax.rsqrt(gamma), jnp.square)
-    return where(~problem.is_primal & (schur > 0) & (schur < jnp.inf), schur, gamma)
+    is_far_below = (schur > 0) & (schur < settings.schur_ratio * gamma)
+    return where(~problem.is_primal & is_far_below, schur, gamma)
 
 
 def _relative_if_due(
