@@ -26,7 +26,10 @@ def at_full_precision(fn: Callable[..., T]) -> Callable[..., T]:
 
 
 def _preset(*types: Any) -> Any:
-    """As exact as "highest", which slows JAX 0.12's CPU up to 20 times for a vector."""
+    """A precision as exact as "highest", for operands of one real dtype on a CPU; else None.
+
+    There, JAX 0.12 takes up to 20 times as long for a matrix-vector product at "highest".
+    """
     is_uniform = len({like.dtype for like in types}) == 1 and jax.default_backend() == "cpu"
     return _EXACT.get(types[0].dtype.name) if is_uniform else None
 

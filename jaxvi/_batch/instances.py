@@ -19,6 +19,7 @@ _ACCELERATOR_BYTES = 2**30
 #: A step on this much data takes an accelerator about as long as launching its kernels does, so a
 #: narrower group would be little quicker.
 _NARROW_BYTES = 2**27
+#: A narrow group has one lane in so many, so its steps cost little beyond their launches.
 _NARROWING = 16
 
 

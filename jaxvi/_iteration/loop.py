@@ -244,7 +244,7 @@ class Loop(NamedTuple):
         problem, old, is_due = self.problem, state.verdict, state.is_testing
         scales = Scales.at(problem, candidate.point, linearised)
         verdict = judge(
-            problem, scales, candidate.neighbour, is_due, state.is_not_final, self.is_thorough
+            problem, scales, candidate.neighbour, is_due, state.is_final, self.is_thorough
         )
         is_decided = is_due & (verdict.failed_criterion != UNDECIDED)
         is_solved = is_decided & (verdict.failed_criterion == i32(Criterion.NONE))

@@ -74,11 +74,11 @@ class State(NamedTuple):
         return (self.reason == RUNNING) | self.needs_test | self.needs_recovery
 
     @property
-    def is_not_final(self) -> Array:
-        """Whether another step may follow, or the last one has left a large residual."""
+    def is_final(self) -> Array:
+        """Whether the method has stopped, and its last step has left no large residual."""
         assert self.last_step is not None
         is_far = (self.last_step.error > Accuracy.max_error) & (self.iterations > 0)
-        return (self.reason == RUNNING) | is_far
+        return (self.reason != RUNNING) & ~is_far
 
     @property
     def seems_solved(self) -> Array:

@@ -48,9 +48,9 @@ class Scales(NamedTuple):
             # Its blocks would take several kernels for each product.
             jacobian = Jacobian(functools.partial(dot, jacobian.matrix), inside, jacobian.matrix)
         tolerance, s = Accuracy.backward_tolerance(x), sizes_of(problem, x)
-        weights = [s, jnp.ones_like(x), where(x == 0, sizes_of(problem, 0 * x), 0)] + [
-            inside - x
-        ] * (not problem.is_affine)
+        weights = [s, jnp.ones_like(x), where(x == 0, sizes_of(problem, 0 * x), 0)]
+        if not problem.is_affine:
+            weights.append(inside - x)
         sensitivity, row_sums, of_zeros, *to_inside = jacobian.row_sums_for(*weights)
         has_only_zeros = sensitivity + jnp.abs(point.fx) <= 2 * of_zeros
         if to_inside:

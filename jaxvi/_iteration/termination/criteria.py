@@ -49,15 +49,15 @@ def judge(
     scales: Scales,
     neighbour: Point,
     wanted: Array,
-    is_not_final: Array | bool = False,
+    is_final: Array | bool = True,
     thorough: bool = True,
 ) -> Verdict:
     """x must be exactly on its bounds and kinks, and `neighbour` is from `noise.neighbour_of`.
 
     A lane of a batch whose answer is not `wanted` fails at once, and prolongs no loop. So does a
-    point that seems far off and `is_not_final`: a step costs less than measuring the noise.
+    point that seems far off, unless it `is_final`: a step costs less than measuring the noise.
     """
-    (x, fx), is_final = scales.point, jnp.logical_not(is_not_final)
+    (x, fx), is_final = scales.point, jnp.asarray(is_final)
     wanted &= all_of(jnp.isfinite(fx) & (scales.sizes >= Accuracy.underflow_threshold(x)))
     tolerance = _tolerance(problem, scales)
 

@@ -102,6 +102,7 @@ def estimate_error(
     """
     u, s, project = scales.prox.residual, linear.resolved_sizes, linear.system.prox_jacobian.apply
     amplify, correct = Accuracy.samples + 1, Accuracy.samples + 2  # the last two turns
+    # A flat direction explains τ/ε times the allowed d, and one draw can understate δ.
     margin = Accuracy.sample_margin * Accuracy.backward_tolerance(u) / epsilon(u)
     # The shift is shared by a block, and so must the errors be, or it would hide a weak direction.
     shared_errors = jnp.maximum(linear.errors, epsilon(u) * problem.q.block_average(scales.terms))
