@@ -21,6 +21,7 @@ import workloads
 
 import jaxvi
 from jaxvi._call.cache import Cache
+from jaxvi._iteration.loop import Loop
 from jaxvi._solution.info import Schedule
 from jaxvi.linear.dense import lu
 from jaxvi.problems import obstacle, random_family
@@ -103,7 +104,7 @@ def _by_products(apply: Callable[..., Any], like: jax.Array, chosen: jax.Array) 
     return jax.vmap(apply)(jax.nn.one_hot(chosen, like.size, dtype=like.dtype))
 
 
-_SIZES = "jaxvi.linear.thresholds."
+_SIZES, _LOOP = "jaxvi.linear.thresholds.", "jaxvi._iteration.loop.Loop."
 _NO_SINGLE_KERNEL = {"jaxvi._call.program.try_fuse": _returning(None)}
 _NOT_CONDENSED = {_SIZES + "is_worth_condensing": _returning(False)}
 _NO_LOCKSTEP = {"jaxvi._batch.schedules.choose_schedule": _returning(Schedule.SEQUENTIAL)}
@@ -117,7 +118,7 @@ ABLATIONS = {
     "confirm": Ablation(
         "redundant equations",
         redundant,
-        {"jaxvi._iteration.state.State.seems_solved": np.False_},
+        dict.fromkeys([_LOOP + "confirm", _LOOP + "go_on"], Loop.iterate),
     ),
     "single-kernel": Ablation("LCP, 256 × n = 10", lambda: lcp_batch(10), _NO_SINGLE_KERNEL),
     "single-kernel-in-jit": Ablation(

@@ -2,18 +2,21 @@
 
 import collections
 import warnings
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support import QUICK, affine, box_residual, compilations, counting_identity, program_of
+from support import QUICK, affine, box_residual, compilations, counting_identity
 
 import jaxvi
 from jaxvi import NonNegative, solve, solve_batch
 from jaxvi._batch.chunks import _fixed_width
 from jaxvi._call import compile_time
+from jaxvi._iteration.loop import Loop
+from jaxvi._iteration.termination import criteria
 from jaxvi._jaxpr import interpreter
 from jaxvi.problems import obstacle, random_family
 
@@ -82,7 +85,7 @@ def test_the_fallback_is_compiled_once_and_only_when_needed(size, committed):
 
     assert [run(3.0), run(0.0), run(0.1), run(4.0)] == [
         (1, False),
-        (1, True),
+        (3, True),  # `resume`, `confirm` and `go_on`
         (0, True),
         (0, False),
     ]
@@ -100,16 +103,31 @@ def test_a_point_that_the_quick_test_cannot_decide_gets_the_thorough_one_and_no_
     with compilations() as seen:
         staged = run(2.0)
     whole = jax.jit(run)(2.0)
-    assert len(seen) == 2
+    assert len(seen) == 3
     assert not staged.check().info.isolated
     assert staged.stats == whole.stats
     assert_allclose(staged.x, whole.x)
 
 
 @pytest.mark.usefixtures("_new_programs")
-def test_the_thorough_test_is_compiled_without_the_fallback():
-    assert not solve(redundant, jaxvi.Zero(), np.ones(2), (2.0,)).check().info.isolated
-    assert not program_of(redundant, jaxvi.Zero(), np.ones(2), (2.0,)).has_run_rest
+def test_each_part_is_compiled_only_if_it_is_needed():
+    def parts_traced_by(run):
+        with (
+            mock.patch.object(Loop, "_recover", autospec=True, side_effect=Loop._recover) as a,
+            mock.patch.object(criteria, "measure_noise", wraps=criteria.measure_noise) as b,
+        ):
+            run().check()
+        return {"restarts": a.called, "thorough test": b.called}
+
+    flat = parts_traced_by(lambda: solve(redundant, jaxvi.Zero(), np.ones(2), (2.0,)))
+    assert flat == {"restarts": False, "thorough test": True}
+    hard = parts_traced_by(lambda: solve(*random_family(jax.random.key(0), 50, 0.01)))
+    assert hard == {"restarts": True, "thorough test": False}
+    costs, axes = np.linspace(1, 2, 100), (None, None, 0)
+    easy = parts_traced_by(
+        lambda: solve_batch(lambda x, c: x**3 - c, NonNegative(), 1.0, (costs,), in_axes=axes)
+    )
+    assert easy == {"restarts": False, "thorough test": False}
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

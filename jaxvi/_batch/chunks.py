@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxvi._batch import schedules
 from jaxvi._batch.devices import Placement
-from jaxvi._batch.host_driver import solve_sequentially
+from jaxvi._batch.host_driver import solve_in_stages, starts_with_first
 from jaxvi._batch.instances import Batch
 from jaxvi._batch.vmap_rule import solve_many
 from jaxvi._progress import progress_bar
@@ -33,7 +33,8 @@ def run_in_chunks(batch: Batch, placement: Placement, progress: bool) -> Solutio
     one_cpu = placement.mesh is None and program.on_cpu
     threads = core_count() if one_cpu and program.size <= _THREADED_SIZE else 1
     threads = 1 if program.verbose else threads
-    is_sequential = one_cpu and schedules.choose_schedule(batch) == Schedule.SEQUENTIAL
+    schedule = schedules.choose_schedule(batch)
+    is_sequential = one_cpu and schedule == Schedule.SEQUENTIAL
     compiled: set[int] = program.memoise(
         (_fixed_width, batch.batched, placement, is_sequential), set
     )
@@ -59,8 +60,8 @@ def run_in_chunks(batch: Batch, placement: Placement, progress: bool) -> Solutio
             batch if batch.size == width else batch.transform(lambda v: v[first : first + width])
         )
         with jax.enable_x64(x64), jax.default_device(device):  # these are each thread's own
-            if is_sequential:
-                results = jax.block_until_ready(solve_sequentially(chunk, wanted))
+            if is_sequential or (one_cpu and starts_with_first(program, is_batch=True)):
+                results = jax.block_until_ready(solve_in_stages(chunk, wanted, schedule))
             else:
                 solve = program.jit(solve_many, batch.batched, placement)
                 results = jax.block_until_ready(solve(chunk.inputs))

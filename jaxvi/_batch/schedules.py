@@ -54,7 +54,7 @@ def lockstep(batch: Batch) -> FlatSolution:
         ends = (_rest_in_turn if in_turn else _rest_together)(group, paused)
         return group.vmap(lambda inputs, end: program.loop(inputs).finish(end), ends)
 
-    return _in_groups(run_group, batch)
+    return in_groups(run_group, batch)
 
 
 def _rest_in_turn(group: Batch, paused: State) -> Outcome:
@@ -96,10 +96,10 @@ def differentiable(batch: Batch, answers: Answer, converged: Array) -> Answer:
         chosen, own = batch.select(index), take((answers, converged), index)
         return chosen.vmap(rule, *own) if batch.can_vmap else rule(chosen.inputs, *own)
 
-    return _in_groups(attach, batch) if batch.can_vmap else lax.map(attach, indices(batch.size))
+    return in_groups(attach, batch) if batch.can_vmap else lax.map(attach, indices(batch.size))
 
 
-def _in_groups(fn: Callable[[Array], PyTree], batch: Batch) -> PyTree:
+def in_groups(fn: Callable[[Array], PyTree], batch: Batch) -> PyTree:
     """`fn(indices)` for even groups that fit the lanes. The last may reach past the end."""
     groups = -(-batch.size // batch.lanes)
     if groups == 1:

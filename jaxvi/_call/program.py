@@ -62,7 +62,6 @@ class Program:
     def __post_init__(self) -> None:
         self._memo: dict[Hashable, Any] = {}
         self._single_solves = itertools.count()
-        self.has_run_rest = False  # outside `jit`
 
     def memoise(self, key: Hashable, compute: Callable[[], T]) -> T:
         """`compute()`, kept under `key` until this program is freed."""
@@ -74,22 +73,21 @@ class Program:
     def size(self) -> int:
         return self.traced.layout.size
 
-    @property
-    def often_needs_fallback(self) -> bool:
-        """With constraints or cones, Newton's method seldom finishes a large problem or a batch."""
-        return self.size > self.traced.primal_size or self.traced.has_curved_boundary
-
     def jit(
-        self, fn: Callable[..., Any], *static: Hashable, optimise: bool = True
+        self, fn: Callable[..., Any], *static: Hashable, optimise: bool = True, donates: int = 0
     ) -> Callable[..., Any]:
-        """`fn(self, *static, ...)`, jitted. Only calls outside `jit` can do without `optimise`."""
+        """`fn(self, *static, ...)`, jitted. Only calls outside `jit` can do without `optimise`.
+
+        It may overwrite so many of its first arguments as it `donates`.
+        """
 
         @at_full_precision
         def jaxvi_solve(*arrays: Any) -> Any:
             return fn(self, *static, *arrays)
 
         def jitted() -> Callable[..., Any]:
-            compiled = jax.jit(jaxvi_solve, compiler_options=None if optimise else unoptimised())
+            options = None if optimise else unoptimised()
+            compiled = jax.jit(jaxvi_solve, compiler_options=options, donate_argnums=range(donates))
             return functools.partial(_without_debug_modes, compiled)
 
         return self.memoise((fn, optimise, *static), jitted)

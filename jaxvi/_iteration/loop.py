@@ -8,7 +8,8 @@
 Only the termination test can end a solve as converged. No method can claim that by itself.
 
 `first` is the same loop with only the parts that an easy solve runs, which compile in less than
-half the time. It stops where it would need another part, and `rest` goes on from there.
+half the time. It stops where it would need another part, and `rest` goes on from there; or else
+`go_on` and `confirm` do, which hold one part each.
 """
 
 import functools
@@ -75,20 +76,26 @@ class Loop(NamedTuple):
     max_steps: Array
     history_length: int | None
     verbose: bool
-    is_thorough: bool = True  # False: only the quick test, and no restart or diagnosis
+    is_thorough: bool = True  # False: it stops where the quick test cannot decide
+    recovers: bool = True  # False: it stops where a restart or a diagnosis is due
 
     def whole(self) -> Outcome:
         return self.iterate(self.start()).outcome
 
     def first(self, stragglers: int = 0, patience: int = 0) -> State:
         """The start, the first attempt's steps, and the quick test."""
-        loop = self._replace(method=self.method.first_stage() or self.method, is_thorough=False)
+        method = self.method.first_stage() or self.method
+        loop = self._replace(method=method, is_thorough=False, recovers=False)
         return loop.iterate(loop.start(), stragglers, patience)
 
     def confirm(self, state: State) -> State:
-        """Only the thorough test, of a point that `first` has left undecided."""
+        """Only the thorough test, of a point that the quick one has left undecided."""
         state = state._replace(is_undecided=jnp.array(False))
         return lax.while_loop(lambda state: state.needs_test, self._test, state)
+
+    def go_on(self, state: State) -> State:
+        """All but the thorough test."""
+        return self._replace(is_thorough=False).iterate(state)
 
     def rest(self, state: State) -> Outcome:
         """From where `first` has stopped to the end."""
@@ -105,9 +112,11 @@ class Loop(NamedTuple):
             steps = stepping > stragglers
             if patience is not None:
                 steps, patience = steps | ((stepping > 0) & (patience > 0)), patience - i32(~steps)
-            tests = max_over_batch(state.is_testing | (state.is_recovering & self.is_thorough))
+            tests = max_over_batch(state.is_testing | (state.is_recovering & self.recovers))
             return state, tests & ~steps, tests | steps, patience
 
+        if self.is_thorough:
+            state = state._replace(is_undecided=jnp.array(False))
         first = plan(broadcast_carry(state), i32(patience) if patience else None)
         return lax.while_loop(lambda c: c[2], lambda c: plan(self._turn(*c[:2]), c[3]), first)[0]
 
@@ -122,7 +131,7 @@ class Loop(NamedTuple):
 
         def test(state: State) -> State:
             tested = self._test(state, candidate, linearised)
-            if not self.is_thorough:
+            if not self.recovers:
                 return tested
             return lax.while_loop(lambda state: state.is_recovering, self._recover, tested)
 
@@ -180,9 +189,9 @@ class Loop(NamedTuple):
         return self._record(state, History(residual_norm, zero, i32(StepKind.START)), ~no, None)
 
     def resume(self, state: State) -> State:
-        """From a state of `first`, one with which the whole loop goes on."""
+        """A state of `first`, with room for the method's other phases."""
         method_state = self.method.resume(self.problem, state.point, state.method_state)
-        return state._replace(method_state=method_state, is_undecided=jnp.array(False))
+        return state._replace(method_state=method_state)
 
     def _step(self, old: State, jacobian: Jacobian) -> State:
         info = old.loop_info(old.is_stepping)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import PyTree, epsilon
+from jaxvi._arrays import PyTree
 from jaxvi._flat_problem import Point
 from jaxvi._iteration.accuracy.settings import Accuracy
 from jaxvi._iteration.termination.verdict import Verdict
@@ -79,13 +79,6 @@ class State(NamedTuple):
         assert self.last_step is not None
         is_far = (self.last_step.error > Accuracy.max_error) & (self.iterations > 0)
         return (self.reason != RUNNING) & ~is_far
-
-    @property
-    def seems_solved(self) -> Array:
-        """Undecided, and not merely because the method has got stuck far from a solution."""
-        error = jnp.inf if self.last_step is None else self.last_step.error
-        is_near = error < epsilon(self.residual_norm) ** 0.5
-        return self.is_undecided & ((self.reason == RUNNING) | is_near)
 
     @property
     def outcome(self) -> Outcome:

@@ -27,7 +27,7 @@ class Coloring(JacobianFormat):
         pattern.sum_duplicates()
         size, lengths = pattern.shape[0], np.diff(pattern.indptr)
         self.pattern = pattern
-        self.rows, self.columns = np.repeat(np.arange(size), lengths), pattern.indices
+        self.rows, self.columns = np.arange(size, dtype=np.int32).repeat(lengths), pattern.indices
         # Rows cost a VJP each, and the rest cost at least the longest of them in JVPs.
         descending = np.pad(np.sort(lengths)[::-1], (0, 1))
         cutoff = descending[np.argmin(descending + 2 * np.arange(size + 1))]

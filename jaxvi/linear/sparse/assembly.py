@@ -31,7 +31,8 @@ class DiagonalAssembler:
         self._pattern.sort_indices()
         self._pattern.indices = self._pattern.indices.astype(np.int32)
         self._pattern.indptr = self._pattern.indptr.astype(np.int32)
-        self._places = self._pattern.data - 2  # −1 for an entry that only makes it symmetric
+        self._pattern.data -= 2
+        self._places = self._pattern.data  # −1 for an entry that only makes it symmetric
         self._added = np.flatnonzero(self._places < 0)
         self._lengths = np.diff(self._pattern.indptr)
         self._rows = np.repeat(np.arange(size, dtype=np.int32), self._lengths)
