@@ -5,11 +5,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxvi._arrays import PyTree, is_array, is_staging, is_traced
+from jaxvi._arrays import PyTree, abstract, is_array, is_float, is_staging, is_traced
 from jaxvi._backend.manual_axes import ignoring_manual_axes
 from jaxvi._backend.meshes import with_automatic_axes
 from jaxvi._batch.axes import move_axes
@@ -77,17 +76,9 @@ def solve(
     Raises:
         ValueError, TypeError: For a mistake that can be seen when the call is made.
     """
-    options = Options(
-        method=method,
-        tol=tol,
-        max_steps=max_steps,
-        linear_solver=linear_solver,
-        inequalities=inequalities,
-        equalities=equalities,
-        history=history,
-        verbose=verbose,
-        multipliers=multipliers,
-        gradient_smoothing=gradient_smoothing,
+    options = Options(method, tol, max_steps, linear_solver, inequalities, equalities, history)
+    options = options._replace(
+        verbose=verbose, multipliers=multipliers, gradient_smoothing=gradient_smoothing
     )
     program, inputs, _ = prepare(f, q, parse_x0(x0, options), parse_args(args), options)
     run = functools.partial(with_automatic_axes, functools.partial(_run, program))
@@ -156,10 +147,10 @@ def _raise_if_nan_args(args: PyTree, parameters: list[Any]) -> None:
         (f"args{jax.tree_util.keystr(p)}", leaf) for p, leaf in jax.tree.leaves_with_path(args)
     ]
     for name, leaf in named + [("An array that f closes over", leaf) for leaf in parameters]:
-        inspectable = is_array(leaf) and not is_traced(leaf)
         if (
-            inspectable
-            and jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+            is_array(leaf)
+            and not is_traced(leaf)
+            and is_float(abstract(leaf))
             and np.isnan(leaf).any()
         ):
             raise ValueError(f"{name} holds NaN, and f is not finite at x0.")

@@ -248,8 +248,7 @@ def begin_interior_point(data):
     near = problem.at(jnp.zeros(len(data[1])))
     gamma = jnp.ones_like(near.x)
     x, mu = initial_point(problem, near, gamma=gamma, distance=0.0, min_mu=0.0, settings=SETTINGS)
-    unused = InteriorPointState.unused(problem, near)
-    return unused.begin(problem, problem.at(x), gamma, mu, False, SETTINGS)
+    return InteriorPointState.init(problem, problem.at(x), gamma, mu, SETTINGS)
 
 
 @jax.jit

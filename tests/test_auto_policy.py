@@ -20,12 +20,11 @@ def policy_of(method, size=3, is_affine=False):
     return Policy.for_problem(method.transitions(), problem, method.settings())
 
 
-def attempts(policy, can_shrink_x0, has_pivoted=False, proximal_repeats=False):
+def attempts(policy):
     row, found = jnp.int32(-1), []
-    flags = jnp.array([can_shrink_x0, has_pivoted, proximal_repeats])
-    while (choice := policy.next_attempt(row, *flags)).found:
+    while (choice := policy.next_attempt(row)).found:
         row = choice.row
-        found.append((Phase(int(choice.to)), Start(int(choice.start))))
+        found.append(Phase(int(choice.to)))
     return found
 
 
@@ -56,24 +55,11 @@ def test_transitions_within_an_attempt(phase, exit, expected):
         )
 
 
-def test_the_interior_point_phase_is_the_first_fallback_and_no_attempt_repeats_another():
-    every, from_zero = (attempts(policy_of(jaxvi.Auto()), flag) for flag in (True, False))
-    assert every[:3] == [
-        (Phase.INTERIOR_POINT, Start.RESTART_POINT),
-        (Phase.NEWTON, Start.SHRUNK_X0),
-        (Phase.INTERIOR_POINT, Start.RESTART_POINT),
-    ]
-    assert from_zero == every[:1] + every[3:]
-    lcp = policy_of(jaxvi.Auto(), is_affine=True)
-    assert attempts(lcp, True) == [every[0], (Phase.PIVOTING, Start.RESTART_POINT), *every[1:]]
-    assert attempts(lcp, True, has_pivoted=True) == every
-    others = [attempt for attempt in every if attempt[0] != Phase.PROXIMAL_POINT]
-    assert attempts(lcp, True, has_pivoted=True, proximal_repeats=True) == others
-    assert {phase for phase, _ in from_zero} == {
-        Phase.NEWTON,
-        Phase.INTERIOR_POINT,
-        Phase.PROXIMAL_POINT,
-    }
+def test_the_interior_point_phase_is_the_first_fallback_and_pivoting_the_second():
+    first, *later = attempts(policy_of(jaxvi.Auto()))
+    assert first == Phase.INTERIOR_POINT
+    assert set(later) == {Phase.NEWTON, Phase.INTERIOR_POINT, Phase.PROXIMAL_POINT}
+    assert attempts(policy_of(jaxvi.Auto(), is_affine=True)) == [first, Phase.PIVOTING, *later]
 
 
 @pytest.mark.parametrize(

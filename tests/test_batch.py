@@ -1,5 +1,6 @@
 """`solve_batch` gives what single solves give, on every schedule."""
 
+import functools
 import re
 import signal
 import subprocess
@@ -37,14 +38,19 @@ def force(monkeypatch, schedule, narrow_lanes=1):
     monkeypatch.setattr(instances.Batch, "narrow_lanes", narrow_lanes)
 
 
-@pytest.mark.parametrize("narrow_lanes", slow_after(1, [4, 1]))
-def test_a_last_step_that_needs_the_thorough_test_gets_it_in_lockstep(narrow_lanes, monkeypatch):
+@pytest.mark.parametrize(
+    ("narrow_lanes", "traced"), slow_after(2, [(4, True), (1, False), (1, True)])
+)
+def test_a_last_step_that_needs_the_thorough_test_gets_it_in_lockstep(
+    narrow_lanes, traced, monkeypatch
+):
     def redundant(x, total):
         return jnp.array([1, 2]) * (x.sum() - total)
 
     force(monkeypatch, Schedule.LOCKSTEP, narrow_lanes)
     totals, options = np.linspace(1, 2, 8), {"in_axes": (None, None, 0), "max_steps": 1}
-    sols = jaxvi.solve_batch(redundant, jaxvi.Zero(), np.zeros(2), (totals,), **options)
+    run = functools.partial(jaxvi.solve_batch, redundant, jaxvi.Zero(), np.zeros(2), **options)
+    sols = (jax.jit(run) if traced else run)((totals,))
     assert sols.info.schedule == "lockstep"
     assert not sols.check().info.isolated.any()
     assert_allclose(sols.x.sum(1), totals)

@@ -19,11 +19,8 @@ def move_axes(trees: tuple[PyTree, ...], in_axes: Any) -> tuple[tuple[PyTree, ..
         )
     # The multipliers follow x0, if its leaves agree on an axis.
     start_axes = set(_axis_of_each_leaf("x0", in_axes[1], trees[1][0]))
-    in_axes = (
-        in_axes[0],
-        (in_axes[1], start_axes.pop() if len(start_axes) == 1 else None),
-        in_axes[2],
-    )
+    of_multipliers = start_axes.pop() if len(start_axes) == 1 else None
+    in_axes = in_axes[0], (in_axes[1], of_multipliers), in_axes[2]
     sizes: dict[str, int] = {}
     moved, flags = [], []
     for name, tree, prefix in zip(("q", "x0", "args"), trees, in_axes, strict=True):

@@ -51,10 +51,8 @@ class TracedProblem:
                 name, lambda arrays, *rest: call(combine(arrays), *rest), *examples
             )
 
-        abstract_spec, slots = (
-            combine(converter.passed),
-            combine(map(_Slot, range(len(converter.passed)))).terms(x),
-        )
+        abstract_spec = combine(converter.passed)
+        slots = combine(map(_Slot, range(len(converter.passed)))).terms(x)
         blocks = jax.tree.leaves_with_path(x)
         self._x, self.dtype = x, blocks[0][1].dtype
         self._terms: list[Callable[[Parameters], Term]] = []

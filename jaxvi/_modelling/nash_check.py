@@ -104,10 +104,8 @@ def _second_order_data(
 ) -> tuple[Array, Array, Array]:
     """∇f at x and wherever x's error may put the solution; P on each side of x's kinks; and γ."""
     problem, x = program.problem(parameters), program.traced.flatten(start)
-    point, jacobian = (
-        problem.at(x),
-        problem.linear.format.linearize(problem.f, problem.perturb_inward(x)),
-    )
+    point, inside = problem.at(x), problem.perturb_inward(x)
+    jacobian = problem.linear.format.linearize(problem.f, inside)
     rows = jnp.split(jacobian.row_norms(jnp.ones_like(x)), np.cumsum(sizes))
     shared = [jnp.full_like(own, safe_divisor(norm_inf(own))) for own in rows[:-1]]
     gamma = problem.q.block_average(jnp.concatenate([*shared, safe_divisor(rows[-1])]))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -62,11 +63,7 @@ def solve_all(
     leaves, structure = jax.tree.flatten(jax.tree.map(np.asarray, parse_x0(x0, read)[0]))
     dtype, rng = first.residual.dtype, np.random.default_rng(seed)
     origin = np.concatenate([leaf.ravel() for leaf in leaves])
-    local = {
-        **options,
-        "multipliers": None,
-        "method": options.get("method", Auto(fallback=False)),
-    }
+    local = {"method": Auto(fallback=False)} | options | {"multipliers": None}
 
     found = jax.tree.map(
         lambda leaf: np.asarray(leaf)[None][np.asarray(first.converged)[None]], first
@@ -100,13 +97,8 @@ def solve_all(
 
 
 def _rows(sols: Solution) -> np.ndarray:
-    count = len(sols.status)
-    return np.hstack(
-        [
-            leaf.reshape(count, np.prod(leaf.shape[1:], dtype=int))
-            for leaf in jax.tree.leaves(sols.x)
-        ]
-    )
+    leaves = jax.tree.leaves(sols.x)
+    return np.hstack([leaf.reshape(len(sols), math.prod(leaf.shape[1:])) for leaf in leaves])
 
 
 def _scatter(rng: np.random.Generator, centres: np.ndarray, count: int) -> np.ndarray:

@@ -6,12 +6,4 @@ from jaxvi.problems._grids import friction, obstacle
 from jaxvi.problems._instance import Instance
 from jaxvi.problems._random_family import random_family
 
-__all__ = [
-    "Instance",
-    "Market",
-    "cournot",
-    "diagnostics",
-    "friction",
-    "obstacle",
-    "random_family",
-]
+__all__ = ["Instance", "Market", "cournot", "diagnostics", "friction", "obstacle", "random_family"]

@@ -126,10 +126,8 @@ class _Draft:
         for node, (pair, condition) in self.pairs.items():
             unknown, parametric = self._unknown(node, [pair])
             terms = [(graph.one, pair.row)]
-            for (
-                sign,
-                bound,
-            ) in parametric:  # a `Box` cannot follow `args`, so each gets a multiplier
+            # A `Box` cannot follow `args`, so each such bound gets a multiplier.
+            for sign, bound in parametric:
                 multiplier = graph.leaf(Kind.VARIABLE)
                 terms.append((graph.literal(-sign), multiplier))
                 unknowns.append(Unknown(multiplier, 0, math.inf))

@@ -211,6 +211,5 @@ def _merge(blocks: Sequence[tuple[Shape, Term]], dtype: DTypeLike) -> tuple[Shap
         )
 
     bounds = joined("lower", -math.inf), joined("upper", math.inf)
-    return shape, L1(joined("weight", 0), joined("center", 0), *bounds) if L1 in kinds else Box(
-        *bounds
-    )
+    term = L1(joined("weight", 0), joined("center", 0), *bounds) if L1 in kinds else Box(*bounds)
+    return shape, term

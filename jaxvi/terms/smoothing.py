@@ -17,12 +17,9 @@ def chks_correction(distance: Array, past: Array, smoothing: Array) -> tuple[Arr
     Harker, Kanzow and Smale. `past` says which side of the kink the exact slope was read from.
     """
     info = jnp.finfo(distance.dtype)
-    magnitude = jnp.minimum(
-        jnp.abs(distance), float(info.max) ** 0.5 / 4
-    )  # a bound may be infinite
-    root = jnp.sqrt(
-        jnp.maximum(magnitude * magnitude + 4 * smoothing * smoothing, float(info.tiny))
-    )
+    magnitude = jnp.minimum(jnp.abs(distance), float(info.max) ** 0.5 / 4)  # of an infinite bound
+    square = magnitude * magnitude + 4 * smoothing * smoothing
+    root = jnp.sqrt(jnp.maximum(square, float(info.tiny)))
     d_value = 2 * smoothing * (smoothing / (root + magnitude))
     return d_value, where(past, -d_value, d_value) / root
 

@@ -170,13 +170,9 @@ def _is_below_floors(problem: Problem, scales: Scales, excess: Array) -> Array:
     Demmel and Duff, 1989). The forward error still counts for each entry.
     """
     x = scales.point.x
-    free, every = (
-        scales.jacobian.row_sums(scales.prox.jacobian.free().astype(x.dtype)),
-        scales.row_sums,
-    )
-    errors = Accuracy.shift * epsilon(x) * free + where(
-        problem.is_primal, 0, Accuracy.data_error * every
-    )
+    free = scales.jacobian.row_sums(scales.prox.jacobian.free().astype(x.dtype))
+    of_data = where(problem.is_primal, 0, Accuracy.data_error * scales.row_sums)
+    errors = Accuracy.shift * epsilon(x) * free + of_data
     needed = where(excess == 0, 0, excess / errors)
     sizes = where(problem.is_primal, scales.sizes, 0)
     if problem.linear.is_direct:

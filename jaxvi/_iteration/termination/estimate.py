@@ -36,12 +36,8 @@ class Linearisation(NamedTuple):
     def at(
         cls, problem: Problem, scales: Scales, noise: Noise, tolerance: Array, used_floor: Array
     ) -> "Linearisation":
-        x, s, gamma, eps = (
-            scales.point.x,
-            scales.sizes,
-            scales.pivot_sizes(problem),
-            epsilon(tolerance),
-        )
+        x, s, eps = scales.point.x, scales.sizes, epsilon(tolerance)
+        gamma = scales.pivot_sizes(problem)
         # A bound that only rounding error holds counts as free, since x may belong far from it.
         released = scales.balanced_f - tolerance * problem.q.interior_direction(x)
         prox_jacobian = problem.prox_step(Point(x, released), gamma).jacobian

@@ -37,25 +37,13 @@ def bicgstab(apply: Operator, rhs: Array, atol: Array, max_steps: int) -> Array:
         residual = half - omega * half_image
         rho = jnp.sum(rhs * residual)
         beta = rho / old.rho * alpha / omega
-        return _State(
-            x=old.x + alpha * old.direction + omega * half,
-            residual=residual,
-            direction=residual + beta * (old.direction - omega * image),
-            rho=rho,
-            error=norm(residual),
-            steps=old.steps + 1,
-        )
+        x = old.x + alpha * old.direction + omega * half
+        direction = residual + beta * (old.direction - omega * image)
+        return _State(x, residual, direction, rho, norm(residual), old.steps + 1)
 
-    rhs_norm = norm(rhs)
+    size = norm(rhs)
     return lax.while_loop(
-        lambda s: (s.error > atol) & (s.error < _DIVERGED * rhs_norm) & (s.steps < max_steps),
+        lambda s: (s.error > atol) & (s.error < _DIVERGED * size) & (s.steps < max_steps),
         step,
-        _State(
-            x=jnp.zeros_like(rhs),
-            residual=rhs,
-            direction=rhs,
-            rho=rhs_norm * rhs_norm,
-            error=rhs_norm,
-            steps=i32(0),
-        ),
+        _State(jnp.zeros_like(rhs), rhs, rhs, size * size, size, steps=i32(0)),
     ).x

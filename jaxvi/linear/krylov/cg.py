@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import finite_or_zero, norm, where
+from jaxvi._arrays import finite_or_zero, i32, norm, where
 from jaxvi.linear.base import NewtonSystem
 from jaxvi.linear.jacobian import Operator
 
@@ -51,27 +51,12 @@ def conjugate_gradients(
         z, rho, error = precondition(residual)
         direction = z + rho / old.rho * old.direction
         not_done = definite & (error > atol)
-        x = old.x + alpha * moved
         return _State(
-            x=x,
-            residual=residual,
-            direction=direction,
-            rho=rho,
-            not_done=not_done,
-            definite=definite,
-            steps=old.steps + 1,
+            old.x + alpha * moved, residual, direction, rho, not_done, definite, old.steps + 1
         )
 
     residual = rhs - scaled_jacobian(rhs)
     z, rho, error = precondition(residual)
-    start = _State(
-        x=rhs,
-        residual=residual,
-        direction=z,
-        rho=rho,
-        not_done=error > atol,
-        definite=jnp.array(True),
-        steps=jnp.int32(0),
-    )
+    start = _State(rhs, residual, z, rho, error > atol, definite=jnp.array(True), steps=i32(0))
     end = lax.while_loop(lambda state: state.not_done & (state.steps < max_steps), step, start)
     return end.x, end.definite

@@ -32,10 +32,7 @@ def gmres(apply: Operator, rhs: Array, atol: Array, restart: int) -> Array:
             vector, column = vector - dot(projections, old.basis), column + projections
         below, column = norm(vector), dot(old.rotation, column)
         pivot = jnp.hypot(column[k], below)
-        cos, sin = (
-            where(pivot > 0, column[k] / pivot, 1),
-            where(pivot > 0, below / pivot, 0),
-        )
+        cos, sin = (where(pivot > 0, column[k] / pivot, 1), where(pivot > 0, below / pivot, 0))
         upper, lower = old.rotation[k], old.rotation[k + 1]
         rotated = jnp.stack([cos * upper + sin * lower, cos * lower - sin * upper])
         return _Arnoldi(
@@ -45,22 +42,17 @@ def gmres(apply: Operator, rhs: Array, atol: Array, restart: int) -> Array:
             steps=k + 1,
         )
 
+    def goes_on(state: _Arnoldi) -> Array:
+        return (rhs_norm * jnp.abs(state.rotation[state.steps, 0]) > atol) & (state.steps < restart)
+
     basis = jnp.zeros((restart + 1, rhs.size), rhs.dtype).at[0].set(rhs / rhs_norm)
-    end = lax.while_loop(
-        lambda s: (rhs_norm * jnp.abs(s.rotation[s.steps, 0]) > atol) & (s.steps < restart),
-        step,
-        _Arnoldi(
-            basis, jnp.eye(restart, dtype=rhs.dtype), jnp.eye(restart + 1, dtype=rhs.dtype), i32(0)
-        ),
-    )
+    identity = jnp.eye(restart + 1, dtype=rhs.dtype)
+    end = lax.while_loop(goes_on, step, _Arnoldi(basis, identity[1:, 1:], identity, i32(0)))
 
     def substitute(done: Array, weights: Array) -> Array:
         k = end.steps - 1 - done
-        remaining, pivot = (
-            rhs_norm * end.rotation[k, 0] - end.triangle[k] @ weights,
-            end.triangle[k, k],
-        )
-        return weights.at[k].set(where(pivot > 0, remaining / pivot, 0))
+        remaining = rhs_norm * end.rotation[k, 0] - end.triangle[k] @ weights
+        return weights.at[k].set(where(end.triangle[k, k] > 0, remaining / end.triangle[k, k], 0))
 
     weights = lax.fori_loop(i32(0), end.steps, substitute, jnp.zeros(restart, rhs.dtype))
     return dot(jnp.append(weights, 0), end.basis)

@@ -148,8 +148,7 @@ class BorderedAssembler:
         def solve(rhs: np.ndarray, rtol: float) -> np.ndarray:
             rhs = np.concatenate([rhs, np.zeros(len(unknown) - size)])
             active_part = np.where(unknown, 0, rhs)
-            return (active_part + solve_free(np.where(unknown, rhs - matrix @ active_part, 0)))[
-                :size
-            ]
+            free_part = solve_free(np.where(unknown, rhs - matrix @ active_part, 0))
+            return (active_part + free_part)[:size]
 
         return solve

@@ -40,19 +40,14 @@ class Multigrid:
         from pyamg import ruge_stuben_solver
         from pyamg.relaxation.relaxation import gauss_seidel
 
-        drift = (
-            np.inf
-            if self._reference_values is None
-            else np.linalg.norm(jacobian.data - self._reference_values)
+        old, new, coarsest_size = (
+            self._reference_values,
+            jacobian.data,
+            thresholds.MAX_COARSEST_SIZE,
         )
-        if drift > _MAX_DRIFT * np.linalg.norm(jacobian.data):
-            levels = ruge_stuben_solver(
-                jacobian, max_coarse=thresholds.MAX_COARSEST_SIZE, max_levels=20
-            ).levels
-            self._reference_values, self._transfers = (
-                jacobian.data,
-                [level.P for level in levels[:-1]],
-            )
+        if old is None or np.linalg.norm(new - old) > _MAX_DRIFT * np.linalg.norm(new):
+            levels = ruge_stuben_solver(jacobian, max_coarse=coarsest_size, max_levels=20).levels
+            self._reference_values, self._transfers = new, [level.P for level in levels[:-1]]
         if not self._transfers:
             return lambda rhs, rtol: None
         finest = self._transfers[0].copy()

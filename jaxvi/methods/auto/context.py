@@ -72,10 +72,8 @@ class StepContext(NamedTuple):
     def at(
         cls, problem: Problem, point: Point, jacobian: Jacobian, gamma: Array, **others: Any
     ) -> "StepContext":
-        x, residual = (
-            point.x,
-            problem.prox_step(free_weakly_active(problem, point, gamma), gamma).residual,
-        )
+        x, freed = point.x, free_weakly_active(problem, point, gamma)
+        residual = problem.prox_step(freed, gamma).residual
         scalars = _measure(gamma, (residual, x), (jnp.abs(residual), jnp.abs(x)))
         sizes = Sizes(residual, jacobian.row_sums(jnp.abs(x)), *scalars)
         return cls(problem, point, jacobian, gamma, sizes, **others)

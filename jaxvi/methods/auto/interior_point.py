@@ -62,41 +62,13 @@ class InteriorPointState(NamedTuple):
     mu_increases: Array  # how often the phase has begun again with a larger μ₀
 
     @classmethod
-    def unused(cls, problem: Problem, start: Point) -> "InteriorPointState":
-        """Placeholders for what `begin` sets."""
-        types, one = (
-            jax.eval_shape(lambda: Barriers.of(problem.q, start.x)),
-            jnp.ones((), start.x.dtype),
-        )
-        barriers = jax.tree.map(
-            lambda like: jnp.full(like.shape, is_float(like), like.dtype), types
-        )
-        return cls(
-            barriers=barriers,
-            point=start,
-            pairs=barriers.map(lambda b: Pairs(*[jnp.ones(b.exists.shape, one.dtype)] * 2)),
-            mu=one,
-            stall=StallDetector.init(one),
-            crossover_mu=one,
-            residual_fraction=one,
-            short_steps=i32(0),
-            is_monotone=jnp.array(True),
-            mu_increases=i32(0),
-        )
-
-    def begin(
-        self,
-        problem: Problem,
-        point: Point,
-        gamma: Array,
-        mu: Array,
-        increases_mu: Array,
-        settings: Settings,
+    def init(
+        cls, problem: Problem, point: Point, gamma: Array, mu: Array, settings: Settings
     ) -> "InteriorPointState":
         """At the x and μ₀ that `initial_point` gave."""
         barriers = Barriers.of(problem.q, point.x)
         x, distance = (barriers.split(problem.q.layout, v) for v in (point.x, jnp.sqrt(mu / gamma)))
-        return InteriorPointState(
+        return cls(
             barriers=barriers,
             point=point,
             pairs=barriers.map(lambda b, x, distance: b.centred(x, mu, distance), x, distance),
@@ -106,8 +78,14 @@ class InteriorPointState(NamedTuple):
             residual_fraction=jnp.ones_like(mu),
             short_steps=i32(0),
             is_monotone=jnp.array(True),
-            mu_increases=self.mu_increases + i32(increases_mu),
+            mu_increases=i32(0),
         )
+
+    @classmethod
+    def unused(cls, problem: Problem, start: Point, settings: Settings) -> "InteriorPointState":
+        """Placeholders of the right types."""
+        types = jax.eval_shape(lambda: cls.init(problem, start, start.x, start.x[0], settings))
+        return jax.tree.map(lambda like: jnp.full(like.shape, is_float(like), like.dtype), types)
 
     def pose(self, context: StepContext, targets: _Targets | None = None) -> Subproblem:
         """The one in which each product s·z goes to its target; for the predictor, to 0."""

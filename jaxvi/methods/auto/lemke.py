@@ -111,10 +111,8 @@ def _lemke(columns: Array, offset: Array, upper_bounds: Array, max_pivots: int) 
     def pivot_once(old: _Tableau) -> _Tableau:
         columns, first = old.update.applied_to(old.columns), old.pivots == 0
         is_place = old.nonbasic == old.entering
-        column = dynamic_index(
-            columns,
-            jnp.sum(where(is_place, jnp.arange(size + 1, dtype=jnp.int32), 0), dtype=jnp.int32),
-        )
+        places = where(is_place, jnp.arange(size + 1, dtype=jnp.int32), 0)
+        column = dynamic_index(columns, jnp.sum(places, dtype=jnp.int32))
         # How far the entering variable can rise before a basic one meets a bound.
         distances = jnp.maximum(where(column < 0, old.values, old.basic_bounds - old.values), 0)
         ratios = where(first, old.values, distances) / jnp.abs(column)

@@ -39,7 +39,6 @@ class Transition(NamedTuple):
     on: Signal | None = None  # its exit; None for any
     limits: NewtonLimits = Settings.newton_limits  # of a Newton phase
     relative_scaling: bool = False  # measure each entry of x by its own size when choosing γ
-    needs_shrunk_x0: bool = False  # skipped if shrinking leaves x0 where it is, as it does 0
     max_size: float = np.inf  # skipped for more unknowns
 
     @property
@@ -67,8 +66,8 @@ TRANSITIONS = (
     # attempt, the third, and so on.
     Transition(_P.INTERIOR_POINT, _S.RESTART_POINT),
     Transition(_P.PIVOTING, _S.RESTART_POINT, max_size=Settings.lemke_max_size),
-    Transition(_P.NEWTON, _S.SHRUNK_X0, needs_shrunk_x0=True),
-    Transition(_P.INTERIOR_POINT, _S.RESTART_POINT, needs_shrunk_x0=True),
+    Transition(_P.NEWTON, _S.SHRUNK_X0),
+    Transition(_P.INTERIOR_POINT, _S.RESTART_POINT),
     Transition(_P.PROXIMAL_POINT, _S.RESTART_POINT),
     Transition(_P.NEWTON, _S.X0, relative_scaling=True, limits=Settings.persistent_limits),
     Transition(_P.PROXIMAL_POINT, _S.RESTART_POINT, relative_scaling=True),
@@ -122,18 +121,10 @@ class Policy(NamedTuple):
         on = np.array([0 if row.on is None else row.on for row in self.rows], np.int32)
         return self._first((phase == after) & ((exit == on) | (on == 0)))
 
-    def next_attempt(
-        self, last_row: Array, can_shrink_x0: Array, has_pivoted: Array, proximal_repeats: Array
-    ) -> Choice:
-        """The first row past `last_row` that begins an attempt, and would not repeat one."""
-        pivots = np.array([row.to == Phase.PIVOTING for row in self.rows])
-        is_proximal = np.array([row.to == Phase.PROXIMAL_POINT for row in self.rows])
+    def next_attempt(self, last_row: Array) -> Choice:
+        """The first row past `last_row` that begins an attempt."""
         begins = np.array([row.begins_attempt for row in self.rows])
-        needs_shrunk_x0 = np.array([row.needs_shrunk_x0 for row in self.rows])
-        is_later = np.arange(len(self.rows), dtype=np.int32) > last_row
-        repeats = (~can_shrink_x0 & needs_shrunk_x0) | (has_pivoted & pivots)
-        repeats |= proximal_repeats & is_proximal
-        return self._first(~repeats & (is_later & begins))
+        return self._first(begins & (np.arange(len(self.rows), dtype=np.int32) > last_row))
 
     def _first(self, matches: Array) -> Choice:
         index = jax.lax.argmax(matches, 0, jnp.int32)

@@ -60,19 +60,15 @@ class Attempts(NamedTuple):
     number: Array  # counted from 1
     row: Array  # of the policy, which began this one; −1 for the first
     relative_scaling: Array
-    began_by_pivoting: Array
-    proximal_start: Array  # (n,): where the last proximal-point phase began; infinite before any
     restart_point: RestartPoint
     failures: FailureCounts
 
     @classmethod
-    def init(cls, start: Point, phase: Array) -> "Attempts":
+    def init(cls, start: Point) -> "Attempts":
         return cls(
             number=i32(1),
             row=i32(-1),
             relative_scaling=jnp.array(False),
-            began_by_pivoting=phase == i32(Phase.PIVOTING),
-            proximal_start=jnp.full_like(start.x, jnp.inf),
             restart_point=RestartPoint.at(start),
             failures=FailureCounts.init(),
         )
@@ -140,3 +136,8 @@ class AutoState(NamedTuple):
     fixed_gamma: Array | None  # (n,)
     unprojected: Point | None  # the iterate, if it may lie outside dom q: see `extrapolation`
     certificate: Array | None  # (n,): the multipliers last given to Farkas's test
+
+    @property
+    def mu(self) -> Array | float:
+        interior_point = self.phase_states.interior_point
+        return jnp.nan if interior_point is None else interior_point.mu

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import any_of, epsilon, i32, largest, mean_of, safe_divisor, where
+from jaxvi._arrays import any_of, epsilon, i32, largest, safe_divisor, where
 from jaxvi._backend.control_flow import cond_any
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._solution import Reason, Stats, StepKind
@@ -87,7 +87,7 @@ class PhasedMethod(Method):
         if weighting.weights is not None:
             jacobian = jacobian.with_row_weights(weighting.weights)
         gamma = _gamma(problem, point, jacobian, state, settings)
-        if problem.is_affine and self.gamma is None and policy.has_restarts:
+        if self.gamma is None and policy.has_restarts:
             gamma = _relative_if_due(problem, point, jacobian, state, gamma)
         if problem.q.has_smooth_part:  # which the interior-point phase linearises along with f
             _, curvature = problem.q.smooth_part(point.x)
@@ -129,7 +129,7 @@ class PhasedMethod(Method):
             kind=first_that_holds(*kinds, otherwise=StepKind.NEWTON),
             state=new,
             reason=where(switched, RUNNING, result.exit),
-            details=StepDetails.of(state.phase, new, result.exit, switched),
+            details=StepDetails(state.phase, new.mu, result.exit, new.phase, switched),
         )
 
     def plan_restart(
@@ -211,10 +211,6 @@ def _gamma(
         return state.fixed_gamma
     col_scale = state.weighting.col_scale
     col_scale = jnp.ones_like(point.x) if col_scale is None else col_scale
-    if state.attempts is not None:
-        magnitudes = problem.q.block_average(jnp.abs(point.x))
-        magnitudes = where(magnitudes > 0, magnitudes, mean_of(magnitudes))
-        col_scale = where(state.attempts.relative_scaling & (magnitudes > 0), magnitudes, col_scale)
     # Where ∇f is 0, the prox step is as long as x, or else 1, in any units of f.
     f_max, x_max = largest(jnp.abs(point.fx), jnp.abs(point.x))
     flat_scale = f_max / safe_divisor(x_max)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import all_of, any_of, hash_uniform, i32, mean_of, tree_where, where
+from jaxvi._arrays import any_of, hash_uniform, i32, mean_of, tree_where, where
 from jaxvi._backend.control_flow import cond_any
 from jaxvi._flat_problem import Point, Problem
 from jaxvi._solution import Reason, Stats, StepKind
@@ -40,7 +40,7 @@ def initial_state(
     return AutoState(
         phase=first.to,
         phase_states=PhaseStates(NewtonState.init(start, first.limits), None, None),
-        attempts=Attempts.init(start, first.to) if prepares_restarts else None,
+        attempts=Attempts.init(start) if prepares_restarts else None,
         weighting=Weighting(),
         fixed_gamma=_fixed_gamma(problem, start, settings, gamma),
         unprojected=None,
@@ -58,7 +58,7 @@ def with_fallback_phases(
     return state._replace(
         phase_states=PhaseStates(
             state.phase_states.newton,
-            InteriorPointState.unused(problem, point) if has_interior_point else None,
+            InteriorPointState.unused(problem, point, settings) if has_interior_point else None,
             ProximalPointState.init(point, settings) if has_proximal_point else None,
         ),
         weighting=Weighting.init(problem, point.x) if policy.has_restarts else Weighting(),
@@ -118,18 +118,9 @@ def plan_restart(
     restart_point, x0 = attempts.restart_point, loop.start.x
 
     # Choose the row, or give up.
-    shrunk_x0 = problem.q.project(settings.x0_factor * x0)
     same_attempt = policy.within_attempt(state.phase, exit)
-    # With a fixed γ, the proximal-point phase takes the same steps again from the same point.
-    same_start = all_of(restart_point.point.x == attempts.proximal_start)
-    next_attempt = policy.next_attempt(
-        attempts.row,
-        can_shrink_x0=any_of(shrunk_x0 != x0),
-        has_pivoted=attempts.began_by_pivoting,
-        proximal_repeats=same_start & (state.fixed_gamma is not None),
-    )
     has_failed = ~same_attempt.found
-    choice = tree_where(has_failed, next_attempt, same_attempt)
+    choice = tree_where(has_failed, policy.next_attempt(attempts.row), same_attempt)
     failures = tree_where(has_failed, attempts.failures.add(exit), attempts.failures)
     gives_up = has_failed & (~choice.found | failures.is_hopeless(problem, settings))
     reason = where(gives_up, failures.final_reason(problem), RUNNING)
@@ -147,7 +138,8 @@ def plan_restart(
         min_mu=where(increases_mu, settings.mu_increase * interior_point.mu, 0),
         settings=settings,
     )
-    x = _start_of(choice, x0, shrunk_x0, restart_point.point.x, settings)
+    inside = where(problem.q.interior_direction(x0) == 0, x0, interior_x)
+    x = _start_of(choice, inside, restart_point.point.x, settings)
     x = where(choice.to == i32(Phase.INTERIOR_POINT), interior_x, x)
     x = where(resumes, interior_point.point.x, x)
     is_infeasible = reason == i32(Reason.INFEASIBLE)
@@ -159,11 +151,9 @@ def plan_restart(
         start = tree_where(start.is_finite, weighting.weighted(start), restart_point.point)
         begun = cond_any(
             (choice.to == i32(Phase.INTERIOR_POINT)) & ~resumes,
-            lambda: interior_point.begin(
-                problem, start, restart_point.gamma, mu, increases_mu, settings
-            ),
+            lambda: InteriorPointState.init(problem, start, restart_point.gamma, mu, settings),
             interior_point,
-        )
+        )._replace(mu_increases=interior_point.mu_increases + i32(increases_mu))
         phase_states = PhaseStates(
             NewtonState.init(start, choice.limits),
             begun,
@@ -171,14 +161,12 @@ def plan_restart(
         )
         begins_attempt = has_failed & ~gives_up
         is_new_start = choice.start >= i32(Start.X0)
-        is_proximal = choice.to == i32(Phase.PROXIMAL_POINT)
         new_attempts = attempts._replace(
             number=attempts.number + i32(begins_attempt),
             row=where(begins_attempt, choice.row, attempts.row),
             relative_scaling=where(
                 begins_attempt, choice.relative_scaling, attempts.relative_scaling
             ),
-            proximal_start=where(is_proximal, start.x, attempts.proximal_start),
             restart_point=tree_where(is_new_start, RestartPoint.at(start), restart_point),
             failures=failures,
         )
@@ -193,7 +181,9 @@ def plan_restart(
             kind=where(restarts, i32(StepKind.RESTART), i32(StepKind.NONE)),
             state=new,
             reason=reason,
-            details=StepDetails.of(state.phase, new, exit, ~gives_up, choice.start, gives_up),
+            details=StepDetails(
+                state.phase, new.mu, exit, choice.to, ~gives_up, choice.start, gives_up
+            ),
         )
 
     return Restart(problem.q.project(x), needs_x=~gives_up | is_infeasible, begin=begin)
@@ -220,13 +210,11 @@ def _with_weights(
     return cond_any(wanted & any_of(weighting.weights != 1), lambda: new, state)
 
 
-def _start_of(
-    choice: Choice, x0: Array, shrunk_x0: Array, restart_x: Array, settings: Settings
-) -> Array:
+def _start_of(choice: Choice, x0: Array, restart_x: Array, settings: Settings) -> Array:
     uniform = hash_uniform(x0.shape, x0.dtype, settings.perturbation_seed)
     perturbed_x0 = where(x0 == 0, uniform, settings.perturbed_x0_factor * x0 * 10**uniform)
     x = where(choice.start == i32(Start.X0), x0, restart_x)
-    x = where(choice.start == i32(Start.SHRUNK_X0), shrunk_x0, x)
+    x = where(choice.start == i32(Start.SHRUNK_X0), settings.x0_factor * x0, x)
     return where(choice.start == i32(Start.PERTURBED_X0), perturbed_x0, x)
 
 
@@ -236,26 +224,10 @@ class StepDetails(NamedTuple):
     phase: Array
     mu: Array | float
     exit: Array
-    switched: Array
-    gives_up: Array | bool
     next_phase: Array
-    start: Array | int
-
-    @classmethod
-    def of(
-        cls,
-        phase: Array,
-        new: AutoState,
-        exit: Array,
-        switched: Array,
-        start: Array | int = Start.CURRENT_POINT,
-        gives_up: Array | bool = False,
-    ) -> "StepDetails":
-        interior_point = new.phase_states.interior_point
-        mu = jnp.nan if interior_point is None else interior_point.mu
-        return cls(
-            phase, mu, exit, switched, gives_up=gives_up, next_phase=new.phase, start=i32(start)
-        )
+    switched: Array
+    start: Array | int = int(Start.CURRENT_POINT)
+    gives_up: Array | bool = False
 
     def describe(self) -> tuple[str, float | None, str]:
         """On the host: the phase, μ if it has one, and any switch with its reason."""
