@@ -187,7 +187,7 @@ assert x.devices() == {jax.devices()[1]}, x.devices()"""
 def test_a_dense_solve_needs_no_package_that_jax_does_not():
     script = """
 import sys
-sys.modules.update(dict.fromkeys(["qdldl", "pyamg", "threadpoolctl", "tqdm", "optax"]))
+sys.modules.update(dict.fromkeys(["feral", "qdldl", "pyamg", "threadpoolctl", "tqdm", "optax"]))
 import jaxvi
 assert abs(jaxvi.solve(lambda x: x**3 - 8, jaxvi.NonNegative(), 1.0).check().x - 2) < 1e-5"""
     result = run_python("-c", script)

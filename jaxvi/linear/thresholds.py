@@ -63,5 +63,7 @@ MAX_FULL_PATTERN_SIZE = 2048
 MAX_REQUESTED_ENTRIES_PER_ROW = 200
 #: A rank-one part of P fills its whole block, so a longer one borders the matrix instead.
 MAX_FILLED_BLOCK = 16
+#: Past so many operations in one LDLᵀ, dense fronts and a better order repay their overhead.
+MAX_SIMPLICIAL_WORK = 10**9
 #: Multigrid factorises its coarsest matrix once that is this small.
 MAX_COARSEST_SIZE = 500

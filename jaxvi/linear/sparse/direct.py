@@ -7,6 +7,8 @@ import numpy as np
 import scipy.sparse.linalg
 from scipy.sparse import csr_array
 
+from jaxvi.linear import thresholds
+from jaxvi.linear.sparse.multifrontal import Multifrontal, work_with_minimum_degree
 from jaxvi.linear.sparse.superlu import SuperLU
 
 _PIVOT_FLOOR = 1e-9  # for a matrix whose rows have norms near 1
@@ -70,10 +72,12 @@ def _fill_reducing_order(matrix: csr_array, on_diagonal: bool) -> np.ndarray:
 
 
 class SymmetricLDL:
-    """QDLDL, for matrices of one symmetric pattern that has its whole diagonal.
+    """LDLᵀ, for matrices of one symmetric pattern that has its whole diagonal.
 
-    It does not pivot. That is safe for a quasi-definite matrix, such as that of a monotone KKT
-    system, once its diagonal is kept off 0. Refinement then removes that change.
+    QDLDL is quickest while its minimum-degree order leaves little fill. It does not pivot. That is
+    safe for a quasi-definite matrix, such as that of a monotone KKT system, once its diagonal is
+    kept off 0. Refinement then removes that change. With much fill, as on a grid of coupled
+    blocks, the `Multifrontal` method can be a hundred times as quick.
     """
 
     def __init__(self, pattern: csr_array) -> None:
@@ -84,28 +88,20 @@ class SymmetricLDL:
             (np.ones(len(self._lower)), pattern.indices[self._lower], pointers), pattern.shape
         )
         self._lengths, self._diagonal = np.diff(pointers), pointers[1:] - 1
-        self._solver: Any = None
+        self._pivots = work_with_minimum_degree(self._upper) > thresholds.MAX_SIMPLICIAL_WORK
+        self._solver: Any = Multifrontal() if self._pivots else None
 
     def factorise(
         self, matrix: csr_array, signs: np.ndarray
     ) -> Callable[[np.ndarray], np.ndarray | None]:
         """For a `matrix` that is symmetric once its rows have `signs`. None if it fell short."""
-        import qdldl
-
-        upper = self._upper
-        upper.data = matrix.data.take(self._lower) * signs.repeat(self._lengths)
-        upper.data[self._diagonal] += _PIVOT_FLOOR * signs
-        try:
-            if self._solver is None:
-                self._solver = qdldl.Solver(upper, upper=True)
-            else:
-                self._solver.update(upper, upper=True)
-        except (RuntimeError, ValueError):  # a zero pivot
+        self._upper.data = matrix.data.take(self._lower) * signs.repeat(self._lengths)
+        if not (self._solver.factorise(self._upper) if self._pivots else self._simplicial(signs)):
             return lambda rhs: None
         solver = self._solver
 
         def solve(rhs: np.ndarray) -> np.ndarray | None:
-            solution, residual, error = np.zeros_like(rhs), rhs, 1.0
+            solution, residual, error = np.zeros_like(rhs), rhs, np.inf
             size = abs(rhs).max()
             for _ in range(_MAX_REFINEMENTS):
                 better = solution + solver.solve(signs * residual)
@@ -114,6 +110,21 @@ class SymmetricLDL:
                 solution = better if error < before else solution
                 if not _GOOD_RESIDUAL < error < before / 4:
                     break
-            return solution if min(error, before) <= _FAIR_RESIDUAL else None
+            # An LU would improve only on a factorisation that has not pivoted.
+            limit = np.inf if self._pivots else _FAIR_RESIDUAL
+            return solution if min(error, before) < limit else None
 
         return solve
+
+    def _simplicial(self, signs: np.ndarray) -> bool:
+        import qdldl
+
+        self._upper.data[self._diagonal] += _PIVOT_FLOOR * signs
+        try:
+            if self._solver is None:
+                self._solver = qdldl.Solver(self._upper, upper=True)
+            else:
+                self._solver.update(self._upper, upper=True)
+        except (RuntimeError, ValueError):  # a zero pivot
+            return False
+        return True
