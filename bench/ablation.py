@@ -1,9 +1,11 @@
 """What each fast path is worth: a workload's time with it, and with it switched off.
 
     python bench/ablation.py [NAME ...]
+    python bench/ablation.py --transitions
 
 A fast path stays only if switching it off costs a fifth on the paper's family or on two unrelated
-workloads, or a factor of two on one. Its compile time counts against it.
+workloads, or a factor of two on one. Its compile time counts against it. The second command does
+the same for the rows of `Auto`'s table: each stays only if some problem needs it.
 """
 
 import argparse
@@ -14,6 +16,7 @@ from unittest import mock
 
 import applications
 import common
+import hard_problems
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +27,7 @@ from jaxvi._call.cache import Cache
 from jaxvi._iteration.loop import Loop
 from jaxvi._solution.info import Schedule
 from jaxvi.linear.dense import lu
+from jaxvi.methods.auto.policy import TRANSITIONS
 from jaxvi.problems import obstacle, random_family
 
 Run = Callable[[], jaxvi.Solution | list[jaxvi.Solution] | jax.Array]
@@ -199,10 +203,38 @@ def timer(ablation: Ablation, switched_off: bool) -> Callable[[], float]:
     return seconds
 
 
+def steps_with(table: tuple[Any, ...], solve: hard_problems.Solve) -> float:
+    """Infinite if it fails."""
+    with (
+        mock.patch("jaxvi._call.prepare._programs", Cache()),
+        mock.patch("jaxvi.methods.auto.TRANSITIONS", table),
+    ):
+        sol = solve()
+    return int(sol.stats.newton_steps) if sol.converged else np.inf
+
+
+def transitions() -> None:
+    common.print_header("to", "from", "after", "problem", "steps", "without the row")
+    for place in range(min(hard_problems.NEEDED_BY), len(TRANSITIONS)):
+        row, (name, build) = TRANSITIONS[place], hard_problems.NEEDED_BY[place]
+        others = TRANSITIONS[:place] + TRANSITIONS[place + 1 :]
+        steps, without = (steps_with(table, build()) for table in (TRANSITIONS, others))
+        after = "a failure" if row.after is None else row.after.name
+        outcome = "unsolved" if without == np.inf else without
+        common.print_row([row.to.name, row.start.name, after, name, steps, outcome])
+        if not 2 * steps < without:
+            raise AssertionError(f"{name} does not need row {place}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", choices=[[], *ABLATIONS], metavar="NAME")
-    names = parser.parse_args().names or ABLATIONS
+    parser.add_argument("--transitions", action="store_true", help="and no fast path")
+    options = parser.parse_args()
+    if options.transitions:
+        transitions()
+        return
+    names = options.names or ABLATIONS
     common.keep_to_one_core()
     common.print_machine()
     one_market()()  # so that no first call pays for starting JAX

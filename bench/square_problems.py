@@ -16,6 +16,12 @@ _SIZE = 10
 _GRID = np.arange(1, _SIZE + 1) / (_SIZE + 1)
 
 
+def starts_around(x0: np.ndarray, random_count: int = 7) -> list[np.ndarray]:
+    far = x0 if x0.any() else np.ones_like(x0)
+    factors = 10 ** np.random.default_rng(0).uniform(-1, 1, (random_count, len(x0)))
+    return [x0, 10 * far, 100 * far, *(np.where(x0 == 0, 1, x0) * factors)]
+
+
 def _starting_at(*x0: float) -> Callable[[Callable[[Array], Array]], None]:
     return lambda f: SYSTEMS.update({f.__name__: (f, np.array(x0, float))})
 

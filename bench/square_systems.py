@@ -13,18 +13,12 @@ import jax
 import numpy as np
 import scipy.optimize
 from common import print_header, print_machine, print_row
-from square_problems import SYSTEMS
+from square_problems import SYSTEMS, starts_around
 
 import jaxvi
 
 Function = Callable[[Any], Any]
 SOLVERS = "Auto", "Newton", "hybr", "lm"
-
-
-def starts_around(x0: np.ndarray, random_count: int = 7) -> list[np.ndarray]:
-    far = x0 if x0.any() else np.ones_like(x0)
-    factors = 10 ** np.random.default_rng(0).uniform(-1, 1, (random_count, len(x0)))
-    return [x0, 10 * far, 100 * far, *(np.where(x0 == 0, 1, x0) * factors)]
 
 
 def is_root(f: Function, jacobian: Function, x: Any) -> bool:

@@ -143,11 +143,11 @@ class Problem(NamedTuple):
         return any_of(prox_jacobian.apply(where(jnp.isfinite(change), 0, signs)) != 0)
 
     def with_row_weights(self, weights: Array) -> "Problem":
-        """0 ∈ W(f + ∂q), which has the same solutions."""
+        """0 ∈ W(f + ∂q), which has the same solutions if only equations have negative weights."""
         fixed = self.fixed_jacobian
         return self._replace(
             f=lambda x: weights * self.f(x),
-            q=self.q._replace(weights=weights),
+            q=self.q._replace(weights=jnp.abs(weights)),
             fixed_jacobian=None if fixed is None else fixed.with_row_weights(weights),
         )
 

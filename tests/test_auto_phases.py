@@ -44,7 +44,13 @@ def context_at(problem, point, phase):
 def plain_search(context, subproblem):
     prox = subproblem.prox_step(context)
     solve = context.problem.linear.factorise(subproblem.newton_system(context, prox))
-    return SearchPlan.plain(context, subproblem, prox, solve(prox.residual, 0.0)), solve
+    return SearchPlan.plain(
+        context,
+        subproblem,
+        prox,
+        subproblem.newton_system(context, prox),
+        solve(prox.residual, 0.0),
+    ), solve
 
 
 def search_along(context, direction):
@@ -247,7 +253,9 @@ def begin_interior_point(data):
     problem = lcp(*data)
     near = problem.at(jnp.zeros(len(data[1])))
     gamma = jnp.ones_like(near.x)
-    x, mu = initial_point(problem, near, gamma=gamma, distance=0.0, min_mu=0.0, settings=SETTINGS)
+    x, mu = initial_point(
+        problem, near, gamma=gamma, distance=0.0, start_size=np.inf, min_mu=0.0, settings=SETTINGS
+    )
     return InteriorPointState.init(problem, problem.at(x), gamma, mu, SETTINGS)
 
 

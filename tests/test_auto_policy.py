@@ -55,11 +55,11 @@ def test_transitions_within_an_attempt(phase, exit, expected):
         )
 
 
-def test_the_interior_point_phase_is_the_first_fallback_and_pivoting_the_second():
+def test_the_interior_point_phase_is_the_first_fallback_after_any_pivoting():
     first, *later = attempts(policy_of(jaxvi.Auto()))
     assert first == Phase.INTERIOR_POINT
     assert set(later) == {Phase.NEWTON, Phase.INTERIOR_POINT, Phase.PROXIMAL_POINT}
-    assert attempts(policy_of(jaxvi.Auto(), is_affine=True)) == [first, Phase.PIVOTING, *later]
+    assert attempts(policy_of(jaxvi.Auto(), is_affine=True)) == [Phase.PIVOTING, first, *later]
 
 
 @pytest.mark.parametrize(
@@ -85,7 +85,7 @@ def test_each_program_holds_only_the_phases_that_it_can_reach(size, is_affine, f
 
 def test_the_table_can_be_carried_out():
     """These hold for any edit of it that `switching` supports."""
-    assert {row.on for row in TRANSITIONS} | {Signal.FINISHED} == {None, *Signal}
+    assert {row.on for row in TRANSITIONS} == {None, *Signal}
     for row in TRANSITIONS:
         if row.start == Start.CURRENT_POINT:  # a switch in place prepares only the Newton phase
             assert not row.begins_attempt
@@ -103,7 +103,7 @@ def test_the_table_can_be_carried_out():
         ({"NO_PROGRESS": 6, "NONFINITE": 4}, False, "NONFINITE"),
         ({"NO_PROGRESS": 8, "PLATEAU": 2}, False, "PLATEAU"),
         ({"NO_PROGRESS": 8, "DIVERGED": 2}, False, "DIVERGED"),
-        ({"DIVERGED": 5}, True, "DIVERGED"),
+        ({"DIVERGED": 5}, False, "DIVERGED"),
         ({"DIVERGED": 2, "PRECISION_LIMIT": 3}, True, "PRECISION_LIMIT"),
         ({"NO_PROGRESS": 1, "INFEASIBLE": 1}, True, "INFEASIBLE"),
     ],

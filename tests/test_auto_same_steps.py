@@ -28,7 +28,10 @@ def billups_instances():
 def lcp_instances():
     """Newton's method finishes the first, which starts on the vertex, and not the second."""
     matrix, offset = monotone_data(16, seed=1, ridge=0.01)
-    return np.array([np.zeros(16), np.ones(16)]), (np.array([matrix] * 2), np.array([offset] * 2))
+    return np.array([np.zeros(16), np.ones(16)]), (
+        np.array([matrix + 9 * np.eye(16), matrix]),
+        np.array([offset] * 2),
+    )
 
 
 def lasso_instances():
@@ -44,7 +47,14 @@ CASES = {
         {},
         "NEWTON INTERIOR_POINT PROXIMAL RESTART",
     ),
-    "lcp": (affine, NonNegative(), lcp_instances, {}, "PIVOTING NEWTON INTERIOR_POINT RESTART"),
+    "lcp": (affine, NonNegative(), lcp_instances, {}, "PIVOTING NEWTON RESTART"),
+    "mixed": (
+        affine,
+        jaxvi.Box([-np.inf] + [0] * 15),
+        lcp_instances,
+        {},
+        "NEWTON INTERIOR_POINT RESTART",
+    ),
     "lasso": (lasso, jaxvi.L1(0.5), lasso_instances, {"tol": 1e-9}, "SPLITTING NEWTON"),
 }
 
@@ -60,7 +70,7 @@ def assert_same_steps(sol, expected):
     assert sol.info.linear_solver == expected.info.linear_solver
 
 
-@pytest.mark.parametrize("name", slow_after(2, CASES))
+@pytest.mark.parametrize("name", slow_after(3, CASES))
 def test_eager_jit_vmap_and_verbose_solves_take_the_same_steps(name, capsys):
     f, q, instances, options, kinds = CASES[name]
     starts, args = instances()
@@ -87,7 +97,7 @@ def test_eager_jit_vmap_and_verbose_solves_take_the_same_steps(name, capsys):
 
     jax.effects_barrier()
     printed = capsys.readouterr().out
-    if name == "lcp":
+    if name == "mixed":
         assert ": on to interior point, from restart point" in printed
         assert "near solution: on to crossover" in printed
         rows = [line.split() for line in printed.splitlines() if " interior-point " in line]

@@ -21,8 +21,8 @@ from jaxvi._jaxpr import interpreter
 from jaxvi.problems import obstacle, random_family
 
 
-@pytest.mark.parametrize(("size", "rows", "budget"), [(3, 2, 5100), (30, 90, 5800)], ids=str)
-def test_a_constrained_solve_holds_seven_copies_of_f_and_keeps_to_its_size(size, rows, budget):
+@pytest.mark.parametrize(("size", "rows", "budget"), [(3, 2, 5800), (30, 90, 6600)], ids=str)
+def test_a_constrained_solve_holds_eight_copies_of_f_and_keeps_to_its_size(size, rows, budget):
     normals = np.random.default_rng(0).normal(size=(rows, size))
 
     def run(c):
@@ -35,7 +35,7 @@ def test_a_constrained_solve_holds_seven_copies_of_f_and_keeps_to_its_size(size,
         )
 
     names = [e.primitive.name for e in interpreter.equations(jax.make_jaxpr(run)(np.ones(size)))]
-    assert 0 < names.count("cbrt") <= 7
+    assert 0 < names.count("cbrt") <= 8
     # Newer versions of JAX add hundreds of calls and casts that XLA removes at once.
     assert sum(name not in ("jit", "convert_element_type") for name in names) <= budget
 
@@ -43,8 +43,8 @@ def test_a_constrained_solve_holds_seven_copies_of_f_and_keeps_to_its_size(size,
 @pytest.mark.parametrize(
     ("instance", "budget"),
     [
-        (lambda: random_family(jax.random.key(0), 600, 0.01), {"lu": 12, "while": 20, "all": 8000}),
-        (lambda: obstacle(128), {"lu": 0, "while": 23, "all": 6700}),
+        (lambda: random_family(jax.random.key(0), 600, 0.01), {"lu": 12, "while": 20, "all": 8400}),
+        (lambda: obstacle(128), {"lu": 0, "while": 24, "all": 6900}),
     ],
     ids=["dense", "grid"],
 )

@@ -58,9 +58,9 @@ def test_each_way_to_fail_has_its_reason_and_advice(name, max_steps, status, rea
     ("name", "reason", "attempts"),
     [
         ("a root", "PRECISION_LIMIT", 3),
-        ("a jump", "NO_PROGRESS", 10),
-        ("a root at infinity", "PLATEAU", 10),
-        ("an end of its domain", "NONFINITE", 10),
+        ("a jump", "NO_PROGRESS", 8),
+        ("a root at infinity", "PLATEAU", 8),
+        ("an end of its domain", "NONFINITE", 8),
     ],
 )
 def test_the_default_sums_up_its_attempts(name, reason, attempts):

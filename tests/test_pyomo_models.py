@@ -12,6 +12,8 @@ from pyomo.mpec import Complementarity, ComplementarityList, complements
 from pyomo_support import dispatch, model, pair, ring_of_markets, solved, unknown_count, violation
 
 import jaxvi
+from jaxvi.linear.jacobian import EntryPairs
+from jaxvi.linear.row_weights import monotone_signs
 from jaxvi.pyomo import convert
 
 SPELLINGS = {  # each with its solution when the target t is −1, and when it is 2
@@ -161,9 +163,11 @@ def test_an_unknown_is_added_only_for_a_pair_with_no_variable_of_its_own():
 
 
 def _least_eigenvalue(m):
-    f, _, x0, _ = convert(m).instance
-    jacobian = np.asarray(jax.jit(jax.jacfwd(f))(x0))
-    return np.linalg.eigvalsh(jacobian + jacobian.T)[0]
+    """With the signs that the solver gives to the equations."""
+    f, q, x0, _ = convert(m).instance
+    jacobian = jax.jit(jax.jacfwd(f))(x0)
+    signs = monotone_signs(EntryPairs.of_matrix(jacobian), q.is_zero(x0), True)
+    return np.linalg.eigvalsh(signs[:, None] * jacobian + signs * jacobian.T)[0]
 
 
 def test_equations_in_any_order_and_sign_keep_a_kkt_system_monotone():
@@ -194,20 +198,24 @@ def test_bounds_that_a_pair_enforces_are_left_out():
     m = dispatch(demand=60)
     for variable in m.output, m.rent, m.idle:
         variable.domain = pyo.NonNegativeReals
-    assert convert(m).instance.f.equation_bounds is None
+    q = convert(m).instance.q
+    assert np.all(q.lower[q.is_equation] == -np.inf)
     assert solved(m).price.value == pytest.approx(20)
 
 
 @pytest.mark.parametrize(
     ("roots", "answer"), [((-2, 2), 2), ((-1, 3), 3), ((-3, 0), 0), ((-1, -2), None)]
 )
-def test_an_equation_must_hold_although_its_variable_has_a_bound(roots, answer):
+@pytest.mark.parametrize("sign", [1.0, -1.0])
+def test_an_equation_must_hold_although_its_variable_has_a_bound(roots, answer, sign):
     m = model("x", within=pyo.NonNegativeReals)
     m.a, m.b = (pyo.Param(initialize=root, mutable=True) for root in roots)
-    m.quadratic = pyo.Constraint(expr=(m.x - m.a) * (m.x - m.b) == 0)
+    m.quadratic = pyo.Constraint(expr=sign * (m.x - m.a) * (m.x - m.b) == 0)
+    converted = jaxvi.solve(*convert(m).instance)
     results = pyo.SolverFactory("jaxvi").solve(m)
     assert pyo.check_optimal_termination(results) == (answer is not None)
     assert m.x.value == pytest.approx(answer)
+    assert (converted.x.item() if converted.converged else None) == m.x.value
     assert answer is not None or "quadratic with x" in results.solver.message
 
 

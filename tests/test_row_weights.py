@@ -1,4 +1,4 @@
-"""Positive weights on the rows of f change no solution, so they must lose none."""
+"""Weights on the rows of f, and signs on equations, change no solution, so they must lose none."""
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from support import box_residual, flat_problem, slow_after
 
 import jaxvi
 from jaxvi.linear.jacobian import EntryPairs
-from jaxvi.linear.row_weights import monotone_row_weights
+from jaxvi.linear.row_weights import monotone_weights
 
 SIZE = 16
 
@@ -52,10 +52,55 @@ def test_weights_never_lose_a_solution_of_a_monotone_problem(cubic):
         assert box_residual(sol.x, f(sol.x, matrix, offset), lower, upper) < 1e-6, kind
 
 
+@pytest.mark.parametrize(
+    ("cubic", "constrained"), slow_after(2, [(0.0, False), (1.0, True), (10.0, False)])
+)
+def test_negated_and_weighted_equations_are_solved_as_often_as_written(cubic, constrained):
+    rng, index = np.random.default_rng(1), np.arange(SIZE)
+    lower, normals = np.where(index % 2, -np.inf, 0), rng.normal(size=(6, 4))
+    is_equation = np.isinf(lower) & (index >= 4)  # the constraints act on the first four
+    options = {"inequalities": lambda x: normals @ x[:4] - 20} if constrained else {}
+
+    def f(x, matrix, offset):
+        return matrix @ x + offset + (cubic * (index < 8) * x**3 if cubic else 0)
+
+    @jax.jit
+    def solve(weights, x0, *data):
+        return jaxvi.solve(lambda x: weights * f(x, *data), jaxvi.Box(lower), x0, **options)
+
+    solved = []
+    for kind in ["definite", "sparse", "low rank", "triangular", "skew", "linear program"] * 10:
+        matrix, is_active = monotone_matrix(rng, kind), (lower == 0) & (rng.random(SIZE) < 0.5)
+        root = np.where(is_active, 0, rng.uniform(0, 2, SIZE))
+        data = matrix, is_active * rng.random(SIZE) - f(root, matrix, 0)
+        x0 = rng.integers(2) * rng.uniform(0, 2, SIZE)
+        for _ in range(4 * bool(solve(np.ones(SIZE), x0, *data).converged)):
+            factors = rng.choice([-1, 1], SIZE) * 10 ** rng.uniform(-3, 3, SIZE)
+            sol = solve(np.where(is_equation, factors, 1), x0, *data)
+            solved.append(bool(sol.converged))
+            fx = np.array(f(sol.x, *data))
+            fx[:4] += sol.multipliers.inequalities @ normals if constrained else 0
+            assert not sol.converged or box_residual(sol.x, fx, lower) < 1e-6, kind
+    assert len(solved) >= 230
+    assert np.mean(solved) >= 0.99
+
+
+def test_an_equation_s_own_sign_is_tried_first():
+    """Newton's method stalls where |f| is least. Downhill from there lies a minimum."""
+
+    def f(x):
+        return (x**2 - 1) * ((x - 0.3) ** 2 + 0.05)
+
+    solve = jax.jit(lambda sign: jaxvi.solve(lambda x: sign * f(x), jaxvi.Zero(), 0.2).check())
+    assert solve(1.0).info.attempts > 1
+    assert_allclose([solve(1.0).x, solve(-1.0).x], [1, -1])
+
+
 @jax.jit
 def fitted_weights(matrix):
     q = flat_problem(jnp.positive, jaxvi.Zero(), SIZE).q
-    return monotone_row_weights(EntryPairs.of_matrix(matrix), q, jnp.array(True))
+    ones, yes = jnp.ones(SIZE), jnp.array(True)
+    return monotone_weights(EntryPairs.of_matrix(matrix), q, ones, yes, yes)
 
 
 def test_the_weights_that_hide_monotonicity_are_found_in_any_units_of_x():

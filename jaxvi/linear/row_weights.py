@@ -1,8 +1,9 @@
-"""Positive weights w for the rows of f that bring W·∇f nearer to being monotone.
+"""Weights w for the rows of f that bring W·∇f nearer to being monotone.
 
-Weighting the rows of f + ∂q changes no solution. Models are often stated for each hour, scenario
-or year, and are then monotone only once their rows are multiplied by durations, probabilities or
-discount factors. |W·∇f| is symmetric in such a model, so w is fitted to
+Weighting the rows of f + ∂q changes no solution, and nor does negating an equation. Models are
+often stated for each hour, scenario or year, and are then monotone only once their rows are
+multiplied by durations, probabilities or discount factors. |W·∇f| is symmetric in such a model,
+so w is fitted to
 
     wᵢ |∇fᵢⱼ| = wⱼ |∇fⱼᵢ|
 
@@ -14,25 +15,47 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxvi._arrays import epsilon, finite_or_zero, i32, safe_divisor, sum_of, tiny, where
+from jaxvi._arrays import any_of, epsilon, finite_or_zero, i32, safe_divisor, sum_of, tiny, where
 from jaxvi._backend.control_flow import cond_any
 from jaxvi.linear.jacobian import EntryPairs, Operator
 from jaxvi.terms.separable_sum import SeparableSum
 
 _MAX_VIOLATION_RATIO = 0.1  # weights are kept only if they cut the violation by this factor
-_MAX_CG_STEPS = 200  # the error that remains then varies slowly from row to row, and does no harm
+_MAX_SWEEPS = 200  # the error that remains then varies slowly from row to row, and does no harm
 
 
-def monotone_row_weights(pairs: EntryPairs, q: SeparableSum, wanted: Array) -> Array:
-    """Ones, unless ∇f fails a necessary condition for monotonicity, and weights nearly mend it."""
-    ones = jnp.ones_like(pairs.diagonal)
-    as_written = _violation(pairs, ones)
+def monotone_signs(pairs: EntryPairs, is_equation: Array, follows_diagonal: Array) -> Array:
+    """±1 for each equation, and 1 for each other row.
+
+    A monotone matrix has Aᵢᵢ ≥ 0, and where that is 0, Aᵢⱼ = −Aⱼᵢ. So an equation that lacks its
+    own unknown, as a balance of flows does, takes its sign from the rows that have one. Any other
+    keeps the sign that it has, unless it `follows_diagonal`.
+    """
+    agreement = jnp.sign(pairs.entry) * jnp.sign(pairs.mirror)
+
+    def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        signs, sweeps_left = carry
+        votes = -pairs.sum_rows(agreement * pairs.at_ends(signs)[1])
+        new = where(signs == 0, jnp.sign(votes), signs)
+        return new, where(any_of(new != signs), sweeps_left - 1, 0)
+
+    own = jnp.sign(pairs.diagonal)
+    first = where(is_equation, where(follows_diagonal, own, jnp.abs(own)), 1), i32(_MAX_SWEEPS)
+    signs = lax.while_loop(lambda carry: carry[1] > 0, spread, first)[0]
+    return where(signs == 0, 1, signs)
+
+
+def monotone_weights(
+    pairs: EntryPairs, q: SeparableSum, given: Array, may_change: Array, wanted: Array
+) -> Array:
+    """Those `given`, unless a necessary condition for monotonicity fails, and others mend it."""
+    violation = _violation(pairs, given)
 
     def fitted() -> Array:
-        weights = _fit(pairs, q)
-        return where(_violation(pairs, weights) < _MAX_VIOLATION_RATIO * as_written, weights, 1)
+        weights = given * _fit(pairs, q, jnp.abs(given), may_change)
+        return where(_violation(pairs, weights) < _MAX_VIOLATION_RATIO * violation, weights, given)
 
-    return cond_any(wanted & (as_written > 0), fitted, ones)
+    return cond_any(wanted & (violation > 0), fitted, given)
 
 
 def _violation(pairs: EntryPairs, weights: Array) -> Array:
@@ -41,28 +64,32 @@ def _violation(pairs: EntryPairs, weights: Array) -> Array:
     Each pair adds at most 1.
     """
     row_weight, column_weight = pairs.at_ends(weights)
-    row_root, column_root = pairs.at_ends(jnp.sqrt(weights * jnp.abs(pairs.diagonal)))
+    row_root, column_root = pairs.at_ends(jnp.sqrt(jnp.abs(weights * pairs.diagonal)))
     entry, mirror = row_weight * pairs.entry, column_weight * pairs.mirror
     excess = (jnp.abs(entry + mirror) - 2 * row_root * column_root) / (abs(entry) + abs(mirror))
     excess = where(excess > epsilon(weights) ** 0.5, excess, 0)
     return sum_of(pairs.sum_rows(excess))
 
 
-def _fit(pairs: EntryPairs, q: SeparableSum) -> Array:
-    """Minimise Σ cᵢⱼ (log wᵢ − log wⱼ − log |∇fⱼᵢ / ∇fᵢⱼ|)², with one w for each block of q.
+def _fit(pairs: EntryPairs, q: SeparableSum, given: Array, may_change: Array) -> Array:
+    """Minimise Σ cᵢⱼ (log wᵢ − log wⱼ − log |Aⱼᵢ / Aᵢⱼ|)², with one w for each block of q.
 
-    The coupling c is near 0 for a pair that the diagonal dominates, and otherwise near 1.
+    A is ∇f with the `given` weights. The coupling c is near 0 for a pair that the diagonal
+    dominates, and otherwise near 1.
     """
     entry, mirror = jnp.abs(pairs.entry), jnp.abs(pairs.mirror)
     row_diagonal, column_diagonal = pairs.at_ends(jnp.abs(pairs.diagonal))
     dominance = (row_diagonal / entry) * (column_diagonal / mirror)
     coupling = where((entry > 0) & (mirror > 0), finite_or_zero(1 / (1 + dominance)), 0)
 
-    def laplacian(v: Array) -> Array:
-        return q.share_row_weight(pairs.sum_rows(coupling * jnp.subtract(*pairs.at_ends(v))))
+    def by_rows(values: Array) -> Array:
+        return where(may_change, q.share_row_weight(pairs.sum_rows(coupling * values)), 0)
 
-    rhs = q.share_row_weight(pairs.sum_rows(coupling * finite_or_zero(jnp.log(mirror / entry))))
-    degrees = safe_divisor(q.share_row_weight(pairs.sum_rows(coupling)))
+    def laplacian(v: Array) -> Array:
+        return by_rows(jnp.subtract(*pairs.at_ends(v)))
+
+    rhs = by_rows(finite_or_zero(jnp.log(mirror / entry / jnp.divide(*pairs.at_ends(given)))))
+    degrees = safe_divisor(by_rows(jnp.ones_like(entry)))
     limit = -jnp.log(tiny(rhs)) / 4  # so that the squares of weighted rows do not overflow
     return jnp.exp(jnp.clip(_conjugate_gradients(laplacian, rhs, degrees), -limit, limit))
 
@@ -89,5 +116,5 @@ def _conjugate_gradients(apply: Operator, rhs: Array, diagonal: Array) -> Array:
     first = _CG(jnp.zeros_like(rhs), rhs, rhs / diagonal, sum_of(rhs * rhs / diagonal), i32(0))
     tolerance = epsilon(rhs) ** 1.25 * (first.error + sum_of(diagonal))
     return lax.while_loop(
-        lambda state: (state.error > tolerance) & (state.steps < _MAX_CG_STEPS), step, first
+        lambda state: (state.error > tolerance) & (state.steps < _MAX_SWEEPS), step, first
     ).x

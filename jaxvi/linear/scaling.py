@@ -16,14 +16,19 @@ def equilibrate(
     jacobian: Jacobian,
     q: SeparableSum,
     sweeps: int,
-    col_scale: Array,
+    col_scale: Array | None = None,
     flat_scale: Array | float = 1.0,
 ) -> Array:
     """Positive γ for which the rows of ∇f / √(γᵢγⱼ) have norms near 1.
 
-    The first sweep measures x in `col_scale`; with ones it gives the row norms of ∇f.
+    The first sweep measures x in `col_scale`, or in q's `units`; with ones it gives the row norms.
     Each further sweep also evens out the columns. If ∇f is 0, γ is `flat_scale`.
     """
+    units = q.units(jacobian.point)
+    col_scale = units if col_scale is None else col_scale
+
+    def shared(rows: Array) -> Array:
+        return q.block_average(rows * units**2) / units**2
 
     def measure(previous: Array) -> Array:
         rows = _row_sizes(jacobian, previous) / previous
@@ -41,10 +46,10 @@ def equilibrate(
         rows = measure(carry[0])
         greatest, inverse_of_least = largest(rows, 1 / rows)
         even = greatest * inverse_of_least <= _EVEN_SPREAD
-        return lax.rsqrt(q.block_average(rows)), where(even, 0, carry[1] - 1)
+        return lax.rsqrt(shared(rows)), where(even, 0, carry[1] - 1)
 
     if sweeps == 1:
-        return q.block_average(measure(col_scale))
+        return shared(measure(col_scale))
     return lax.while_loop(lambda carry: carry[1] > 0, sweep, (col_scale, i32(sweeps)))[0] ** -2
 
 

@@ -1,7 +1,7 @@
-"""Matching equations with the unknowns that are left over, and choosing their signs.
+"""Matching equations with the unknowns that are left over.
 
-Neither changes a solution. But `Auto`'s fallback phases rely on f being monotone, which a KKT
-system is only if each constraint stands in the row of its own multiplier, with the right sign.
+That changes no solution. But `Auto`'s fallback phases rely on f being monotone, which a KKT system
+is only if each constraint stands in the row of its own multiplier. They find its sign themselves.
 """
 
 import numpy as np
@@ -26,19 +26,6 @@ def match_equations(jacobian: csr_array, columns: np.ndarray) -> np.ndarray:
     rows, free = _unmatched(columns)
     columns[rows] = free
     return columns
-
-
-def monotone_signs(jacobian: csr_array, pair_count: int) -> np.ndarray:
-    """For the rows of a matched Jacobian J. The first `pair_count` keep the sign 1.
-
-    A monotone matrix has Jᵢᵢ ≥ 0, and where that is 0, Jᵢⱼ = −Jⱼᵢ.
-    """
-    signs = np.sign(np.nan_to_num(jacobian.diagonal()))
-    signs[:pair_count] = 1
-    products = jacobian.multiply(jacobian.T).sign()
-    for _ in range(_ROUNDS):
-        signs = np.where(signs == 0, -np.sign(np.nan_to_num(products @ signs)), signs)
-    return np.where(signs == 0, 1.0, signs)
 
 
 def _unmatched(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

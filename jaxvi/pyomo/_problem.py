@@ -1,11 +1,9 @@
 """`convert`: a Pyomo model as the arguments of `solve`."""
 
-import dataclasses
 import re
 from collections.abc import Iterable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,37 +13,11 @@ from jaxvi import Box, Solution
 from jaxvi.problems import Instance
 from jaxvi.pyomo._conditions import read_model, warn_of_objective
 from jaxvi.pyomo._graph import generic_number
-from jaxvi.pyomo._matching import match_equations, monotone_signs
-from jaxvi.pyomo._program import Program, compile_rows
+from jaxvi.pyomo._matching import match_equations
+from jaxvi.pyomo._program import CompiledRows, Program, compile_rows
 from jaxvi.pyomo._square import SquareSystem, square_system
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class ModelFunction:
-    """A model's f. Its numbers are leaves of a pytree, so new ones compile nothing."""
-
-    program: Program = dataclasses.field(metadata={"static": True})
-    shapes: tuple[tuple[int, ...], ...] = dataclasses.field(metadata={"static": True})  # of args
-    constants: Any
-    signs: Any
-    equation_bounds: Any = None  # (lower, upper), infinite for the rows that are not equations
-
-    def __call__(self, x: Array, *args: Any) -> Array:
-        if (shapes := tuple(map(np.shape, args))) != self.shapes:
-            raise ValueError(
-                f"args must hold an array for each listed parameter, with the shapes "
-                f"{self.shapes}, not {shapes}."
-            )
-        x = jnp.asarray(x, jnp.result_type(x, float))
-        parameters = jnp.concatenate([x[:0], *(jnp.asarray(a, x.dtype).ravel() for a in args)])
-        constants, signs = (jnp.asarray(a, x.dtype) for a in (self.constants, self.signs))
-        fx = signs * self.program.evaluate(jnp, constants, parameters, x)
-        if self.equation_bounds is None:
-            return fx
-        # On a bound, an equation's row always pushes inwards, so it is solved only if it is 0.
-        lower, upper = (jnp.asarray(bound, x.dtype) for bound in self.equation_bounds)
-        return jnp.where(((x <= lower) & (fx > 0)) | ((x >= upper) & (fx < 0)), -fx, fx)
+from jaxvi.pyomo._stored import ModelFunction  # noqa: F401  (old pickles look for it here)
+from jaxvi.terms.equation_box import EquationBox
 
 
 def convert(model: Any, parameters: Iterable[Any] = ()) -> "Problem":
@@ -68,17 +40,7 @@ def convert(model: Any, parameters: Iterable[Any] = ()) -> "Problem":
         parameters: Mutable `Param`s. Each becomes an array in `args`: a scalar, or a vector in the
             order of its indices.
     """
-    problem = Problem(model, _listed(parameters))
-    f, q = problem._f, problem.instance.q
-    if problem._is_bounded_equation.any():
-        bounds = tuple(
-            np.where(problem._is_bounded_equation, bound, none)
-            for bound, none in ((q.lower, -np.inf), (q.upper, np.inf))
-        )
-        problem.instance = problem.instance._replace(
-            f=dataclasses.replace(f, equation_bounds=bounds)
-        )
-    return problem
+    return Problem(model, _listed(parameters))
 
 
 class Problem:
@@ -102,7 +64,6 @@ class Problem:
             if graph.is_constant(node)
         }
         is_equation = np.arange(len(unknowns)) >= system.pair_count
-        self._is_bounded_equation = is_equation & (np.isfinite(lower) | np.isfinite(upper))
 
         args = tuple(_array(p, [value(entry) for entry in _entries(p)]) for p in parameters)
         given = np.concatenate([[], *map(np.ravel, args)])
@@ -118,20 +79,20 @@ class Problem:
             )
             return program, actual, generic
 
-        rows, signs = system.rows, np.ones(len(x0))
+        rows = system.rows
         program, constants, generic = compiled(rows)
         if is_equation.any():
             with np.errstate(all="ignore"):
                 x0 = _with_slacks(system, program.evaluate(np, constants, given, x0), x0)
                 x0 = np.clip(x0, lower, upper)
                 order = _order_of_rows(system, program, generic, len(given))
-                jacobian = program.rough_jacobian(constants, given, _inside(x0, upper))
-                signs = monotone_signs(jacobian[order], system.pair_count)
             rows = [rows[k] for k in order]
             program, constants, _ = compiled(rows)
         self._components = [row.component for row in rows]
-        self._f = ModelFunction(program, tuple(map(np.shape, args)), constants, signs)
-        self.instance = Instance(self._f, Box(lower, upper), x0, args)
+        q = EquationBox(lower, upper, is_equation) if is_equation.any() else Box(lower, upper)
+        self.instance = Instance(
+            CompiledRows(program, tuple(map(np.shape, args)), constants), q, x0, args
+        )
 
     def value(self, x: Any, var: Any) -> Array:
         """A variable's value at x: a scalar, or a vector in the order of its indices.
@@ -224,9 +185,3 @@ def _order_of_rows(
     numbers = generic_number(np.arange(parameter_count + size))
     jacobian = program.rough_jacobian(generic_constants, *np.split(numbers, [parameter_count]))
     return np.argsort(match_equations(jacobian, columns))
-
-
-def _inside(x0: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """Slightly off the start, where slopes are often 0 or infinite."""
-    step = 1e-3 * np.where(x0 == 0, 1, abs(x0))
-    return np.where(x0 + step < upper, x0 + step, x0 - step)

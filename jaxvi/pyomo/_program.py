@@ -9,11 +9,13 @@ not depend on x: an affine model stays visibly affine.
 """
 
 import collections
+import dataclasses
 import hashlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
@@ -118,6 +120,26 @@ class Program:
             new = [group.evaluate(xp, arrays) for group in groups]
             arrays[kind] = xp.concatenate([arrays[kind], *new])
         return arrays
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class CompiledRows:
+    """A function of x and `args`. Its numbers are a pytree's leaves: new ones compile nothing."""
+
+    program: Program = dataclasses.field(metadata={"static": True})
+    shapes: tuple[tuple[int, ...], ...] = dataclasses.field(metadata={"static": True})  # of args
+    constants: Any
+
+    def __call__(self, x: jax.Array, *args: Any) -> jax.Array:
+        if (shapes := tuple(map(np.shape, args))) != self.shapes:
+            raise ValueError(
+                f"args must hold an array for each listed parameter, with the shapes "
+                f"{self.shapes}, not {shapes}."
+            )
+        x = jnp.asarray(x, jnp.result_type(x, float))
+        parameters = jnp.concatenate([x[:0], *(jnp.asarray(a, x.dtype).ravel() for a in args)])
+        return self.program.evaluate(jnp, jnp.asarray(self.constants, x.dtype), parameters, x)
 
 
 def _as_bytes(part: Any) -> bytes:

@@ -1,10 +1,8 @@
 """The plug-in behind `SolverFactory("jaxvi")`."""
 
-import dataclasses
 import logging
 import time
 import warnings
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +18,7 @@ from pyomo.opt import (
 )
 
 import jaxvi
-from jaxvi import Box, Solution, Status
+from jaxvi import Status
 from jaxvi.pyomo._problem import Problem
 
 _logger = logging.getLogger("jaxvi.pyomo")
@@ -37,7 +35,6 @@ _TERMINATION = {
     Status.MAX_STEPS: TerminationCondition.maxIterations,
     Status.INVALID_PROBLEM: TerminationCondition.invalidProblem,
 }
-_ROUNDING = 1e-12  # how far x may lie outside a bound that was relaxed, relative to ‖x‖∞
 
 
 class _Outcome(NamedTuple):
@@ -74,15 +71,14 @@ class Solver(OptSolver):
         began = time.perf_counter()
         given = {**self.options, **(options or {}), **self._options_string_to_dict(options_string)}
         settings = _read_options(given, others)
-        problem, steps = Problem(model, []), []
-
-        def run(f: Any, q: Box, x0: Any) -> Solution:
-            sol = jax.device_get(jaxvi.solve(f, q, x0, verbose=bool(tee), **settings))
-            steps.append(int(sol.stats.newton_steps))
-            return sol
-
+        problem = Problem(model, [])
         with jax.enable_x64(True):
-            outcome = _solve(problem, run, settings.get("tol", 0))
+            sol = jax.device_get(jaxvi.solve(*problem.instance, verbose=bool(tee), **settings))
+        termination = _TERMINATION.get(Status(int(sol.status)), TerminationCondition.noSolution)
+        outcome, steps = (
+            _Outcome(termination, problem._explain(sol), sol.x),
+            [int(sol.stats.newton_steps)],
+        )
         if tee:
             jax.effects_barrier()
             print(outcome.message)
@@ -119,49 +115,6 @@ def _read_options(options: dict[str, Any], arguments: dict[str, Any]) -> dict[st
                 raise ValueError(f"{key} must be a number that is not negative, not {value!r}.")
             settings[name] = number if name == "tol" else int(min(number, 1e9))
     return settings
-
-
-def _solve(problem: Problem, run: Callable[..., Solution], tol: float) -> _Outcome:
-    """An equation whose variable rests on a bound need not hold in the complementarity problem.
-
-    If so, or if that problem is not solved, the same program runs without those bounds, and then
-    with those equations negated. Only a point that meets both the bounds and the equations counts.
-    """
-    f, q, x0 = problem._f, problem.instance.q, np.asarray(problem.instance.x0)
-    is_bounded = problem._is_bounded_equation
-
-    def outcome(sol: Solution) -> _Outcome:
-        termination = _TERMINATION.get(Status(int(sol.status)), TerminationCondition.noSolution)
-        return _Outcome(termination, problem._explain(sol), np.clip(sol.x, q.lower, q.upper))
-
-    def violated(sol: Solution) -> np.ndarray:
-        x = sol.x
-        with np.errstate(all="ignore"):
-            fx = f.program.evaluate(np, f.constants, x[:0], x)
-        return is_bounded & ((x <= q.lower) | (x >= q.upper)) & ~(abs(fx) <= tol)
-
-    first = run(f, q, x0)
-    if not is_bounded.any() or first.status == Status.MAX_STEPS:
-        return outcome(first)
-    if first.converged and not violated(first).any():
-        return outcome(first)
-
-    relaxed = Box(np.where(is_bounded, -np.inf, q.lower), np.where(is_bounded, np.inf, q.upper))
-    second = run(f, relaxed, first.x if first.converged else x0)
-    excess = abs(second.x - outcome(second).x)
-    if second.converged and excess.max() <= max(tol, _ROUNDING * abs(second.x).max()):
-        return outcome(second)
-    if not first.converged:
-        return outcome(first)
-
-    third = run(dataclasses.replace(f, signs=np.where(violated(first), -f.signs, f.signs)), q, x0)
-    if third.converged and not violated(third).any():
-        return outcome(third)
-    worst = ", ".join(map(problem._name, np.flatnonzero(violated(first))[:3].tolist()))
-    message = (
-        f"No point was found that meets the equations within their variables' bounds: {worst}."
-    )
-    return _Outcome(TerminationCondition.noSolution, message, x0)
 
 
 def _results(model: Any, problem: Problem, outcome: _Outcome) -> SolverResults:

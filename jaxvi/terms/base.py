@@ -197,7 +197,7 @@ class Term(abc.ABC):
         """
 
     def project(self, x: Array) -> Array:
-        """The nearest point of the closure of dom q."""
+        """The nearest point of the closure of dom q, measured in `units`."""
         return x
 
     def apply_mask(self, values: Array) -> Array:
@@ -226,6 +226,17 @@ class Term(abc.ABC):
         if self.separable:
             return values
         return jnp.broadcast_to(jnp.mean(values, -1, keepdims=True), values.shape)
+
+    def is_zero(self, x: Array) -> Array:
+        """Where ∂q is known to be 0 for every x: that row is an equation, and may be negated."""
+        return jnp.zeros(x.shape, bool)
+
+    def units(self, x: Array) -> Array:
+        """The natural sizes of a block's entries, relative to each other.
+
+        If they differ, the prox must also accept step sizes in proportion to their squares.
+        """
+        return jnp.ones_like(x)
 
     def share_row_weight(self, values: Array) -> Array:
         """Average over the coordinates that q couples: their rows of f share one weight."""
@@ -310,6 +321,13 @@ class PiecewiseSmooth(Term):
     @abc.abstractmethod
     def polyline(self, x: Array) -> Polyline:
         """The graph of ∂q without its smooth part, for a block shaped like x."""
+
+    def is_zero(self, x: Array) -> Array:
+        line = self.polyline(x)
+        is_unbounded = (line.lower == -jnp.inf) & (line.upper == jnp.inf)
+        return (
+            is_unbounded & (line.y0 == 0) & jnp.all(line.dy == 0, -1) & (not self.has_smooth_part)
+        )
 
     def project_affine_hull(self, x: Array, v: Array, t: Array) -> ProxResult:
         """`prox_with_jacobian` for the indicator of that hull; by default, of the whole space."""

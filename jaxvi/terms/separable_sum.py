@@ -146,6 +146,9 @@ class SeparableSum(NamedTuple):
     def block_average(self, values: Array) -> Array:
         return self._blockwise(lambda term, block: term.block_average(block), values)
 
+    def units(self, like: Array) -> Array:
+        return self._blockwise(lambda term, block: term.units(block), like)
+
     def share_row_weight(self, values: Array) -> Array:
         return self._blockwise(lambda term, block: term.share_row_weight(block), values)
 
@@ -155,6 +158,9 @@ class SeparableSum(NamedTuple):
     def is_separable(self, like: Array) -> Array:
         """Where the term acts on each entry alone."""
         return self._blockwise(lambda term, block: jnp.full(block.shape, term.separable), like)
+
+    def is_zero(self, like: Array) -> Array:
+        return self._blockwise(lambda term, block: term.is_zero(block), like)
 
     @property
     def has_curved_boundary(self) -> bool:

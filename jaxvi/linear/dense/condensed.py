@@ -55,7 +55,8 @@ class KKTMatrix(NamedTuple):
         return jnp.concatenate([primal, weighted_row_sums(self.normals.T, -on_x, measure)])
 
     def with_row_weights(self, weights: Array) -> "KKTMatrix":
-        raise NotImplementedError("weights would break the symmetry of the constraints' blocks")
+        """Only a row that no constraint enters has a weight other than 1."""
+        return self._replace(hessian=weights[: len(self.hessian), None] * self.hessian)
 
     def whole(self) -> Array:
         zeros = jnp.zeros((self.normals.shape[1],) * 2, self.normals.dtype)

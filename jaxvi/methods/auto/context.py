@@ -1,7 +1,7 @@
 """What every phase receives and returns."""
 
 import enum
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +15,7 @@ from jaxvi.linear.base import NewtonSystem
 from jaxvi.linear.jacobian import Jacobian
 from jaxvi.methods.auto.settings import Settings
 from jaxvi.methods.base import RUNNING, LoopInfo
-from jaxvi.terms.base import PiecewiseSmooth, ProxResult, Term, call_jitted
+from jaxvi.terms.base import PiecewiseSmooth, ProxJacobian, ProxResult, Term, call_jitted
 from jaxvi.terms.separable_sum import FlatProxResult
 
 
@@ -174,6 +174,7 @@ class Subproblem(NamedTuple):
     shift: Array  # (n,): the Hessian of that term, plus regularisation
     gamma: Array  # (n,): its prox takes the step sizes 1/γ
     sqrt_mu: Array | float = 0.0  # μ is the barrier parameter
+    smooths_matrix: Array | bool = False
 
     def prox_step(self, context: StepContext) -> FlatProxResult:
         """The prox at x − g/γ. Its `residual` is the right-hand side of the Newton system."""
@@ -195,6 +196,28 @@ class Subproblem(NamedTuple):
         q = problem.q
         flat = x, -t * self.g, q.step_sizes(t), self.sqrt_mu * jnp.sqrt(t)
         return FlatProxResult.join(q.layout, map(block, q.terms, *map(q.layout.split, flat)))
+
+    def smoothed(self, context: StepContext, prox: FlatProxResult) -> FlatProxResult:
+        """The same residual, with the P of a prox that is smoothed over about its size.
+
+        Near a kink the exact P leads along it in steps that vanish. This is Jacobian smoothing
+        (Chen, Qi and Sun, 1998), which keeps the fast convergence.
+        """
+        problem, t = context.problem, 1 / self.gamma
+        if Phase.PROXIMAL_POINT not in context.phases or any(
+            term.is_matrix_free for term in problem.q.terms
+        ):
+            return prox
+
+        def blocks() -> Sequence[ProxJacobian]:
+            (size,) = _measure(self.gamma, (prox.residual,), ())
+            width = size * jnp.sqrt(t)
+            return problem.prox_step(
+                Point(context.point.x, self.g), self.gamma, width
+            ).jacobian.blocks
+
+        smooth = cond_any(jnp.asarray(self.smooths_matrix), blocks, prox.jacobian.blocks)
+        return prox._replace(jacobian=prox.jacobian._replace(blocks=smooth))
 
     def newton_system(self, context: StepContext, prox: FlatProxResult) -> NewtonSystem:
         units = lax.rsqrt(self.gamma)

@@ -104,6 +104,7 @@ class InteriorPointState(NamedTuple):
             shift=hessian + jnp.maximum(regularisation, static_regularisation(gamma)),
             gamma=gamma + hessian,
             sqrt_mu=jnp.sqrt(self.mu),
+            smooths_matrix=jnp.array(False),
         )
 
     def plan(self, context: StepContext, plan: SearchPlan, solve: Solve) -> SearchPlan:
@@ -290,6 +291,7 @@ def initial_point(
     *,
     gamma: Array,
     distance: Array,
+    start_size: Array,
     min_mu: Array,
     settings: Settings,
 ) -> tuple[Array, Array]:
@@ -311,7 +313,7 @@ def initial_point(
         mu = jnp.clip(jump, margin * mu, settings.max_initial_mu_boost * mu)
     mu = jnp.maximum(mu, finite_or_zero(distance**2))
     if not problem.is_affine:  # a linearisation cannot ask to go much farther than x is large
-        max_mu = mean_gamma * x_max**2
+        max_mu = mean_gamma * where(x_max > 0, x_max, start_size) ** 2
         mu = where(max_mu > 0, jnp.minimum(mu, max_mu), mu)
     mu = safe_divisor(jnp.maximum(mu, min_mu))
     active_part = Point(

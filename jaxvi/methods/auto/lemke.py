@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxvi._arrays import all_of, dynamic_index, epsilon, hash_uniform, i32, tree_where, where
 from jaxvi._flat_problem import Problem
+from jaxvi._solution import Reason
 from jaxvi.methods.auto.context import PhaseResult, Signal, StepContext
 from jaxvi.terms.base import PiecewiseSmooth
 from jaxvi.terms.intervals import Box, NonNegative
@@ -68,7 +69,10 @@ def run(context: StepContext) -> PhaseResult:
         point=tree_where(found, problem.at(x), point),
         alpha=found.astype(x.dtype),
         f_evals=i32(1),
-        exit=i32(Signal.FINISHED),
+        # Newton's method has yet to be tried only if this is the first step.
+        exit=where(
+            found | (context.loop.iteration == 1), i32(Signal.FINISHED), i32(Reason.NO_PROGRESS)
+        ),
     )
 
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxvi._arrays import PyTree, i32, sums, tree_where, where
 from jaxvi._backend.control_flow import cond_any
 from jaxvi._flat_problem import Point
+from jaxvi.linear.base import NewtonSystem
 from jaxvi.methods.auto.context import Phase, StepContext, Subproblem
 from jaxvi.methods.auto.exits import LinearStep
 from jaxvi.methods.auto.extrapolation import extrapolate_f
@@ -38,10 +39,15 @@ class SearchPlan(NamedTuple):
 
     @classmethod
     def plain(
-        cls, context: StepContext, subproblem: Subproblem, prox: FlatProxResult, direction: Array
+        cls,
+        context: StepContext,
+        subproblem: Subproblem,
+        prox: FlatProxResult,
+        system: NewtonSystem,
+        direction: Array,
     ) -> "SearchPlan":
         """From a full step, for one that lowers the merit."""
-        settings, system = context.settings, subproblem.newton_system(context, prox)
+        settings = context.settings
         linear, merit = LinearStep.measure(context, system, prox.residual, direction)
         return cls(
             subproblem=subproblem,
@@ -254,18 +260,20 @@ def _signs_of_trouble(
     """Whether f is finite at `trial`; and whether an entry is small only because it tends to 0.
 
     That has two signs. `on_plateau`: its derivative along the step has all but vanished too; and
-    `past_maximum`: a step that aimed at its root has passed a maximum of |f|. In a cone or a ball,
+    `past_maximum`: a step has passed its root, and then a maximum of |f|. In a cone or a ball,
     one entry of f says nothing alone.
     """
     q, settings, fx = context.problem.q, context.settings, context.point.fx
     before, after = jnp.abs(fx), jnp.abs(trial.fx)
     threshold = settings.plateau_ratio * jnp.minimum(jnp.abs(derivative), before)
     vanished = jnp.maximum(jnp.abs(new_derivative), after) < threshold
-    aimed_at_root = jnp.abs(derivative + fx) < before / 2
-    flipped = aimed_at_root & (after < before) & (new_derivative * jnp.sign(derivative) < 0)
+    has_crossed = (jnp.abs(derivative + fx) < before / 2) & (trial.fx * jnp.sign(fx) < 0)
+    flipped = has_crossed & (after < before) & (new_derivative * jnp.sign(fx) > 0)
     is_testable = (q.interior_direction(trial.x) == 0) & ~q.is_curved(trial.x)
     allowed = int(settings.allowed_sign_flips * fx.size) if fx.size > settings.many_entries else 0
     is_nonfinite, on_plateau, flips = sums(
-        ~jnp.isfinite(trial.fx), vanished & is_testable, i32(flipped & is_testable)
+        ~jnp.isfinite(trial.fx),
+        vanished & is_testable,
+        i32(flipped & is_testable),
     )
     return ~is_nonfinite, on_plateau, flips > allowed

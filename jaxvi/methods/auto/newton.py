@@ -71,6 +71,7 @@ class NewtonState(NamedTuple):
             shift=context.regularisation(delta, floor=4 * epsilon(factor)),
             gamma=context.gamma,
             sqrt_mu=jnp.zeros_like(factor),
+            smooths_matrix=self.limits.smooths == 1,
         )
 
     def plan(self, context: StepContext, plan: SearchPlan, solve: Solve) -> SearchPlan:
@@ -120,7 +121,7 @@ class NewtonState(NamedTuple):
             regularisation_factor=decay * self.regularisation_factor,
             watchdog=watchdog,
         )
-        exit = new._exit(context, plan, search, x_max)
+        exit = new._exit(context, plan, search, x_max, has_moved=step_max > 0)
         result = PhaseResult(search.point, search.alpha, search.trials, exit)
         return (result, new) if context.problem.is_affine else new._or_checkpoint(result)
 
@@ -134,7 +135,12 @@ class NewtonState(NamedTuple):
         return lax.cond(goes_back, lambda: back, lambda: (result, self))
 
     def _exit(
-        self, context: StepContext, plan: SearchPlan, search: LineSearchResult, x_max: Array
+        self,
+        context: StepContext,
+        plan: SearchPlan,
+        search: LineSearchResult,
+        x_max: Array,
+        has_moved: Array,
     ) -> Array:
         """The phase ends when its line search fails, or when it reaches one of its `limits`."""
         # On a fine grid a free boundary has far to travel, and the residual falls slowly meanwhile.
@@ -144,7 +150,7 @@ class NewtonState(NamedTuple):
         return plan.linear.exit(
             context,
             x_max,
-            search_failed=~search.found,
+            search_failed=~has_moved,
             stalled=self.stall.stalled_steps >= size_factor * limit,
             met_nonfinite=search.met_nonfinite,
             # Where f only tends to 0, each step cuts the residual, but the root never comes nearer.

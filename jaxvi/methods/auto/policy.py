@@ -18,6 +18,7 @@ from jaxvi._solution import Reason
 from jaxvi.methods.auto import lemke, proximal_gradient
 from jaxvi.methods.auto.context import Phase, Signal
 from jaxvi.methods.auto.settings import NewtonLimits, Settings
+from jaxvi.methods.auto.weighting import Rows
 from jaxvi.methods.base import first_that_holds
 
 
@@ -39,6 +40,7 @@ class Transition(NamedTuple):
     on: Signal | None = None  # its exit; None for any
     limits: NewtonLimits = Settings.newton_limits  # of a Newton phase
     relative_scaling: bool = False  # measure each entry of x by its own size when choosing γ
+    rows: Rows = Rows.KEPT
     max_size: float = np.inf  # skipped for more unknowns
 
     @property
@@ -54,7 +56,7 @@ TRANSITIONS = (
                max_size=Settings.lemke_first_size),
     Transition(_P.PROXIMAL_GRADIENT, _S.CURRENT_POINT, after=_P.START, on=Signal.SYMMETRIC),
     Transition(_P.NEWTON, _S.CURRENT_POINT, after=_P.START),
-    Transition(_P.NEWTON, _S.CURRENT_POINT, after=_P.PIVOTING),
+    Transition(_P.NEWTON, _S.CURRENT_POINT, after=_P.PIVOTING, on=Signal.FINISHED),
     Transition(_P.NEWTON, _S.CURRENT_POINT, after=_P.PROXIMAL_GRADIENT),
     Transition(_P.CROSSOVER, _S.CURRENT_POINT, after=_P.INTERIOR_POINT, on=Signal.NEAR_SOLUTION,
                limits=Settings.crossover_limits),
@@ -64,16 +66,14 @@ TRANSITIONS = (
 
     # If none matches, as for any exit of NEWTON, the attempt has failed. These begin the second
     # attempt, the third, and so on.
-    Transition(_P.INTERIOR_POINT, _S.RESTART_POINT),
     Transition(_P.PIVOTING, _S.RESTART_POINT, max_size=Settings.lemke_max_size),
-    Transition(_P.NEWTON, _S.SHRUNK_X0),
-    Transition(_P.INTERIOR_POINT, _S.RESTART_POINT),
+    Transition(_P.INTERIOR_POINT, _S.RESTART_POINT, rows=Rows.MENDED),
+    Transition(_P.NEWTON, _S.SHRUNK_X0, limits=Settings.smoothed_limits),
     Transition(_P.PROXIMAL_POINT, _S.RESTART_POINT),
+    Transition(_P.INTERIOR_POINT, _S.RESTART_POINT, rows=Rows.NORMALISED),
     Transition(_P.NEWTON, _S.X0, relative_scaling=True, limits=Settings.persistent_limits),
     Transition(_P.PROXIMAL_POINT, _S.RESTART_POINT, relative_scaling=True),
-    Transition(_P.NEWTON, _S.PERTURBED_X0, relative_scaling=True),
-    Transition(_P.INTERIOR_POINT, _S.RESTART_POINT, relative_scaling=True),
-    Transition(_P.PROXIMAL_POINT, _S.RESTART_POINT, relative_scaling=True),
+    Transition(_P.NEWTON, _S.PERTURBED_X0, relative_scaling=True, limits=Settings.smoothed_limits),
 )
 # fmt: on
 
@@ -87,6 +87,7 @@ class Choice(NamedTuple):
     start: Array
     limits: NewtonLimits
     relative_scaling: Array
+    rows: Array
 
 
 class Policy(NamedTuple):
@@ -139,6 +140,7 @@ class Policy(NamedTuple):
             start=column(*(row.start for row in self.rows)),
             limits=jax.tree.map(column, *(row.limits for row in self.rows)),
             relative_scaling=column(*(row.relative_scaling for row in self.rows)) != 0,
+            rows=column(*(row.rows for row in self.rows)),
         )
 
 
@@ -156,11 +158,8 @@ class FailureCounts(NamedTuple):
 
     def is_hopeless(self, problem: Problem, settings: Settings) -> Array:
         """Whether further attempts would only fail in the same way."""
-        return (
-            self._shows_infeasibility(problem)
-            | (self.counts[Reason.PRECISION_LIMIT] >= settings.max_attempts_at_precision)
-            | (self.counts[Reason.DIVERGED] >= settings.max_diverged_attempts)
-        )
+        at_precision = self.counts[Reason.PRECISION_LIMIT] >= settings.max_attempts_at_precision
+        return self._shows_infeasibility(problem) | at_precision
 
     def final_reason(self, problem: Problem) -> Array:
         """The reason for the whole solve. Any one attempt may have failed by bad luck."""
@@ -174,7 +173,7 @@ class FailureCounts(NamedTuple):
         return first_that_holds(
             (self._shows_infeasibility(problem), Reason.INFEASIBLE),
             (3 * counts[Reason.NONFINITE] > jnp.sum(counts, dtype=jnp.int32), Reason.NONFINITE),
-            (diverged > jnp.maximum(at_precision, 1), Reason.DIVERGED),
+            (diverged > jnp.maximum(at_precision + counts[Reason.PLATEAU], 1), Reason.DIVERGED),
             (at_precision > 0, Reason.PRECISION_LIMIT),
             (counts[Reason.PLATEAU] > 1, Reason.PLATEAU),
             otherwise=commonest,

@@ -42,6 +42,7 @@ class ProximalPointState(NamedTuple):
             shift=hessian + static_regularisation(context.gamma),
             gamma=self._gamma_factor * context.gamma,
             sqrt_mu=jnp.zeros_like(self.weight),
+            smooths_matrix=jnp.array(True),
         )
 
     def plan(self, context: StepContext, plan: SearchPlan, solve: Solve) -> SearchPlan:

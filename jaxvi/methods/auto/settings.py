@@ -31,6 +31,7 @@ class NewtonLimits(NamedTuple):
     outward_steps: Array | int  # in a row that raised x's largest entry, each about as long
     relaxation: Array | int = Relaxation.NONE
     watched_steps: Array | int = 0  # in place of `stalled_steps`, once a step has been relaxed
+    smooths: Array | int = 0  # 1 for a Newton matrix from the smoothed prox
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,10 +62,12 @@ class Settings:
     # Newton phase
 
     #: It gives up early, since the interior-point method takes some 10 to 20 steps from anywhere.
-    #: These also hold for `Auto(fallback=False)`, and from a shrunk or perturbed start.
+    #: These also hold for `Auto(fallback=False)`.
     newton_limits: ClassVar = NewtonLimits(2, 3, 8, Relaxation.MODERATE_STEPS, watched_steps=2)
     #: Crossover gives up sooner, since the interior-point method resumes without loss.
     crossover_limits: ClassVar = NewtonLimits(stalled_steps=1, failed_trials=3, outward_steps=4)
+    #: A smoothed matrix gives up speed to avoid the kinks at which a line search jams.
+    smoothed_limits: ClassVar = NewtonLimits(5, 6, 8, Relaxation.MODERATE_STEPS, 5, smooths=1)
     #: Once the other phases have failed, slow progress is worth waiting for.
     persistent_limits: ClassVar = NewtonLimits(12, 10, 48, Relaxation.ALL_STEPS, watched_steps=60)
     #: Stricter than `progress`: a Newton step that does not halve the residual is far from a root.
@@ -102,7 +105,7 @@ class Settings:
     blowup_factor: float = 100
     #: An entry of f is on a plateau if it and its derivative both fall to this fraction in a step.
     plateau_ratio: float = 0.02
-    #: Of more than `many_entries` derivatives, this fraction may change sign in any long step.
+    #: Of more than `many_entries` rows, this fraction may pass a maximum in any long step.
     allowed_sign_flips: float = 0.05
     many_entries: int = 128
     #: A step this many times as long as x, held back only by regularisation, comes from a singular
@@ -160,7 +163,8 @@ class Settings:
     initial_prox_weight: float = 1.0
     #: It is slow but reliable, so it may stall for longer than the other phases.
     proximal_stalled_steps: int = 30
-    proximal_failed_trials: int = 10
+    #: A step that must be far shorter shows that the weight is too small.
+    proximal_failed_trials: int = 4
     #: A subproblem that takes more Newton steps than this has too small a weight. It is dropped,
     #: and the weight multiplied by `prox_weight_increase`.
     max_inner_steps: int = 10
@@ -208,8 +212,6 @@ class Settings:
     perturbation_seed: int = 7  # any will do; it is fixed so that solves repeat
     #: After so many attempts that end within rounding error, the tolerance is out of reach.
     max_attempts_at_precision: int = 3
-    #: Half of all attempts.
-    max_diverged_attempts: int = 5
 
     @classmethod
     def for_proximal_point_alone(cls, initial_prox_weight: float) -> "Settings":

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Protocol, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxvi._arrays import T, epsilon, i32, tree_where, where
-from jaxvi._flat_problem import Point
+from jaxvi._arrays import T, epsilon, i32, mean_of, safe_divisor, tree_where, where
+from jaxvi._flat_problem import Point, Problem
 from jaxvi.linear.base import Solve
 from jaxvi.methods.auto.context import Phase, PhaseResult, StepContext, Subproblem
 from jaxvi.methods.auto.interior_point import InteriorPointState
@@ -33,6 +33,15 @@ class RestartPoint(NamedTuple):
         """The next step fills in the rest."""
         ones, infinity = jnp.ones_like(start.x), jnp.full((), jnp.inf, start.x.dtype)
         return cls(start, gamma=ones, newton_step=0 * ones, residual_to_beat=infinity)
+
+    def inside(self, problem: Problem, x: Array) -> Array:
+        """x, with entries that are on a bound or 0 moved by about as much as the others are large.
+
+        Slopes often vanish there, and such an entry has no size by which to scale it.
+        """
+        size = jnp.sqrt(mean_of(self.gamma * (x**2 + self.newton_step**2)) / self.gamma)
+        moved = problem.q.project(x + safe_divisor(size) * problem.q.interior_direction(x))
+        return (x + moved) / 2
 
     def update(self, context: StepContext, direction: Array) -> "RestartPoint":
         """Given the phase's direction at the point where the step began."""

@@ -124,7 +124,7 @@ class PhasedMethod(Method):
         return StepResult(
             point=weighting.unweighted(result.point),
             work=step.work.plus(Stats.of(f=result.f_evals)),
-            gamma=weighting.undo(gamma),
+            gamma=weighting.unweighted_gamma(gamma),
             alpha=result.alpha,
             kind=first_that_holds(*kinds, otherwise=StepKind.NEWTON),
             state=new,
@@ -161,11 +161,11 @@ def _newton_type_step(context: StepContext, state: AutoState) -> _Step:
 
     # 2. Solve its Newton system for the direction Δx.
     prox = subproblem.prox_step(iterate)
-    system = subproblem.newton_system(iterate, prox)
+    system = subproblem.newton_system(iterate, subproblem.smoothed(iterate, prox))
     direction, solve = _solve(context, system, prox.residual, state)
 
     # 3. Move along it.
-    plain = SearchPlan.plain(iterate, subproblem, prox, direction)
+    plain = SearchPlan.plain(iterate, subproblem, prox, system, direction)
     result, phase_states = _move(iterate, states, plain, solve)
     unprojected = None if state.unprojected is None else result.point
     if unprojected is not None:
@@ -210,7 +210,6 @@ def _gamma(
     if state.fixed_gamma is not None:
         return state.fixed_gamma
     col_scale = state.weighting.col_scale
-    col_scale = jnp.ones_like(point.x) if col_scale is None else col_scale
     # Where ∇f is 0, the prox step is as long as x, or else 1, in any units of f.
     f_max, x_max = largest(jnp.abs(point.fx), jnp.abs(point.x))
     flat_scale = f_max / safe_divisor(x_max)

@@ -18,7 +18,7 @@ from jaxvi.methods.auto.policy import Choice, Policy, Start
 from jaxvi.methods.auto.proximal_point import ProximalPointState
 from jaxvi.methods.auto.settings import Settings
 from jaxvi.methods.auto.state import Attempts, AutoState, PhaseStates, RestartPoint
-from jaxvi.methods.auto.weighting import Weighting
+from jaxvi.methods.auto.weighting import Rows, Weighting
 from jaxvi.methods.base import RUNNING, LoopInfo, Restart, StepResult, first_that_holds
 
 
@@ -74,7 +74,7 @@ def _fixed_gamma(
     if problem.fixed_jacobian is None:
         return None
     sweeps = settings.kkt_sweeps if problem.is_constrained else settings.affine_sweeps
-    return equilibrate(problem.fixed_jacobian, problem.q, sweeps, jnp.ones_like(start.x))
+    return equilibrate(problem.fixed_jacobian, problem.q, sweeps)
 
 
 def switch_in_place(
@@ -109,13 +109,9 @@ def plan_restart(
     settings: Settings,
 ) -> Restart:
     """Take the transition for a phase that has ended at a point that is no solution."""
-    state = _with_weights(problem, state, loop, settings)
-    weighting = state.weighting
-    problem = weighting.problem(problem)
     (_, interior_point, proximal_point), attempts = state.phase_states, state.attempts
     assert attempts is not None
     assert interior_point is not None
-    restart_point, x0 = attempts.restart_point, loop.start.x
 
     # Choose the row, or give up.
     same_attempt = policy.within_attempt(state.phase, exit)
@@ -128,6 +124,11 @@ def plan_restart(
     gives_up = reason != RUNNING
     resumes = choice.start == i32(Start.SAVED_ITERATE)
 
+    rows = where(loop.active & has_failed & ~gives_up, choice.rows, int(Rows.KEPT))
+    state, restart_point = _with_weights(problem, state, attempts.restart_point, rows, settings)
+    weighting, x0 = state.weighting, loop.start.x
+    problem = weighting.problem(problem)
+
     # Find the new start.
     increases_mu = exit == i32(Signal.MU_TOO_SMALL)
     interior_x, mu = initial_point(
@@ -135,11 +136,11 @@ def plan_restart(
         restart_point.point,
         gamma=restart_point.gamma,
         distance=jnp.sqrt(mean_of(restart_point.gamma * restart_point.newton_step**2)),
+        start_size=loop.divergence_scale,
         min_mu=where(increases_mu, settings.mu_increase * interior_point.mu, 0),
         settings=settings,
     )
-    inside = where(problem.q.interior_direction(x0) == 0, x0, interior_x)
-    x = _start_of(choice, inside, restart_point.point.x, settings)
+    x = _start_of(choice, restart_point.inside(problem, x0), restart_point.point.x, settings)
     x = where(choice.to == i32(Phase.INTERIOR_POINT), interior_x, x)
     x = where(resumes, interior_point.point.x, x)
     is_infeasible = reason == i32(Reason.INFEASIBLE)
@@ -177,7 +178,7 @@ def plan_restart(
         return StepResult(
             point=tree_where(gives_up & ~is_infeasible, point, weighting.unweighted(start)),
             work=Stats.of(splitting=restarts, f=1),
-            gamma=weighting.undo(restart_point.gamma),
+            gamma=weighting.unweighted_gamma(restart_point.gamma),
             kind=where(restarts, i32(StepKind.RESTART), i32(StepKind.NONE)),
             state=new,
             reason=reason,
@@ -190,24 +191,17 @@ def plan_restart(
 
 
 def _with_weights(
-    problem: Problem, state: AutoState, loop: LoopInfo, settings: Settings
-) -> AutoState:
-    """Weight the rows at the first restart. Of the state, only the restart point lasts past it."""
-    assert state.attempts is not None
-    if state.weighting.weights is None:
-        return state
-    old, wanted = state.attempts.restart_point, loop.active & (state.attempts.number == 1)
-    weighting = state.weighting.fitted(problem, old.point.x, wanted, settings)
-    assert weighting.weights is not None
+    problem: Problem, state: AutoState, old: RestartPoint, rows: Array, settings: Settings
+) -> tuple[AutoState, RestartPoint]:
+    """Of what the last attempt has weighted, only γ and the restart point are used again."""
+    weighting = state.weighting.fitted(problem, old.inside(problem, old.point.x), rows, settings)
     assert weighting.col_scale is not None
-    gamma = weighting.col_scale**-2
-    restart_point = old._replace(point=weighting.weighted(old.point), gamma=gamma)
-    new = state._replace(
-        weighting=weighting,
-        attempts=state.attempts._replace(restart_point=restart_point),
-        fixed_gamma=None if state.fixed_gamma is None else gamma,
-    )
-    return cond_any(wanted & any_of(weighting.weights != 1), lambda: new, state)
+    is_rescaled = any_of(jnp.asarray(weighting.col_scale != state.weighting.col_scale))
+    gamma = where(is_rescaled, weighting.col_scale**-2, old.gamma)
+    if state.fixed_gamma is not None:
+        state = state._replace(fixed_gamma=where(is_rescaled, gamma, state.fixed_gamma))
+    point = weighting.weighted(state.weighting.unweighted(old.point))
+    return state._replace(weighting=weighting), old._replace(point=point, gamma=gamma)
 
 
 def _start_of(choice: Choice, x0: Array, restart_x: Array, settings: Settings) -> Array:
