@@ -146,6 +146,8 @@ def _amend(
     # But it must stem from a residual within the backward tolerance, and not from a floor.
     most = Accuracy.backward_tolerance(d) / epsilon(d) * estimate.allowed_correction(linear)
     is_inconsistent = is_primal & ~(jnp.abs(d) <= most)
+    # Taking out the weak part adds rounding error, which must not unsettle a multiplier of 0.
+    remainder = where(is_primal, remainder, jnp.minimum(remainder, jnp.abs(d)))
     d = where(weak.found & (is_flat | ~is_primal), remainder, jnp.abs(d))
     allowed = estimate.allowed_correction(linear) + where(weak.found, Accuracy.negligible * s, 0)
     is_reached = is_flat & (v + weak.scatter > Accuracy.negligible * delta)
