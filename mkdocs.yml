@@ -74,6 +74,7 @@ nav:
       - notebooks/5_branches_and_multiple_equilibria.ipynb
       - notebooks/6_a_trajectory_game.ipynb
       - notebooks/7_spatial_prices_in_pyomo.ipynb
+      - notebooks/8_a_trade_policy_study.ipynb
   - Measurements:
       - docs/performance.md
       - docs/paper.md

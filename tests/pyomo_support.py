@@ -88,3 +88,29 @@ def ring_of_markets(count):
     m.clears = Complementarity(markets, rule=clears)
     m.no_arbitrage = Complementarity(markets, rule=no_arbitrage)
     return m
+
+
+def exchange_economy():
+    """Each of two people owns one good, and spends half on each. The second good is taxed.
+
+    The first person gets the revenue, but for the share that leaks. The first price is fixed.
+    """
+    m, goods = pyo.ConcreteModel(), [0, 1]
+    m.price, m.income = (pyo.Var(goods, initialize=1) for _ in range(2))
+    m.tax, m.leak = pyo.Var(), pyo.Param(initialize=0, mutable=True)
+    m.tax.fix(0.25)
+    m.price[0].fix(1)
+    spending = sum(m.income.values()) / 2
+    m.revenue = pyo.Expression(expr=m.tax * spending / (1 + m.tax))
+    m.excess = pyo.Expression(
+        goods, rule=lambda m, k: 1 - spending / (m.price[k] * (1 + k * m.tax))
+    )
+    m.market = Complementarity(goods, rule=lambda m, k: (m.price[k] >= 0, m.excess[k] >= 0))
+    m.budget = Complementarity(
+        goods,
+        rule=lambda m, k: (
+            m.income[k],
+            m.income[k] == m.price[k] + (1 - k) * (1 - m.leak) * m.revenue,
+        ),
+    )
+    return m

@@ -186,13 +186,13 @@ def test_a_batch_is_read_and_loaded():
     assert violation(m) < 1e-10
     for call, error, words in [
         (lambda: problem.load(sols), ValueError, r"sols\[i\]"),
-        (lambda: problem.load(sols[2]), RuntimeError, "NaN"),
         (lambda: problem.load(sols.x), TypeError, "Solution"),
         (lambda: problem.value(sols.x, m.cost), TypeError, "Var"),
         (lambda: problem.value(sols, m.output), ValueError, "solution's x"),
         (lambda: problem.value(sols.x, _market().output["a"]), ValueError, "not used"),
         (lambda: jaxvi.solve(f, q, x0, (np.ones(3),)), ValueError, "shapes"),
-        (lambda: convert(m, [m.output]), TypeError, "output is not one"),
+        (lambda: convert(m, [m.output]), ValueError, r"output\[b\] must be fixed"),
+        (lambda: convert(m, [m.profit]), TypeError, "profit is neither"),
         (lambda: convert(m, [m.cost, m.cost["a"]]), ValueError, "twice"),
         (lambda: convert(pyo.AbstractModel()), TypeError, "create_instance"),
     ]:

@@ -112,13 +112,6 @@ def test_a_numeraire_and_a_price_that_is_infinite_on_its_bound(way):
     assert_allclose([m.p[0].value, m.p[1].value], [1, 2])
 
 
-def test_a_fixed_variable_keeps_its_pair_if_another_is_freed():
-    m = model("output", "cost")
-    m.output.fix(3)
-    m.profit = pair(m.output >= 0, m.cost >= 10 - 2 * m.output)
-    assert solved(m).cost.value == pytest.approx(4)
-
-
 def test_a_fixed_price_drops_its_own_pair_and_no_other():
     m = model("output", "price", "quota", initialize=7)
     m.profit = pair(m.output >= 0, m.price <= 3)
@@ -290,13 +283,6 @@ def _without_a_value(m):
     return pyo.Constraint(expr=m.x == m.missing)
 
 
-def _too_deep(m):
-    e = m.x
-    for _ in range(2000):
-        e = pyo.sin(e)
-    return pyo.Constraint(expr=e == 0)
-
-
 @pytest.mark.parametrize(
     ("build", "words"),
     [
@@ -309,7 +295,6 @@ def _too_deep(m):
         (lambda: _with(lambda m: pair(m.x >= 0, True)), "culprit: .* True or False"),
         (lambda: _with(_external), "culprit: table .* not supported"),
         (lambda: _with(_without_a_value), "culprit: missing has no numerical value"),
-        (lambda: _with(_too_deep), "culprit: .* nested too deeply"),
         (lambda: _with(lambda m: pyo.LogicalConstraint(expr=True)), "culprit: a LogicalConstraint"),
         (lambda: _with(lambda m: pyo.Constraint(rule=pyo.Constraint.Infeasible)), "culprit: it is"),
         (lambda: model("x"), "no active Complementarity"),

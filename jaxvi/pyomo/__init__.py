@@ -7,5 +7,6 @@ except ImportError as error:
 
 from jaxvi.pyomo import _solver  # noqa: F401
 from jaxvi.pyomo._problem import convert
+from jaxvi.pyomo._report import report
 
-__all__ = ["convert"]
+__all__ = ["convert", "report"]

@@ -1,8 +1,8 @@
 """A model's active components, as complementarity conditions and equations."""
 
-import contextlib
+import collections
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import pyomo.core.expr as expr
@@ -16,6 +16,7 @@ from jaxvi.pyomo._expressions import Reader, UnsupportedExpressionError, is_vari
 from jaxvi.pyomo._graph import Graph, Kind, Node
 
 _INEQUALITIES = expr.InequalityExpression, expr.RangedExpression
+_NAMES_SHOWN = 8
 _CONSTANT_TOLERANCE = 1e-8  # for a constraint in which nothing can move
 
 
@@ -34,6 +35,7 @@ class Condition(NamedTuple):
     component: Any
     forms: list[Form]  # equivalent ones: a ≥ 0 ⊥ b ≥ 0 may have either side as its body
     has_fixed_variable: bool
+    dropped_row: Node | None = None  # what was written beside `x == constant`
 
 
 class Equation(NamedTuple):
@@ -41,6 +43,7 @@ class Equation(NamedTuple):
     row: Node
     partner: Node | None = None  # the variable that the model pairs it with
     has_fixed_variable: bool = False
+    ignores_bounds: bool = False  # that are written on the pair's other side
 
 
 class _Side(NamedTuple):
@@ -63,23 +66,43 @@ class _Side(NamedTuple):
         return graph.difference(self.upper, self.body)
 
 
-def read_model(model: Any, parameters: Sequence[Any]) -> tuple[Reader, list[Condition | Equation]]:
-    found = list(_active_components(model))
+def read_model(
+    model: Any, parameters: Sequence[Any], skips_errors: bool = False
+) -> tuple[Reader, list[Condition | Equation]]:
+    # A `Reference` lists its components again.
+    found = {id(component): component for component in _active_components(model)}.values()
     pairs = [component for component in found if isinstance(component, ComplementarityData)]
     reader = Reader(parameters, {id(v) for pair in pairs for v in _bounded_variables(pair)})
     items = []
     for component in found:
-        with _naming(component):
-            if isinstance(component, ComplementarityData):
-                items.append(_read_pair(reader, component))
-            else:
-                items.append(_read_constraint(reader, component))
+        read = _read_pair if isinstance(component, ComplementarityData) else _read_constraint
+        try:
+            items.append(read(reader, component))
+        except UnsupportedExpressionError as error:
+            if not skips_errors:
+                raise ValueError(f"{component.name}: {error}.") from None
     return reader, [item for item in items if item is not None]
+
+
+def names(components: Iterable[Any]) -> str:
+    """The first few, with each indexed component once before any comes twice."""
+    seen: collections.Counter[int] = collections.Counter()
+
+    def repeats(component: Any) -> int:
+        seen[id(component.parent_component())] += 1
+        return seen[id(component.parent_component())]
+
+    ordered = sorted(components, key=repeats)
+    more = f" and {len(ordered) - _NAMES_SHOWN:,} more" if len(ordered) > _NAMES_SHOWN else ""
+    return (", ".join(component.name for component in ordered[:_NAMES_SHOWN]) or "none") + more
 
 
 def warn_of_objective(model: Any) -> None:
     for objective in model.component_objects(Objective, active=True):
-        message = f"The objective {objective.name} is ignored: jaxvi solves the square system."
+        message = (
+            f"The objective {objective.name} is ignored: jaxvi solves the square system. To "
+            "optimise, list the decisions as parameters of convert, and call jaxvi.minimize."
+        )
         warnings.warn(message, stacklevel=4)
 
 
@@ -109,19 +132,6 @@ def _active_components(block: Any) -> Iterator[Any]:
             )
 
 
-@contextlib.contextmanager
-def _naming(component: Any) -> Iterator[None]:
-    try:
-        yield
-    except UnsupportedExpressionError as error:
-        raise ValueError(f"{component.name}: {error}.") from None
-    except RecursionError:
-        raise ValueError(
-            f"{component.name}: its expression is nested too deeply. Give the intermediate values "
-            "variables and equations of their own."
-        ) from None
-
-
 def _bounded_variables(pair: Any) -> Iterator[Any]:
     for side in pair._args:
         yield from filter(is_variable, side.args if isinstance(side, _INEQUALITIES) else [side])
@@ -134,10 +144,7 @@ def _read_constraint(reader: Reader, constraint: Any) -> Equation | None:
     if isinstance(e, expr.RangedExpression) and constraint.equality:
         return _equation(reader, constraint, *e.args[1:])
     holds = reader.node(e)
-    if reader.graph.kinds[holds] == Kind.PARAMETER:
-        raise UnsupportedExpressionError(
-            "it restricts only listed parameters, which a solve cannot check. Deactivate it"
-        )
+    _refuse_if_parametric(reader, holds)
     if not reader.graph.is_constant(holds):
         raise UnsupportedExpressionError(
             "an inequality Constraint has no place in a square system. Form it with its multiplier "
@@ -148,10 +155,18 @@ def _read_constraint(reader: Reader, constraint: Any) -> Equation | None:
     return None
 
 
+def _refuse_if_parametric(reader: Reader, node: Node) -> None:
+    if reader.graph.kinds[node] == Kind.PARAMETER:
+        raise UnsupportedExpressionError(
+            "it restricts only listed parameters, which a solve cannot check. Deactivate it"
+        )
+
+
 def _equation(reader: Reader, component: Any, lhs: Any, rhs: Any) -> Equation | None:
     row = reader.difference(lhs, rhs)
-    if not reader.graph.is_constant(row):
+    if reader.graph.kinds[row] == Kind.VARIABLE:
         return Equation(component, row)
+    _refuse_if_parametric(reader, row)
     left, right = (reader.graph.values[reader.node(e)] for e in (lhs, rhs))
     if not abs(left - right) <= _CONSTANT_TOLERANCE * max(1, abs(right)):
         raise UnsupportedExpressionError(
@@ -167,7 +182,7 @@ def _read_pair(reader: Reader, component: Any) -> Condition | Equation | None:
     orders = (first, second), (second, first)
     for side, other in orders:
         if not is_variable(other) and (form := _fixing_equality(reader, side)):
-            return Condition(component, [form], False)
+            return Condition(component, [form], False, _function_of(reader, other))
     for side, other in orders:
         if isinstance(side, expr.EqualityExpression):
             return _paired_equation(reader, component, side, other)
@@ -208,13 +223,19 @@ def _fixing_equality(reader: Reader, side: Any) -> Form | None:
 
 def _paired_equation(reader: Reader, component: Any, equality: Any, other: Any) -> Equation | None:
     """As in Pyomo, the equality must hold, and the other side asks for nothing."""
-    variables = filter(is_variable, other.args if isinstance(other, _INEQUALITIES) else [other])
-    partner = next(map(reader.node, variables), None)
-    if partner is not None and reader.graph.is_constant(partner):
-        row = reader.difference(*equality.args)
-        return None if reader.graph.is_constant(row) else Equation(component, row, None, True)
+    side = _read_side(reader, other)
+    if side.is_fixed_variable:
+        return Equation(component, reader.difference(*equality.args), side.body, True)
     equation = _equation(reader, component, *equality.args)
-    return equation and equation._replace(partner=partner)
+    partner = side.body if reader.graph.is_unknown(side.body) else None
+    return equation and equation._replace(partner=partner, ignores_bounds=side.bound_count > 0)
+
+
+def _function_of(reader: Reader, e: Any) -> Node:
+    if isinstance(e, expr.EqualityExpression):
+        return reader.difference(*e.args)
+    side = _read_side(reader, e)
+    return side.slack(reader.graph) if side.bound_count == 1 else side.body
 
 
 def _read_side(reader: Reader, e: Any) -> _Side:
@@ -225,7 +246,7 @@ def _read_side(reader: Reader, e: Any) -> _Side:
 
     def side(body: Any, lower: Node | None = None, upper: Node | None = None) -> _Side:
         node = reader.node(body)
-        return _Side(node, lower, upper, is_variable(body) and graph.is_constant(node))
+        return _Side(node, lower, upper, is_variable(body) and not graph.is_unknown(node))
 
     if not isinstance(e, _INEQUALITIES):
         return side(e)

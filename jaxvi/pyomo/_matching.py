@@ -8,11 +8,33 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
+from jaxvi.pyomo._expressions import Reader
+from jaxvi.pyomo._graph import generic_number
+from jaxvi.pyomo._program import compile_rows
+from jaxvi.pyomo._square import SquareSystem
+
 _ROUNDS = 8  # each reaches the neighbours of the last; a KKT system needs two or three
 _TIE = 1 - 1e-6  # which allows for the error of finite differences
 
 
-def match_equations(jacobian: csr_array, columns: np.ndarray) -> np.ndarray:
+def order_of_rows(reader: Reader, system: SquareSystem) -> np.ndarray:
+    """For each unknown, its row. From generic values, since another order would compile again."""
+    graph, size, count = reader.graph, len(system.rows), len(reader.parameters)
+    if system.pair_count == size:
+        return np.arange(size)
+    rows, unknowns = ([part.node for part in parts] for parts in (system.rows, system.unknowns))
+    program, used = compile_rows(graph, rows, reader.parameters, unknowns)
+    constants = np.array([graph.generic_values[node] for node in used])
+    columns = np.where(np.arange(size) < system.pair_count, np.arange(size), -1)
+    columns[list(system.partners)] = list(system.partners.values())
+    with np.errstate(all="ignore"):
+        jacobian = program.rough_jacobian(
+            constants, *np.split(generic_number(np.arange(count + size)), [count])
+        )
+        return np.argsort(_match_equations(jacobian, columns))
+
+
+def _match_equations(jacobian: csr_array, columns: np.ndarray) -> np.ndarray:
     """For each row, its column. `columns` has those that are settled, and −1 for the rest."""
     columns, jacobian = columns.copy(), abs(jacobian)
     for _ in range(_ROUNDS):

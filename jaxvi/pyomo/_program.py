@@ -131,12 +131,22 @@ class CompiledRows:
     shapes: tuple[tuple[int, ...], ...] = dataclasses.field(metadata={"static": True})  # of args
     constants: Any
 
-    def __call__(self, x: jax.Array, *args: Any) -> jax.Array:
-        if (shapes := tuple(map(np.shape, args))) != self.shapes:
+    def check_args(self, args: Sequence[Any], may_be_batched: bool = False) -> None:
+        own = shapes = tuple(map(np.shape, args))
+        if may_be_batched and len(shapes) == len(self.shapes):
+            own = tuple(a[len(a) - len(b) :] for a, b in zip(shapes, self.shapes, strict=True))
+        if own != self.shapes:
             raise ValueError(
                 f"args must hold an array for each listed parameter, with the shapes "
                 f"{self.shapes}, not {shapes}."
             )
+
+    def in_numpy(self, x: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return self.program.evaluate(np, self.constants, parameters, x)
+
+    def __call__(self, x: jax.Array, *args: Any) -> jax.Array:
+        self.check_args(args)
         x = jnp.asarray(x, jnp.result_type(x, float))
         parameters = jnp.concatenate([x[:0], *(jnp.asarray(a, x.dtype).ravel() for a in args)])
         return self.program.evaluate(jnp, jnp.asarray(self.constants, x.dtype), parameters, x)

@@ -1,16 +1,21 @@
 """Giving each complementarity condition an unknown, so that the model becomes a square system."""
 
 import collections
+import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxvi.pyomo._conditions import Condition, Equation, Form
 from jaxvi.pyomo._expressions import Reader
 from jaxvi.pyomo._graph import SUM, Graph, Kind, Node
+from jaxvi.pyomo._mismatch import describe_mismatch
 
 _NO_BOUND = 1e20  # as PATH reads it
-_NAMES_SHOWN = 8
+
+Item = Condition | Equation
 
 
 class Unknown(NamedTuple):
@@ -34,34 +39,22 @@ class SquareSystem(NamedTuple):
     slacks: dict[int, int]  # for an added unknown s, the row of the equation body − s = 0
 
 
-def square_system(reader: Reader, items: Sequence[Condition | Equation]) -> SquareSystem:
-    """The conditions of fixed variables are all dropped, unless the system is square with them."""
-    draft = _Draft(reader, items)
-    if not draft.is_square and any(map(draft.belongs_to_fixed_variable, items)):
-        draft = _Draft(reader, [i for i in items if not draft.belongs_to_fixed_variable(i)])
-    if not draft.is_square:
-        raise ValueError(draft.describe_mismatch())
-    if not draft.pairs and not draft.equations:
-        raise ValueError("The model has no active Complementarity or Constraint with a variable.")
-    return draft.finish()
+class Pairing(NamedTuple):
+    """A pair or an equation, with what it determines."""
+
+    component: Any
+    variable: Any  # None if it has none of its own
+    level: Node  # of that variable, or of the pair's bounded side
+    function: Node
+    bounds: tuple[Node | None, Node | None] = None, None
+    is_equation: bool = False
 
 
-def names(components: Iterable[Any]) -> str:
-    """The first few, with each indexed component once before any comes twice."""
-    seen: collections.Counter[int] = collections.Counter()
+class Draft:
+    """The pairs with their unknowns, and the equations with the variables that are left over."""
 
-    def repeats(component: Any) -> int:
-        seen[id(component.parent_component())] += 1
-        return seen[id(component.parent_component())]
-
-    ordered = sorted(components, key=repeats)
-    more = f" and {len(ordered) - _NAMES_SHOWN:,} more" if len(ordered) > _NAMES_SHOWN else ""
-    return (", ".join(component.name for component in ordered[:_NAMES_SHOWN]) or "none") + more
-
-
-class _Draft:
-    def __init__(self, reader: Reader, items: Sequence[Condition | Equation]) -> None:
-        self.reader, self.graph = reader, reader.graph
+    def __init__(self, reader: Reader, items: Sequence[Item], dropped: Sequence[Item] = ()) -> None:
+        self.reader, self.graph, self.items, self.dropped = reader, reader.graph, items, dropped
         self.pairs: dict[Node, tuple[Form, Condition]] = {}  # by their unknowns
         self.equations = [item for item in items if isinstance(item, Equation)]
         self.slacks: dict[Node, int] = {}  # with the number of each one's equation
@@ -74,25 +67,75 @@ class _Draft:
             if node not in self.pairs:
                 self._add_unpaired(node)
 
+    @classmethod
+    def of(cls, reader: Reader, items: Sequence[Item]) -> "Draft":
+        """Without the pairs of fixed variables, as in GAMS."""
+
+        def without(is_dropped: Callable[[Item], bool]) -> Draft:
+            return cls(
+                reader, [i for i in items if not is_dropped(i)], list(filter(is_dropped, items))
+            )
+
+        whole = cls(reader, items)
+        if not any(item.has_fixed_variable for item in items):
+            return whole
+        draft = without(whole._belongs_to_fixed_variable)
+        if (
+            not draft.is_square
+            and (fewer := without(lambda item: item.has_fixed_variable)).is_square
+        ):
+            return fewer
+        return draft
+
     @property
     def is_square(self) -> bool:
         return len(self.left_over) == len(self.equations)
 
-    def belongs_to_fixed_variable(self, item: Condition | Equation) -> bool:
+    @functools.cached_property
+    def system(self) -> SquareSystem:
+        if not self.is_square:
+            pairs = {node: (form.row, c.component) for node, (form, c) in self.pairs.items()}
+            raise ValueError(
+                describe_mismatch(self.reader, pairs, self.equations, self.left_over, self.dropped)
+            )
+        if not self.pairs and not self.equations:
+            raise ValueError(
+                "The model has no active Complementarity or Constraint with a variable."
+            )
+        return self._finish()
+
+    def pairings(self, order: np.ndarray | None) -> list[Pairing]:
+        """`order` gives each unknown its row. Without it, only the model's own partners count."""
+        variables, found = self.reader.variables, []
+        for node, (form, condition) in self.pairs.items():
+            level = condition.forms[0].body if node in self.slacks else node
+            row = form.row if condition.dropped_row is None else condition.dropped_row
+            found.append(Pairing(condition.component, variables.get(node), level, row, form[1:3]))
+        for item in self.dropped:
+            for form in item.forms if isinstance(item, Condition) else []:
+                if form.body in variables and not self.graph.is_unknown(form.body):
+                    found.append(Pairing(item.component, variables[form.body], form.body, form.row))
+        equations = list(self.equations)
+        if order is not None:
+            first = self.system.pair_count
+            for unknown, row in zip(
+                self.system.unknowns[first:], order[first:] - first, strict=True
+            ):
+                equations[row] = equations[row]._replace(partner=unknown.node)
+        for number in self.slacks.values():  # it only defines the slack
+            equations[number] = equations[number]._replace(row=self.graph.zero)
+        for e in equations + [item for item in self.dropped if isinstance(item, Equation)]:
+            if e.partner in variables:
+                found.append(
+                    Pairing(e.component, variables[e.partner], e.partner, e.row, is_equation=True)
+                )
+        return found
+
+    def _belongs_to_fixed_variable(self, item: Item) -> bool:
         """x ≥ 0 ⊥ p ≤ 3, with p fixed, does so only if x clearly belongs to another pair."""
         forms = item.forms if isinstance(item, Condition) else []
         owners = [self.pairs[form.body][1] for form in forms if form.body in self.pairs]
         return item.has_fixed_variable and not any(owner.has_fixed_variable for owner in owners)
-
-    def describe_mismatch(self) -> str:
-        variables = [self.reader.variables[node] for node in self.left_over]
-        return (
-            f"The model is not square: beside its pairs it has {len(self.equations):,} equations "
-            f"for {len(variables):,} variables. Unmatched variables: {names(variables)}. "
-            "Equations, and pairs with no variable of their own: "
-            f"{names(equation.component for equation in self.equations)}. "
-            "jaxvi does not optimise over free variables, as an MPEC would: fix them."
-        )
 
     def _pair_up(self, conditions: list[Condition]) -> None:
         graph = self.graph
@@ -121,7 +164,7 @@ class _Draft:
         else:
             self.left_over.append(node)
 
-    def finish(self) -> SquareSystem:
+    def _finish(self) -> SquareSystem:
         graph, unknowns, rows = self.graph, [], []
         for node, (pair, condition) in self.pairs.items():
             unknown, parametric = self._unknown(node, [pair])
@@ -136,7 +179,8 @@ class _Draft:
             rows.append(Row(graph.sum(terms), condition.component))
 
         pair_count = len(unknowns)
-        unknowns += self._unpaired_unknowns({unknown.node: unknown for unknown in unknowns})
+        if self.left_over:
+            unknowns += self._unpaired_unknowns({unknown.node: unknown for unknown in unknowns})
         rows += [Row(equation.row, equation.component) for equation in self.equations]
         places = {unknown.node: k for k, unknown in enumerate(unknowns)}
         rows_by_partner = {
