@@ -58,6 +58,7 @@ nav:
   - Solving:
       - docs/batches.md
       - docs/gradients.md
+      - docs/leaders.md
       - docs/branches.md
       - docs/large.md
       - docs/compilation.md

@@ -10,6 +10,7 @@ from jaxvi._modelling.coulomb import coulomb
 from jaxvi._modelling.fit import fit
 from jaxvi._modelling.follow import follow
 from jaxvi._modelling.games import nash
+from jaxvi._modelling.minimize import minimize
 from jaxvi._modelling.nash_check import check_nash
 from jaxvi._modelling.solve_all import solve_all
 from jaxvi._public_names import pickle_under_public_names
@@ -67,6 +68,7 @@ __all__ = [
     "coulomb",
     "fit",
     "follow",
+    "minimize",
     "nash",
     "problems",
     "quasi",

@@ -213,7 +213,8 @@ def test_new_pickles_name_only_public_classes(third):
 
     named, modules = set(), (jaxvi, jaxvi.problems, jaxvi.results)
     without_pyomo = third | {"instances": third["instances"][:-1]}
-    Recorder(io.BytesIO(pickle.dumps(without_pyomo))).load()
+    minimum = jaxvi.results.Minimum(1.0, third["solution"], 0.0, True, "", 1)
+    Recorder(io.BytesIO(pickle.dumps((without_pyomo, minimum)))).load()
     assert named == {
         f"{module.__name__}.{name}"
         for module in modules

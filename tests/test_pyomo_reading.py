@@ -130,13 +130,13 @@ def test_a_quotient_at_a_step_is_exact(step, demand, size):
     m.demand, m.size = (pyo.Param(initialize=v, mutable=True) for v in (demand, size))
     m.c, m.of_x = (
         pair(m.x >= 0, m.x >= step(m.demand, m.size)),
-        pyo.Expression(expr=step(m.x, m.size)),
+        pyo.Expression(expr=step(m.x + 1, m.size)),
     )
     assert solved(m).x.value == pytest.approx(7)
     for listed in [], [m.size]:
         problem = convert(m, listed)
         in_a_batch = jax.jit(lambda x, problem=problem: problem.value(x, m.of_x))
-        assert in_a_batch(np.full((9, 1), float(demand))).tolist() == [7] * 9
+        assert in_a_batch(np.full((9, 1), demand - 1.0)).tolist() == [7] * 9
 
 
 @pytest.mark.parametrize(

@@ -11,10 +11,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxvi._arrays import PyTree, epsilon, finite_or_zero, i32, tree_where
-from jaxvi._call.checks import Options, parse_x0
+from jaxvi._modelling.warm_solves import WarmSolves, as_float
 from jaxvi._progress import progress_bar
 from jaxvi._solution import Solution
-from jaxvi._solve import solve, solve_batch
 
 _HUGE = 1e30  # stands in for inf
 
@@ -69,7 +68,7 @@ def fit(
     """
     import optax
 
-    read = Options.read("fit", options)
+    solve_at = WarmSolves("fit", problem, in_axes, options)
     if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
         raise TypeError(f"optimizer must be like optax.adam(0.01), not {optimizer!r}.")
     if not isinstance(steps, numbers.Integral) or steps < 0:
@@ -77,20 +76,6 @@ def fit(
     if isinstance(optimizer, optax.MultiSteps):
         optimizer = optimizer.gradient_transformation()
     optimizer = optax.with_extra_args_support(optimizer)
-
-    def solve_at(params: PyTree, last: Solution | None) -> Solution:
-        stated = problem(params)
-        if not isinstance(stated, tuple) or len(stated) != 4:
-            raise TypeError("problem(params) must return the tuple (f, q, x0, args).")
-        f, q, x0, args = stated
-        axes, given = in_axes, options
-        if last is not None:
-            x0, multipliers = _warm_start(parse_x0(x0, read)[0], last, in_axes)
-            axes = None if in_axes is None else (in_axes[0], 0, in_axes[2])
-            given = options | {"multipliers": multipliers}
-        if axes is None:
-            return solve(f, q, x0, args, **given)
-        return solve_batch(f, q, x0, args, in_axes=axes, **given)
 
     @_ignoring_unused_nans
     def mean_loss(params: PyTree, last: Solution) -> tuple[Array, tuple[Solution, Array]]:
@@ -125,9 +110,9 @@ def fit(
         )
         return *following, sols, value, failures, usable
 
-    params = jax.tree.map(_as_float, params)
+    params = jax.tree.map(as_float, params)
     state = jax.tree.map(lambda v: jnp.asarray(v, jnp.result_type(v)), optimizer.init(params))
-    sols = jax.tree.map(jnp.zeros_like, jax.eval_shape(solve_at, params, None))
+    sols = solve_at.none_yet(params)
     records, moved = [], False
     with progress_bar(steps, progress, " steps") as advance:
         for step in range(steps + 1):
@@ -188,17 +173,3 @@ def _ignoring_unused_nans(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
 def _is_finite(tree: PyTree) -> Array:
     return jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]))
-
-
-def _as_float(leaf: Any) -> Array:
-    dtype = jnp.result_type(leaf)
-    return jnp.asarray(leaf, dtype if jnp.issubdtype(dtype, jnp.floating) else float)
-
-
-def _warm_start(x0: PyTree, last: Solution, in_axes: Any) -> tuple[PyTree, PyTree]:
-    def one(x0: PyTree, last: Solution) -> tuple[PyTree, PyTree]:
-        cold = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), x0, last.x)
-        zeros = jax.tree.map(jnp.zeros_like, last.multipliers)
-        return tree_where(last.converged, (last.x, last.multipliers), (cold, zeros))
-
-    return one(x0, last) if in_axes is None else jax.vmap(one, (in_axes[1], 0))(x0, last)
