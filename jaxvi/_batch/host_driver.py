@@ -1,7 +1,7 @@
 """Solving outside `jit`, where each part of the loop is compiled only once some instance needs it.
 
-`Loop.first` ends most solves. The others take turns in `Loop.go_on`, which holds the fallback
-phases, and `Loop.confirm`, which holds the thorough test.
+`Loop.first` ends most solves. After `Loop.resume`, the others take turns in `Loop.go_on`, which
+holds the fallback phases, and `Loop.confirm`, which holds the thorough test.
 """
 
 from collections.abc import Callable

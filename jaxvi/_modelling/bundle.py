@@ -13,7 +13,7 @@ import scipy.optimize
 class Step(NamedTuple):
     change: np.ndarray  # d
     decrease: float  # of the model
-    # A mean of the planes and the bounds. The model falls by at most error + slope·‖d‖ along any d.
+    # Of a convex combination of the planes: no d lowers the model by more than error + slope·‖d‖.
     slope: float
     error: float
 
@@ -23,8 +23,8 @@ def proximal_step(
 ) -> Step:
     """`length` is τ. The bounds are on d, and allow 0.
 
-    With the model's value t, (t + m)²/2m stands for t, which only changes τ by the factor 1 + t/m.
-    That makes it a least-distance problem, which is Lawson and Hanson's use of NNLS.
+    The model's value t is replaced by (t + m)²/2m, where m far exceeds any fall of t. That only
+    changes τ by the factor 1 + t/m, and gives Lawson and Hanson's least-distance problem for NNLS.
     """
     size, identity = len(lower), np.eye(len(lower))
     m = 100 * np.min(errors + length * np.sum(gradients**2, 1))  # over the most that t can fall

@@ -18,13 +18,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.optimize
 
-from jaxvi._modelling.bundle import proximal_step
+from jaxvi._modelling.bundle import Step, proximal_step
 
 _UNBOUNDED = 1e12  # times the first size of a parameter
 _FIRST_STEP = 0.2  # of SLSQP
 _LEAST_SIZE = 1e-3  # of the objective, relative to its first, in case it tends to 0
 _MAX_PENALTY = 1e6
-_CURVATURE = 1e-3  # a plane from the distance r counts as this times r² too low, unless it is lower
+_CURVATURE = 1e-3  # a plane from the distance r gets an error of at least this times r²
 _POLL_LENGTH, _LONGEST_POLL = 1e-3, 1e6
 
 
@@ -65,7 +65,11 @@ class Trial(NamedTuple):
 
 
 class _Scales(NamedTuple):
-    """Sizes near a point, which follow the units of each parameter and of each value."""
+    """Sizes near a point, which follow the units of each parameter and of each value.
+
+    A parameter's is the width of its bounds, if that is finite and not far above its own size; or
+    else its size. A value's is its size, plus its change as each parameter goes to 0.
+    """
 
     point: np.ndarray
     values: np.ndarray
@@ -107,7 +111,8 @@ class LocalSearch:
         self.best = self._evaluate(start, None)
         if self.best.is_solved and not self.best.is_usable:  # as on a degenerate kink
             nudge = self.best.epsilon**0.5 * np.where(start == 0, 1, abs(start))
-            self.best = self._trial(start + np.where(start < self._upper, nudge, -nudge))
+            nudged = self._trial(start + np.where(start < self._upper, nudge, -nudge))
+            self.best = nudged if nudged.is_usable else self.best
         if not self.best.is_usable:
             return Ending.NO_GRADIENT if self.best.is_solved else Ending.NO_START
         self._start = self.best
@@ -185,7 +190,10 @@ class LocalSearch:
         patience = attempts = 100 + 10 * len(origin)
         while attempts and not self._is_unbounded:
             attempts -= 1
-            step = proximal_step(*self._planes(), *self._room(), length)
+            try:
+                step = proximal_step(*self._planes(), *self._room(), length)
+            except RuntimeError:  # NNLS has cycled
+                break
             values, gradients = self._scales.of(self.best)
             violation = np.max(values[1:] + gradients[1:] @ step.change, initial=0)
             allowed = self._accuracy + 0.9 * self._violation(self.best)
@@ -206,10 +214,8 @@ class LocalSearch:
                 length *= 4 if decrease > 0.7 * step.decrease else 1
                 if np.abs((trial.point - origin) / self._scales.point).max() > 0.5:
                     return None
-            elif (
-                not trial.is_usable or self._model_at(step.change) < -step.decrease / 2 < -accuracy
-            ):
-                length /= 4  # the new planes would not change the step
+            elif not trial.is_usable or self._still_promises(step, accuracy):
+                length /= 4
             elif step.decrease < accuracy and step.error < radius * step.slope:
                 length *= 4  # too short to show anything
             elif step.error > radius * step.slope:
@@ -265,9 +271,10 @@ class LocalSearch:
         errors = np.maximum(errors, _CURVATURE * np.sum(offsets**2, 1, keepdims=True)).ravel()
         return gradients.reshape(-1, size), errors
 
-    def _model_at(self, change: np.ndarray) -> float:
+    def _still_promises(self, step: Step, accuracy: float) -> bool:
+        """Whether the newest planes leave the model much as it was, so the step would recur."""
         gradients, errors = self._planes()
-        return np.max(gradients @ change - errors)
+        return np.min(errors - gradients @ step.change) > step.decrease / 2 > accuracy
 
     def _room(self) -> tuple[np.ndarray, np.ndarray]:
         """Between the best point and the bounds. Rounding may have put it just outside."""
@@ -293,17 +300,15 @@ class LocalSearch:
         self.best = min(self.best, trial, key=self._merit)
 
     def _count_step(self) -> None:
-        self.iterations += 1
-        self._advance(1)
+        if self.iterations < self._max_iterations:
+            self.iterations += 1
+            self._advance(1)
 
     def _rescale(self) -> None:
         self._scales = _Scales.at(self.best, self._start, self._upper - self._lower)
 
     @property
     def _is_unbounded(self) -> bool:
-        first, moves = (
-            self._first_scales,
-            abs(self.best.point) * np.isinf(self._upper - self._lower),
-        )
-        is_far = np.any(moves > _UNBOUNDED * first.point)
+        first, has_no_bound = self._first_scales, np.isinf(self._upper - self._lower)
+        is_far = np.any(has_no_bound & (abs(self.best.point) > _UNBOUNDED * first.point))
         return bool(is_far and self.best.values[0] < self._start.values[0] - first.values[0])

@@ -192,6 +192,6 @@ def _best_of(searches: list[tuple[Ending, LocalSearch]]) -> tuple[Ending, LocalS
             searches,
             key=lambda pair: (not pair[1].best.is_usable, pair[1].best.values[1:].max(initial=0)),
         )
-    least = min(search.best.values[0] + 1000 * search.tolerance for _, search in feasible)
+    least = min(search.best.values[0] + 10 * search.tolerance for _, search in feasible)
     ties = [pair for pair in feasible if pair[1].best.values[0] <= least]
     return min(ties, key=lambda pair: (pair[0] != Ending.STATIONARY, pair[1].best.values[0]))

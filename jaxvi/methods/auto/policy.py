@@ -27,7 +27,7 @@ class Start(enum.IntEnum):
 
     CURRENT_POINT = 0  # where the last phase ended. Only for a first phase, or a Newton phase
     SAVED_ITERATE = 1  # where the interior-point phase left off for crossover
-    RESTART_POINT = 2  # the last of the starts below, or a nearly solved point found since
+    RESTART_POINT = 2  # the start below that was used last, or a nearly solved point found since
     X0 = 3
     SHRUNK_X0 = 4
     PERTURBED_X0 = 5
@@ -40,7 +40,7 @@ class Transition(NamedTuple):
     on: Signal | None = None  # its exit; None for any
     limits: NewtonLimits = Settings.newton_limits  # of a Newton phase
     relative_scaling: bool = False  # measure each entry of x by its own size when choosing γ
-    rows: Rows = Rows.KEPT
+    weighting: Rows = Rows.KEPT
     max_size: float = np.inf  # skipped for more unknowns
 
     @property
@@ -67,10 +67,10 @@ TRANSITIONS = (
     # If none matches, as for any exit of NEWTON, the attempt has failed. These begin the second
     # attempt, the third, and so on.
     Transition(_P.PIVOTING, _S.RESTART_POINT, max_size=Settings.lemke_max_size),
-    Transition(_P.INTERIOR_POINT, _S.RESTART_POINT, rows=Rows.MENDED),
+    Transition(_P.INTERIOR_POINT, _S.RESTART_POINT, weighting=Rows.MENDED),
     Transition(_P.NEWTON, _S.SHRUNK_X0, limits=Settings.smoothed_limits),
     Transition(_P.PROXIMAL_POINT, _S.RESTART_POINT),
-    Transition(_P.INTERIOR_POINT, _S.RESTART_POINT, rows=Rows.NORMALISED),
+    Transition(_P.INTERIOR_POINT, _S.RESTART_POINT, weighting=Rows.NORMALISED),
     Transition(_P.NEWTON, _S.X0, relative_scaling=True, limits=Settings.persistent_limits),
     Transition(_P.PROXIMAL_POINT, _S.RESTART_POINT, relative_scaling=True),
     Transition(_P.NEWTON, _S.PERTURBED_X0, relative_scaling=True, limits=Settings.smoothed_limits),
@@ -87,7 +87,7 @@ class Choice(NamedTuple):
     start: Array
     limits: NewtonLimits
     relative_scaling: Array
-    rows: Array
+    weighting: Array
 
 
 class Policy(NamedTuple):
@@ -140,7 +140,7 @@ class Policy(NamedTuple):
             start=column(*(row.start for row in self.rows)),
             limits=jax.tree.map(column, *(row.limits for row in self.rows)),
             relative_scaling=column(*(row.relative_scaling for row in self.rows)) != 0,
-            rows=column(*(row.rows for row in self.rows)),
+            weighting=column(*(row.weighting for row in self.rows)),
         )
 
 

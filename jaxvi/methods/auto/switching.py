@@ -124,7 +124,7 @@ def plan_restart(
     gives_up = reason != RUNNING
     resumes = choice.start == i32(Start.SAVED_ITERATE)
 
-    rows = where(loop.active & has_failed & ~gives_up, choice.rows, int(Rows.KEPT))
+    rows = where(loop.active & has_failed & ~gives_up, choice.weighting, int(Rows.KEPT))
     state, restart_point = _with_weights(problem, state, attempts.restart_point, rows, settings)
     weighting, x0 = state.weighting, loop.start.x
     problem = weighting.problem(problem)

@@ -22,8 +22,8 @@ class Rows(enum.IntEnum):
     """How an attempt chooses the weights."""
 
     KEPT = 0
-    #: From those that f has. An equation keeps the sign of a slope in its own unknown, since the
-    #: proximal-point phase then leads from a maximum to a minimum; unless f is affine.
+    #: From f's rows as they are written. Unless f is affine, an equation that has a slope in its
+    #: own unknown keeps its sign. So the gradient x³ − x still leads to a minimum, and not to 0.
     MENDED = 1
     #: From rows of norm 1 with positive slopes, so that it no longer matters how f is written.
     NORMALISED = 2
