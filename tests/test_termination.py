@@ -261,3 +261,16 @@ def test_an_entry_that_its_domain_stops_is_not_on_a_plateau():
     assert_allclose(sol.x, [[0, 0, 0], [0, 0, 0], [1, 0, 0]], atol=1e-12)
     fixed = jaxvi.Box(np.array([1, -5]), np.array([1, 5]))
     assert_allclose(solve(cubic, fixed, np.zeros(2), (np.array([-2.0, 2]),)).check().x, [1, -1])
+
+
+def test_pivoting_leaves_no_correction_in_an_entry_that_a_bound_holds():
+    """Such an entry is 0, so no rounding error in it would count as small."""
+    loads = np.random.default_rng(0).normal(size=(256, 200))[200:]
+
+    def f(x, load):
+        return jnp.pad(x, 1)[2:] - jnp.pad(x, 1)[:-2] + x / 20 + load
+
+    q = jaxvi.NonNegative()
+    sols = jaxvi.solve_batch(f, q, np.zeros(200), (loads,), in_axes=(None, None, 0)).check()
+    assert abs(np.minimum(sols.x, jax.vmap(f)(sols.x, loads))).max() < 1e-11
+    assert sols.stats.newton_steps.max() <= 4

@@ -55,11 +55,13 @@ class Linearisation(NamedTuple):
         # If a floor has spared some row its backward error, d must show what that would have.
         strict = Accuracy.floored_step(x)
         small_step = where(used_floor & problem.linear.is_direct, strict, eps**0.5)
+        solve, free = problem.linear.factorise(system), prox_jacobian.free()
         return cls(
             system=system,
-            solve=problem.linear.factorise(system),
-            free=prox_jacobian.free(),
-            can_level_off=prox_jacobian.free() & has_terms & (not problem.is_affine),
+            # M has the identity's row for a held entry. Pivoting would leave rounding error there.
+            solve=lambda rhs, rtol: where(free, solve(rhs, rtol), rhs),
+            free=free,
+            can_level_off=free & has_terms & (not problem.is_affine),
             errors=errors,
             terms=where(noise.is_coarse, errors / eps, scales.terms),
             solver_error=eps * peak,
