@@ -125,7 +125,7 @@ class Policy(NamedTuple):
     def next_attempt(self, last_row: Array) -> Choice:
         """The first row past `last_row` that begins an attempt."""
         begins = np.array([row.begins_attempt for row in self.rows])
-        return self._first(begins & (np.arange(len(self.rows), dtype=np.int32) > last_row))
+        return self._first((last_row < np.arange(len(self.rows), dtype=np.int32)) & begins)
 
     def _first(self, matches: Array) -> Choice:
         index = jax.lax.argmax(matches, 0, jnp.int32)
