@@ -12,7 +12,7 @@ from jaxvi._jaxpr.rewriting import MAX_REDUCTION_SIZE
 
 # The time to compile one function grows much faster than its length, to many minutes.
 MAX_JACOBIAN_COST = 250
-_MAX_KERNEL_COST = 11_500
+_MAX_KERNEL_COST = 13_500  # most of it is the solver's own
 _REDUCTIONS = frozenset(
     "argmax argmin reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum".split()  # noqa: SIM905
 )
