@@ -76,9 +76,17 @@ def solve(
     Raises:
         ValueError, TypeError: For a mistake that can be seen when the call is made.
     """
-    options = Options(method, tol, max_steps, linear_solver, inequalities, equalities, history)
-    options = options._replace(
-        verbose=verbose, multipliers=multipliers, gradient_smoothing=gradient_smoothing
+    options = Options(
+        method=method,
+        tol=tol,
+        max_steps=max_steps,
+        linear_solver=linear_solver,
+        inequalities=inequalities,
+        equalities=equalities,
+        history=history,
+        verbose=verbose,
+        multipliers=multipliers,
+        gradient_smoothing=gradient_smoothing,
     )
     program, inputs, _ = prepare(f, q, parse_x0(x0, options), parse_args(args), options)
     run = functools.partial(with_automatic_axes, functools.partial(_run, program))

@@ -7,7 +7,6 @@ d = 0. The step minimises their maximum, plus ‖d‖²/2τ, within bounds.
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
 
 
 class Step(NamedTuple):
@@ -26,6 +25,8 @@ def proximal_step(
     The model's value t is replaced by (t + m)²/2m, where m far exceeds any fall of t. That only
     changes τ by the factor 1 + t/m, and gives Lawson and Hanson's least-distance problem for NNLS.
     """
+    import scipy.optimize  # slow to import, and most programs never need it
+
     size, identity = len(lower), np.eye(len(lower))
     m = 100 * np.min(errors + length * np.sum(gradients**2, 1))  # over the most that t can fall
     if m == 0:

@@ -16,16 +16,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.optimize
 
 from jaxvi._modelling.bundle import Step, proximal_step
 
 _UNBOUNDED = 1e12  # times the first size of a parameter
-_FIRST_STEP = 0.2  # of SLSQP
+_FIRST_STEP = 0.2  # of SLSQP, whose first Hessian is the identity, in units of `_Scales`
 _LEAST_SIZE = 1e-3  # of the objective, relative to its first, in case it tends to 0
-_MAX_PENALTY = 1e6
+_MAX_PENALTY = 1e6  # a violation that this does not remove counts as infeasibility
 _CURVATURE = 1e-3  # a plane from the distance r gets an error of at least this times r²
-_POLL_LENGTH, _LONGEST_POLL = 1e-3, 1e6
+_POLL_LENGTH = 1e-3  # long enough for the fall from a saddle, its square, to show in float64
+_LONGEST_POLL = 1e6  # ends the poll along a direction that is flat without bound
 
 
 class Ending(enum.Enum):
@@ -142,6 +142,8 @@ class LocalSearch:
         return self.best.epsilon ** (2 / 3)
 
     def _follow_smooth_piece(self) -> None:
+        import scipy.optimize  # slow to import, and most programs never need it
+
         scales, origin, trials = (
             self._scales,
             self.best.point,
@@ -211,6 +213,7 @@ class LocalSearch:
             if decrease > max(step.decrease / 10, accuracy / 10):
                 self.best, attempts, is_blocked = trial, patience, False
                 self._count_step()
+                # A serious step, in the terms of bundle methods. The others are null steps.
                 length *= 4 if decrease > 0.7 * step.decrease else 1
                 if np.abs((trial.point - origin) / self._scales.point).max() > 0.5:
                     return None
@@ -285,7 +288,8 @@ class LocalSearch:
 
     def _trial(self, point: np.ndarray) -> Trial:
         trial = self._evaluate(np.clip(point, self._lower, self._upper), self.best)
-        self._trials += [trial._replace(solution=None)] * trial.is_usable
+        if trial.is_usable:
+            self._trials.append(trial._replace(solution=None))
         return trial
 
     def _violation(self, trial: Trial) -> float:

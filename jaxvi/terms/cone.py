@@ -53,9 +53,8 @@ class SecondOrderCone(Term):
         point, (diagonal, parts, _) = _projection(scaled, self.mu / units[..., 1], smoothing)
         parts = tuple((left * units, right / units) for left, right in parts)
         point *= units
-        rounding = where(
-            point == scaled * units, z - point, 0
-        )  # an entry that stays, stays exactly
+        # An entry that the projection does not move must not be rounded by the change of units.
+        rounding = where(point == scaled * units, z - point, 0)
         return point + lax.stop_gradient(rounding), ProxJacobian(diagonal, parts)
 
     def units(self, x: Array) -> Array:
