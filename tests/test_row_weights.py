@@ -5,11 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from support import box_residual, flat_problem, slow_after
 
 import jaxvi
-from jaxvi.linear.jacobian import EntryPairs
+from jaxvi.linear.coloring import Coloring
+from jaxvi.linear.jacobian import EntryPairs, Jacobian
 from jaxvi.linear.row_weights import monotone_weights
 
 SIZE = 16
@@ -98,9 +100,13 @@ def test_an_equation_s_own_sign_is_tried_first():
 
 @jax.jit
 def fitted_weights(matrix):
+    return weights_for(EntryPairs.of_matrix(matrix))
+
+
+def weights_for(pairs):
     q = flat_problem(jnp.positive, jaxvi.Zero(), SIZE).q
     ones, yes = jnp.ones(SIZE), jnp.array(True)
-    return monotone_weights(EntryPairs.of_matrix(matrix), q, ones, yes, yes)
+    return monotone_weights(pairs, q, ones, yes, yes)
 
 
 def test_the_weights_that_hide_monotonicity_are_found_in_any_units_of_x():
@@ -114,6 +120,24 @@ def test_rows_keep_their_weights_if_no_others_make_f_more_monotone():
     rng = np.random.default_rng(0)
     assert_array_equal(fitted_weights(monotone_matrix(rng, "definite")), 1)
     assert_array_equal(fitted_weights(rng.normal(size=(SIZE, SIZE)) * (1 - np.eye(SIZE))), 1)
+
+
+@pytest.mark.parametrize("long_rows", [0, 2])
+def test_a_sparse_format_gives_the_weights_of_a_dense_one(long_rows):
+    rng = np.random.default_rng(0)
+    upper = np.triu(rng.normal(size=(SIZE, SIZE)) * (rng.random((SIZE, SIZE)) < 0.12), 1)
+    upper += np.eye(SIZE, k=1)
+    upper[:long_rows, long_rows:] = rng.normal(size=(long_rows, SIZE - long_rows))
+    matrix = (upper - upper.T + np.diag(rng.random(SIZE))) / 10 ** rng.uniform(-3, 3, (SIZE, 1))
+    matrix[5, 4] = 0  # so that the pattern is not symmetric
+    coloring = Coloring(scipy.sparse.csr_array(matrix != 0))
+    assert len(coloring.long_rows) == long_rows
+
+    pairs = coloring.entry_pairs(Jacobian(lambda v: matrix @ v, jnp.ones(SIZE)))
+    assert_allclose(pairs.diagonal, matrix.diagonal())
+    assert_allclose(pairs.sum_rows(pairs.entry * pairs.mirror), (matrix * matrix.T).sum(1))
+    assert_allclose(weights_for(pairs), expected := fitted_weights(matrix), rtol=1e-6)
+    assert np.ptp(np.log10(expected)) > 3
 
 
 def capacity_market(v, invest, cost, available, demand, hours):

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from scipy.sparse import csr_array
 
-from jaxvi._arrays import finite_or_zero, reduce_unrolled
+from jaxvi._arrays import finite_or_zero, reduce_unrolled, where
 from jaxvi.linear.base import SymbolicProblem
 from jaxvi.linear.jacobian import EntryPairs, Jacobian, JacobianFormat, Operator
 
@@ -26,8 +26,7 @@ class Coloring(JacobianFormat):
     def __init__(self, pattern: csr_array) -> None:
         pattern.sum_duplicates()
         size, lengths = pattern.shape[0], np.diff(pattern.indptr)
-        self.pattern = pattern
-        self.rows, self.columns = np.arange(size, dtype=np.int32).repeat(lengths), pattern.indices
+        self.pattern, self.columns = pattern, pattern.indices
         # Rows cost a VJP each, and the rest cost at least the longest of them in JVPs.
         descending = np.pad(np.sort(lengths)[::-1], (0, 1))
         cutoff = descending[np.argmin(descending + 2 * np.arange(size + 1))]
@@ -37,15 +36,23 @@ class Coloring(JacobianFormat):
         self.is_periodic = periodic is not None and not len(self.long_rows)
         self.colors = _color_greedily(short) if periodic is None else periodic
         self.color_count = int(self.colors.max()) + 1
-        # Each entry's place in the products: a row for each colour, then one for each long row.
-        is_long = lengths[self.rows] > cutoff
-        long_places = (
-            self.color_count + np.searchsorted(self.long_rows, self.rows[is_long])
-        ) * size
-        self.places = self.colors[self.columns].astype(int) * size + self.rows
-        self.places[is_long] = long_places + self.columns[is_long]
         self.column_of = np.zeros((self.color_count, size), np.int32)
-        self.column_of.ravel()[self.places[~is_long]] = self.columns[~is_long]
+        short_rows = np.flatnonzero(lengths <= cutoff).repeat(np.diff(short.indptr))
+        self.column_of[self.colors[short.indices], short_rows] = short.indices
+
+    @property
+    def rows(self) -> np.ndarray:
+        return rows_of(self.pattern)
+
+    @property
+    def places(self) -> np.ndarray:
+        """Of each entry in the products: a row for each colour, then one for each long row."""
+        rows, size = self.rows, self.pattern.shape[0]
+        places = self.colors[self.columns].astype(int) * size + rows
+        is_long = np.isin(rows, self.long_rows)
+        long_products = self.color_count + np.searchsorted(self.long_rows, rows[is_long])
+        places[is_long] = long_products * size + self.columns[is_long]
+        return places
 
     @property
     def product_count(self) -> int:
@@ -77,24 +84,13 @@ class Coloring(JacobianFormat):
     def entry_pairs(self, jacobian: Jacobian) -> EntryPairs:
         entries = self.entries(jacobian) if jacobian.entries is None else jacobian.entries
         assert isinstance(entries, Entries)
-        values, size = jnp.append(0, entries.products.ravel()), self.pattern.shape[0]
-        places = csr_array((self.places + 1, self.columns, self.pattern.indptr), (size, size))
-        both = (places + 1j * places.T).tocoo()  # a missing entry gets place 0, whose value is 0
-        # Without the barrier, each use would put its own copy of the indices in the program.
-        indices = (*both.coords, both.data.real, both.data.imag, places.diagonal())
-        rows, columns, entry, mirror, diagonal = jax.lax.optimization_barrier(
-            [index.astype(np.int32) for index in indices]
-        )
-
-        def gather(v: Array, index: Array) -> Array:
-            return v.at[index].get(mode="promise_in_bounds")
-
+        index = jnp.arange(jacobian.point.size, dtype=jnp.int32)
         return EntryPairs(
-            entry=gather(values, entry),
-            mirror=gather(values, mirror),
-            diagonal=gather(values, diagonal),
-            at_ends=lambda v: (gather(v, rows), gather(v, columns)),
-            sum_rows=lambda v: jax.ops.segment_sum(v, rows, size, indices_are_sorted=True),
+            entry=entries.products,
+            mirror=entries.at(entries.at_columns(index), entries.at_rows(index)),
+            diagonal=entries.at(index, index),
+            at_ends=lambda v: (entries.at_rows(v), entries.at_columns(v)),
+            sum_rows=entries.sum_rows,
         )
 
     def can_read(self, symbolic: SymbolicProblem) -> bool:
@@ -113,26 +109,63 @@ class Coloring(JacobianFormat):
 
 
 class Entries(NamedTuple):
-    """A sparse Jacobian, as the products that hold its entries."""
+    """A sparse Jacobian, as the products that hold its entries.
 
-    products: Array
+    Everything works in their layout, since a list of indices would be compiled into the program,
+    and kept in memory several times over.
+    """
+
+    products: Array  # (colours + long rows, n)
     coloring: Coloring
 
     def row_sums(self, column_weights: Array, measure: Operator) -> Array:
-        coloring = self.coloring
-        weights = column_weights.at[coloring.column_of].get(mode="promise_in_bounds")
-        sums = reduce_unrolled(
-            0, jnp.add, measure(self.products[: coloring.color_count] * weights)
-        )[0]
-        if not len(coloring.long_rows):
-            return sums
-        long = measure(self.products[coloring.color_count :] * column_weights[None])
-        return sums.at[coloring.long_rows].set(jnp.sum(long, 1))
+        return self.sum_rows(measure(self.products * self.at_columns(column_weights)))
 
     def with_row_weights(self, weights: Array) -> "Entries":
-        short, long = jnp.split(self.products, [self.coloring.color_count])
-        parts = short * weights[None], long * weights[self.coloring.long_rows, None]
-        return self._replace(products=jnp.concatenate(parts))
+        return self._replace(products=self.products * self.at_rows(weights))
+
+    def at_rows(self, v: Array) -> Array:
+        """vᵢ in the place of each ∇fᵢⱼ."""
+        return self._stack(v[None], v[self.coloring.long_rows, None])
+
+    def at_columns(self, v: Array) -> Array:
+        """vⱼ in the place of each ∇fᵢⱼ."""
+        return self._stack(_gather(v, self.coloring.column_of), v[None])
+
+    def sum_rows(self, values: Array) -> Array:
+        """Over j, of a value in the place of each ∇fᵢⱼ."""
+        count, long_rows = self.coloring.color_count, self.coloring.long_rows
+        sums = reduce_unrolled(0, jnp.add, values[:count])[0]
+        return sums.at[long_rows].set(jnp.sum(values[count:], 1)) if len(long_rows) else sums
+
+    def at(self, rows: Array, columns: Array) -> Array:
+        """∇f[rows, columns]."""
+        coloring = self.coloring
+        place = _gather(coloring.colors, columns), rows
+        is_held = _gather(coloring.column_of, place) == columns
+        values = where(is_held, _gather(self.products, place), 0)
+        if not len(coloring.long_rows):
+            return values
+        product_of = np.zeros_like(coloring.colors)
+        product_of[coloring.long_rows] = range(coloring.color_count, coloring.product_count)
+        product = _gather(product_of, rows)
+        return where(product > 0, _gather(self.products, (product, columns)), values)
+
+    def _stack(self, short: Array, long: Array) -> Array:
+        coloring = self.coloring
+        parts = [jnp.broadcast_to(short, coloring.column_of.shape)]
+        if len(coloring.long_rows):
+            parts.append(jnp.broadcast_to(long, (len(coloring.long_rows), parts[0].shape[1])))
+        return jnp.concatenate(parts)
+
+
+def rows_of(pattern: csr_array) -> np.ndarray:
+    """The row of each stored entry."""
+    return np.arange(pattern.shape[0]).repeat(np.diff(pattern.indptr))
+
+
+def _gather(array: Any, index: Any) -> Array:
+    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _color_periodically(pattern: csr_array) -> np.ndarray | None:
@@ -162,5 +195,5 @@ def _color_greedily(pattern: csr_array) -> np.ndarray:
 
 
 def _is_distinct(pattern: csr_array, period: int) -> bool:
-    rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
-    return bool(np.bincount(rows * period + pattern.indices % period, minlength=1).max() <= 1)
+    row_and_color = rows_of(pattern) * period + pattern.indices % period
+    return bool(np.bincount(row_and_color, minlength=1).max() <= 1)

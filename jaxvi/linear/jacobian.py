@@ -27,7 +27,7 @@ class JacobianEntries(Protocol):
 
 
 class EntryPairs(NamedTuple):
-    """Each entry ∇fᵢⱼ with ∇fⱼᵢ, as two matrices or as two lists."""
+    """Each entry ∇fᵢⱼ with ∇fⱼᵢ, in two arrays of one layout. A zero entry may be left out."""
 
     entry: Array
     mirror: Array

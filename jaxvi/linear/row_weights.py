@@ -68,7 +68,8 @@ def _violation(pairs: EntryPairs, weights: Array) -> Array:
     entry, mirror = row_weight * pairs.entry, column_weight * pairs.mirror
     excess = (jnp.abs(entry + mirror) - 2 * row_root * column_root) / (abs(entry) + abs(mirror))
     excess = where(excess > epsilon(weights) ** 0.5, excess, 0)
-    return sum_of(pairs.sum_rows(excess))
+    # A sparse format may leave out a pair whose entry is 0, so its mirror image counts for both.
+    return sum_of(pairs.sum_rows(where(entry == 0, 0, where(mirror == 0, 2, 1) * excess)))
 
 
 def _fit(pairs: EntryPairs, q: SeparableSum, given: Array, may_change: Array) -> Array:

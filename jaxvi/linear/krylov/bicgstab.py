@@ -37,9 +37,14 @@ def bicgstab(apply: Operator, rhs: Array, atol: Array, max_steps: int) -> Array:
         residual = half - omega * half_image
         rho = jnp.sum(rhs * residual)
         beta = rho / old.rho * alpha / omega
-        x = old.x + alpha * old.direction + omega * half
-        direction = residual + beta * (old.direction - omega * image)
-        return _State(x, residual, direction, rho, norm(residual), old.steps + 1)
+        return _State(
+            x=old.x + alpha * old.direction + omega * half,
+            residual=residual,
+            direction=residual + beta * (old.direction - omega * image),
+            rho=rho,
+            error=norm(residual),
+            steps=old.steps + 1,
+        )
 
     size = norm(rhs)
     return lax.while_loop(

@@ -49,10 +49,14 @@ def conjugate_gradients(
         alpha = where(definite, old.rho / curvature, 0)
         residual = old.residual - alpha * image
         z, rho, error = precondition(residual)
-        direction = z + rho / old.rho * old.direction
-        not_done = definite & (error > atol)
         return _State(
-            old.x + alpha * moved, residual, direction, rho, not_done, definite, old.steps + 1
+            x=old.x + alpha * moved,
+            residual=residual,
+            direction=z + rho / old.rho * old.direction,
+            rho=rho,
+            not_done=definite & (error > atol),
+            definite=definite,
+            steps=old.steps + 1,
         )
 
     residual = rhs - scaled_jacobian(rhs)

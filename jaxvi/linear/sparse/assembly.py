@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxvi._backend.host_callback import HostSolve
 from jaxvi.linear import thresholds
-from jaxvi.linear.coloring import Coloring
+from jaxvi.linear.coloring import Coloring, rows_of
 from jaxvi.linear.sparse.direct import PivotedLU, SymmetricLDL
 from jaxvi.linear.sparse.multigrid import Multigrid, is_near_m_matrix
 
@@ -31,13 +31,13 @@ class DiagonalAssembler:
         self._pattern.sort_indices()
         self._pattern.indices = self._pattern.indices.astype(np.int32)
         self._pattern.indptr = self._pattern.indptr.astype(np.int32)
-        self._pattern.data -= 2
+        index_type = np.min_scalar_type(-coloring.product_count * size)  # these arrays are long
+        self._pattern.data = (self._pattern.data - 2).astype(index_type)
         self._places = self._pattern.data  # −1 for an entry that only makes it symmetric
         self._added = np.flatnonzero(self._places < 0)
         self._lengths = np.diff(self._pattern.indptr)
-        self._rows = np.repeat(np.arange(size, dtype=np.int32), self._lengths)
-        self._diagonal = np.flatnonzero(self._rows == self._pattern.indices)
-        self._mirror = self._matrix(np.arange(self._pattern.nnz)).T.tocsr().data
+        self._diagonal = np.flatnonzero(rows_of(self._pattern) == self._pattern.indices)
+        self._mirror = self._matrix(np.arange(self._pattern.nnz, dtype=np.int32)).T.tocsr().data
         self._signs = np.ones(size)
         self._flips = np.ones(self._pattern.nnz, np.int8)  # the product of each entry's two signs
         self._lu, self._multigrid = PivotedLU(), Multigrid() if uses_multigrid else None
@@ -82,11 +82,11 @@ class DiagonalAssembler:
 
     def _find_signs(self, values: np.ndarray) -> np.ndarray | None:
         """Signs for the rows that make the matrix symmetric, as those of a KKT system do."""
-        mirrored, rows, columns = values.take(self._mirror), self._rows, self._pattern.indices
+        mirrored = values[self._mirror]
         tolerance = 1e-6 * abs(values) + 1e-14
 
         def signs_fit() -> bool:
-            return bool((abs(values - mirrored * self._flips) <= tolerance).all())
+            return bool((abs(mirrored * self._flips - values) <= tolerance).all())
 
         if signs_fit():
             return self._signs
@@ -94,6 +94,7 @@ class DiagonalAssembler:
             return None
         # Node i stands for a plus in row i, and node n + i for a minus.
         size, linked = len(self._signs), abs(values) > tolerance
+        rows, columns = rows_of(self._pattern), self._pattern.indices
         flip = size * (values * mirrored < 0)[linked]
         tails, heads = rows[linked], columns[linked]
         edges = np.r_[tails, tails + size], np.r_[heads + flip, heads + size - flip]

@@ -8,6 +8,7 @@ import scipy.sparse.linalg
 from scipy.sparse import csr_array
 
 from jaxvi.linear import thresholds
+from jaxvi.linear.coloring import rows_of
 from jaxvi.linear.sparse.multifrontal import Multifrontal, work_with_minimum_degree
 from jaxvi.linear.sparse.superlu import SuperLU
 
@@ -81,7 +82,7 @@ class SymmetricLDL:
     """
 
     def __init__(self, pattern: csr_array) -> None:
-        rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
+        rows = rows_of(pattern)
         self._lower = np.flatnonzero(pattern.indices <= rows)  # by rows: the upper half by columns
         pointers = np.searchsorted(rows[self._lower], np.arange(pattern.shape[0] + 1))
         self._upper = scipy.sparse.csc_matrix(

@@ -40,13 +40,10 @@ class Multigrid:
         from pyamg import ruge_stuben_solver
         from pyamg.relaxation.relaxation import gauss_seidel
 
-        old, new, coarsest_size = (
-            self._reference_values,
-            jacobian.data,
-            thresholds.MAX_COARSEST_SIZE,
-        )
+        old, new = self._reference_values, jacobian.data
         if old is None or np.linalg.norm(new - old) > _MAX_DRIFT * np.linalg.norm(new):
-            levels = ruge_stuben_solver(jacobian, max_coarse=coarsest_size, max_levels=20).levels
+            limits = {"max_coarse": thresholds.MAX_COARSEST_SIZE, "max_levels": 20}
+            levels = ruge_stuben_solver(jacobian, **limits).levels
             self._reference_values, self._transfers = new, [level.P for level in levels[:-1]]
         if not self._transfers:
             return lambda rhs, rtol: None
@@ -54,9 +51,9 @@ class Multigrid:
         damping = roots * jacobian.diagonal() / scaled.diagonal()
         finest.data *= np.repeat(np.nan_to_num(damping), np.diff(finest.indptr))
         matrices, transfers = [scaled], [finest, *self._transfers[1:]]
-        restrictions = [transfer.T.tocsr() for transfer in transfers]
+        restrictions = [transfer.T for transfer in transfers]
         for down, up in zip(restrictions, transfers, strict=True):
-            matrices.append(down @ (matrices[-1] @ up))
+            matrices.append(down.tocsr() @ (matrices[-1] @ up))
         coarsest = matrices[-1]
         floor = 1e-12 * abs(coarsest.diagonal()) + (coarsest.diagonal() == 0)
         try:
