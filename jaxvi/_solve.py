@@ -60,7 +60,7 @@ def solve(
         x0: The start: a number, an array or a pytree, whose dtype is the solve's; or an
             earlier `Solution`, with its multipliers.
         args: Further arguments of f and of the constraints.
-        method: The iteration to use. Inside `jit`, `Auto(fallback=False)` compiles faster.
+        method: The iteration to use.
         tol: The bound on ‖x − prox_q(x − f(x))‖₂. None asks for a point that solves the
             problem as nearly as the dtype can tell, by a test that does not depend on units.
         max_steps: The step limit. None takes the method's own.

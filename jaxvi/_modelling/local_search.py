@@ -26,6 +26,11 @@ _MAX_PENALTY = 1e6  # a violation that this does not remove counts as infeasibil
 _CURVATURE = 1e-3  # a plane from the distance r gets an error of at least this times r²
 _POLL_LENGTH = 1e-3  # long enough for the fall from a saddle, its square, to show in float64
 _LONGEST_POLL = 1e6  # ends the poll along a direction that is flat without bound
+# The bundle method. Each fraction is of the fall that its model predicts.
+_SERIOUS_FRACTION = 0.1  # a step that gains this much is taken
+_GOOD_FRACTION = 0.7  # after one that gains this much, the next may be longer
+_ADAPTATION = 4  # the factor by which a step's length or the penalty changes
+_VIOLATION_RATIO = 0.9  # the penalty rises unless the model cuts the violation by this factor
 
 
 class Ending(enum.Enum):
@@ -198,9 +203,9 @@ class LocalSearch:
                 break
             values, gradients = self._scales.of(self.best)
             violation = np.max(values[1:] + gradients[1:] @ step.change, initial=0)
-            allowed = self._accuracy + 0.9 * self._violation(self.best)
+            allowed = self._accuracy + _VIOLATION_RATIO * self._violation(self.best)
             if violation > allowed and self._penalty < _MAX_PENALTY:
-                self._penalty *= 4
+                self._penalty *= _ADAPTATION
                 continue
             accuracy = self._accuracy * (1 + self._penalty * self._violation(self.best))
             if step.error + radius * step.slope <= accuracy:
@@ -210,17 +215,17 @@ class LocalSearch:
             trial = self._trial(self.best.point + self._scales.point * step.change)
             decrease = self._merit(self.best) - self._merit(trial)
             is_blocked |= not trial.is_usable
-            if decrease > max(step.decrease / 10, accuracy / 10):
+            if decrease > _SERIOUS_FRACTION * max(step.decrease, accuracy):
                 self.best, attempts, is_blocked = trial, patience, False
                 self._count_step()
                 # A serious step, in the terms of bundle methods. The others are null steps.
-                length *= 4 if decrease > 0.7 * step.decrease else 1
+                length *= _ADAPTATION if decrease > _GOOD_FRACTION * step.decrease else 1
                 if np.abs((trial.point - origin) / self._scales.point).max() > 0.5:
                     return None
             elif not trial.is_usable or self._still_promises(step, accuracy):
-                length /= 4
+                length /= _ADAPTATION
             elif step.decrease < accuracy and step.error < radius * step.slope:
-                length *= 4  # too short to show anything
+                length *= _ADAPTATION  # too short to show anything
             elif step.error > radius * step.slope:
                 length /= 2
         if self._is_unbounded:

@@ -67,7 +67,7 @@ TRANSITIONS = (
     # If none matches, as for any exit of NEWTON, the attempt has failed. These begin the second
     # attempt, the third, and so on.
     Transition(_P.PIVOTING, _S.RESTART_POINT, max_size=Settings.lemke_max_size),
-    Transition(_P.INTERIOR_POINT, _S.RESTART_POINT, weighting=Rows.MENDED),
+    Transition(_P.INTERIOR_POINT, _S.RESTART_POINT, weighting=Rows.AS_WRITTEN),
     Transition(_P.NEWTON, _S.SHRUNK_X0, limits=Settings.smoothed_limits),
     Transition(_P.PROXIMAL_POINT, _S.RESTART_POINT),
     Transition(_P.INTERIOR_POINT, _S.RESTART_POINT, weighting=Rows.NORMALISED),

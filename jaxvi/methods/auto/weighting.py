@@ -24,7 +24,7 @@ class Rows(enum.IntEnum):
     KEPT = 0
     #: From f's rows as they are written. Unless f is affine, an equation that has a slope in its
     #: own unknown keeps its sign. So the gradient x³ − x still leads to a minimum, and not to 0.
-    MENDED = 1
+    AS_WRITTEN = 1
     #: From rows of norm 1 with positive slopes, so that it no longer matters how f is written.
     NORMALISED = 2
 
