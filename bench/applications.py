@@ -418,10 +418,10 @@ APPLICATIONS = {
 def measure(application: Application) -> dict[str, Any]:
     solvers = application.build()
     (first, x), (peer_first, y) = map(common.timed, solvers)
-    turns = [[common.timed(run)[0] for run in solvers] for _ in range(5)]
-    warm, peer_warm = np.median(turns, 0)
+    (ours, theirs), _ = common.in_turns([lambda run=run: common.timed(run) for run in solvers], 5)
+    warm, peer_warm = np.median(ours), np.median(theirs)
     difference = np.abs(x - y).max() / np.abs(y).max()
-    row = [common.duration(warm), application.peer, f"{warm / peer_warm:.2f}"]
+    row = [common.duration(ours), application.peer, common.ratio(ours, theirs)]
     row += [f"{max(seconds, 0):.0f} s" for seconds in (first - warm, peer_first - peer_warm)]
     return {"row": [*row, f"{difference:.0e}"], "agree": bool(difference <= application.tolerance)}
 

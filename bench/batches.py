@@ -7,6 +7,7 @@ as many instances. Needs the bench extra.
 """
 
 import argparse
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -27,27 +28,9 @@ class Workload(NamedTuple):
     title: str
     problem: tuple[Any, ...]  # f, q, x0 and args, of which args has a leading batch axis
     residuals: Callable[[jaxvi.Solution], np.ndarray]  # of each instance, computed in NumPy
+    peer: tuple[str, Callable[[], Any]]
     q_axis: int | None = None
     options: dict[str, Any] | None = None
-    peer: tuple[str, Callable[[], Any]] | None = None
-
-
-def _complementarity(title: str, f: Callable[..., Any], x0: Any, *data: np.ndarray) -> Workload:
-    def residuals(sols: jaxvi.Solution) -> np.ndarray:
-        x = np.asarray(sols.x)
-        return common.box_residual(x, [f(*instance) for instance in zip(x, *data, strict=True)])
-
-    return Workload(title, (f, jaxvi.NonNegative(), x0, jax.device_put(data)), residuals)
-
-
-def cournot(count: int) -> Workload:
-    costs = workloads.cournot_costs(count)
-    return _complementarity("Cournot, n = 5", workloads.cournot, jnp.full(5, 10.0), costs)
-
-
-def lcp(count: int) -> Workload:
-    data = workloads.lcp_data(count)
-    return _complementarity("LCP, n = 50", workloads.lcp, jnp.zeros(50), *data)
 
 
 def family(count: int, n: int, beta: float, steps: int) -> Workload:
@@ -104,8 +87,6 @@ def quadratic_programs(count: int, n: int, equalities: int, inequalities: int) -
 
 # How to build each, how many instances a CPU gets, and the other arguments.
 WORKLOADS: dict[str, tuple[Any, ...]] = {
-    "cournot": (cournot, 4096),
-    "lcp": (lcp, 256),
     "easy-family": (family, 128, 50, 1.0, 8),
     "family": (family, 128, 50, 1e-2, 13),
     "large-family": (family, 16, 150, 1e-2, 15),
@@ -127,15 +108,15 @@ def measure(workload: Workload, count: int) -> list[str]:
     ]
     first_calls, results = zip(*map(common.timed, runs), strict=True)
     solved = min(np.sum(sols.converged & (workload.residuals(sols) <= TOL)) for sols in results)
-    if workload.peer is not None:
-        runs.append(workload.peer[1])
-    batch, vmap, *peer = (seconds for seconds, _ in common.in_turns(runs, 5))
+    timers = [functools.partial(common.warm, run) for run in (*runs, workload.peer[1])]
+    (batch, vmap, peer), _ = common.in_turns(timers, 5)
     return [
         workload.title,
         f"{solved:,}/{count:,}",
         common.duration(batch / count),
-        f"{vmap / batch:.2f}",
-        f"{batch / peer[0]:.2f} × {workload.peer[0]}" if workload.peer else "none",
+        common.ratio(vmap, batch),
+        workload.peer[0],
+        common.ratio(batch, peer),
         ", ".join(f"{seconds:.0f} s" for seconds in first_calls),
     ]
 
@@ -149,8 +130,9 @@ def main() -> None:
         common.keep_to_one_core()
     common.print_machine()
     common.print_header(
-        "workload", "solved", "`solve_batch`", "`vmap` / that", "compared with", "first calls"
-    )
+        "workload", "solved", "`solve_batch`", "`vmap` ratio", "compared with", "time ratio",
+        "first calls",
+    )  # fmt: skip
     for name in names:
         build, count, *rest = WORKLOADS[name]
         count *= 1 if on_cpu else _MORE_ON_AN_ACCELERATOR

@@ -14,10 +14,12 @@ from unittest import mock
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 jax.config.update("jax_enable_x64", True)
 
 DATA = Path(__file__).parent / "data"  # for other people's problems, which git ignores
+Timed = tuple[float, Any]  # seconds, and the result
 
 
 def keep_to_one_core() -> None:
@@ -32,28 +34,37 @@ def optimise_at_once() -> None:
     mock.patch("jaxvi._call.program.unoptimised_solves", return_value=0).start()
 
 
-def timed(run: Callable[[], Any]) -> tuple[float, Any]:
+def timed(run: Callable[[], Any]) -> Timed:
     began = time.perf_counter()
     result = jax.block_until_ready(run())
     return time.perf_counter() - began, result
 
 
-def warm(run: Callable[[], Any], repeats: int = 7) -> tuple[float, Any]:
+def warm(run: Callable[[], Any], repeats: int = 3) -> Timed:
     """The median time after a first call, which compiles."""
     _, result = timed(run)
     return float(np.median([timed(run)[0] for _ in range(repeats)])), result
 
 
-def in_turns(runs: Sequence[Callable[[], Any]], turns: int = 15) -> list[tuple[float, Any]]:
-    """`warm` for each of `runs`, taking turns so that the machine's drift hits all alike."""
-    rounds = [[warm(run, 3) for run in runs] for _ in range(turns)]
-    seconds = np.median([[time for time, _ in results] for results in rounds], 0)
-    return [(float(median), last[1]) for median, last in zip(seconds, rounds[-1], strict=True)]
+def in_turns(timers: Sequence[Callable[[], Timed]], turns: int = 7) -> tuple[np.ndarray, list[Any]]:
+    """A row of times for each timer, and its result. Taking turns evens out any drift."""
+    rounds = [[timer() for timer in timers] for _ in range(turns)]
+    seconds = np.array([[time for time, _ in results] for results in rounds])
+    return seconds.T, [result for _, result in rounds[-1]]
 
 
-def duration(seconds: float) -> str:
-    unit, size = ("s", 1) if seconds >= 1 else ("ms", 1e-3) if seconds >= 1e-3 else ("µs", 1e-6)
-    return f"{seconds / size:.3g} {unit}" if seconds < 1000 else f"{seconds:.0f} s"
+def duration(seconds: ArrayLike) -> str:
+    """Of several runs, the median and the range."""
+    median, least, most = np.percentile(seconds, [50, 0, 100])
+    unit, size = ("s", 1) if median >= 1 else ("ms", 1e-3) if median >= 1e-3 else ("µs", 1e-6)
+    median, least, most = (f"{float(f'{s / size:.3g}'):g}" for s in (median, least, most))
+    return f"{median} {unit}" + (f" ({least}–{most})" if np.size(seconds) > 1 else "")
+
+
+def ratio(seconds: np.ndarray, other_seconds: np.ndarray) -> str:
+    """Of the medians, unless the ranges overlap."""
+    is_tie = seconds.min() <= other_seconds.max() and other_seconds.min() <= seconds.max()
+    return "a tie" if is_tie else f"{np.median(seconds) / np.median(other_seconds):.3g}"
 
 
 def print_machine() -> None:

@@ -103,11 +103,9 @@ CASES = {
     "a trajectory game of three robots": three_robots,
     "100,000 markets": lambda: markets(100_000),
     "1,000 markets, then 983, 961 and 940": lambda: markets(1000, 983, 961, 940),
-    "12 products with a 6 × 6 matrix": lambda: unrolled(lambda y: MATRIX @ y, 12),
-    "60 products": lambda: unrolled(lambda y: MATRIX @ y, 60),
-    "10 steps of a stencil": lambda: unrolled(diffuse, 10),
-    "20 steps": lambda: unrolled(diffuse, 20),
-    "solve_all, three players": three_players,
+    "60 products with a 6 × 6 matrix": lambda: unrolled(lambda y: MATRIX @ y, 60),
+    "20 steps of a stencil": lambda: unrolled(diffuse, 20),
+    "`solve_all`, three players": three_players,
 }
 
 
@@ -120,8 +118,9 @@ def main() -> None:
     common.print_machine()
     common.print_header("program", "first call", "result")
     for name in CASES:
-        found = common.in_new_process(__file__, [name])
-        common.print_row([name, common.duration(found["seconds"]), found["result"]])
+        runs = [common.in_new_process(__file__, [name]) for _ in range(3)]
+        seconds = [run["seconds"] for run in runs]
+        common.print_row([name, common.duration(seconds), runs[0]["result"]])
 
 
 if __name__ == "__main__":

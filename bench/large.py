@@ -1,4 +1,4 @@
-"""Grid problems to a residual of 1e-9: beside PETSc, as they grow, and with gradients.
+"""Grid problems: as they grow, beside PETSc, and with gradients.
 
 Each solve has a process of its own, so that its peak memory is its own.
 """
@@ -20,19 +20,17 @@ from common import (
     print_machine,
     print_row,
     timed,
-    warm,
 )
 
 import jaxvi
 from jaxvi.problems import friction, obstacle
 
-SOLVERS = {"default": lambda: None, "Krylov": jaxvi.Krylov, "Sparse": jaxvi.Sparse}
 MODELS = {
     "obstacle": obstacle,
     "convection": lambda m: obstacle(m, convection=20),
     "friction": friction,
 }
-TOL = 1e-9
+RUNS = 3
 
 
 def residual_of(instance: Any, x: Any) -> float:
@@ -45,28 +43,26 @@ def residual_of(instance: Any, x: Any) -> float:
     return float(np.linalg.norm(x - (x - fx) * (1 - q.weight / np.maximum(length, q.weight))))
 
 
-def measure(model: str, m: str, solver: str) -> None:
-    instance, linear_solver = MODELS[model](int(m)), SOLVERS[solver]()
+def measure(model: str, m: str, tol: str) -> None:
+    instance = MODELS[model](int(m))
 
-    def run(**options: Any) -> jaxvi.Solution:
-        return jaxvi.solve(*instance, tol=TOL, linear_solver=linear_solver, **options)
+    def run() -> jaxvi.Solution:
+        return jaxvi.solve(*instance, tol=json.loads(tol)).check()
 
-    # A few steps, so that `Auto` compiles all that it will need.
-    compiling, _ = timed(lambda: run(max_steps=3))
-    first, sol = timed(run)
-    seconds, sol = warm(run, 3) if first < 2 else timed(run) if first < 30 else (first, sol)
-    compiling += first - seconds
-    row = [int(sol.stats.newton_steps), duration(seconds), duration(compiling)]
+    first = timed(run)[0]
+    seconds = [timed(run)[0] for _ in range(RUNS - 1)]
+    last, sol = timed(run)
+    seconds.append(last)
+    row = [int(sol.stats.newton_steps), duration(seconds), f"{first - np.median(seconds):.0f} s"]
     row += [f"{peak_gibibytes():.2f} GiB", f"{residual_of(instance, sol.x):.0e}"]
     print(json.dumps({"row": row}))
 
 
-def growth(sizes: list[int]) -> None:
-    print_header("problem", "grid", "solver", "steps", "time", "set-up", "peak memory", "residual")
-    cases = [("obstacle", m, "default") for m in sizes]
-    cases += [(model, 256, "default") for model in ("convection", "friction")]
-    for model, m, solver in cases:
-        print_row([model, f"{m}²", solver, *in_new_process(__file__, [model, m, solver])["row"]])
+def growth(sizes: list[int], tol: float | None) -> None:
+    print_header("problem", "grid", "steps", "time", "set-up", "peak memory", "residual")
+    cases = [("obstacle", m) for m in sizes] + [("convection", 256), ("friction", 256)]
+    for model, m in cases:
+        print_row([model, f"{m}²", *in_new_process(__file__, [model, m, json.dumps(tol)])["row"]])
 
 
 def petsc(sizes: list[int]) -> None:
@@ -76,10 +72,11 @@ def petsc(sizes: list[int]) -> None:
         # The first two take many minutes on a finer grid.
         kinds = {"LU": "lu", "CG, ICC": "icc"} if m <= 256 else {}
         for name, kind in (kinds | {"CG, GAMG": "gamg", "CG, hypre": "hypre"}).items():
-            data = map(np.ravel, (instance.q.lower, instance.q.upper, instance.x0))
-            if (result := system_peers.run("obstacle", m, *data, kind)) is not None:
-                residual = residual_of(instance, result[1])
-                print_row([name, f"{m}²", duration(result[0]), f"{residual:.0e}"])
+            data = [np.ravel(v) for v in (instance.q.lower, instance.q.upper, instance.x0)]
+            runs = [system_peers.run("obstacle", m, *data, kind) for _ in range(RUNS)]
+            if None not in runs:
+                seconds, residual = [run[0] for run in runs], residual_of(instance, runs[0][1])
+                print_row([name, f"{m}²", duration(seconds), f"{residual:.0e}"])
 
 
 def gradients() -> None:
@@ -91,13 +88,14 @@ def gradients() -> None:
     above, below = (mean_height(20 + change, jaxvi.Krylov()) for change in (1e-3, -1e-3))
     print_header("d(mean height)/d(convection), 256²", "value")
     print_row(["central differences", f"{(above - below) / 2e-3:.6e}"])
-    for name in ("Krylov", "Sparse"):
-        print_row([name, f"{jax.grad(mean_height)(20.0, SOLVERS[name]()):.6e}"])
+    for solver in (jaxvi.Krylov, jaxvi.Sparse):
+        print_row([solver.__name__, f"{jax.grad(mean_height)(20.0, solver()):.6e}"])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", type=int, nargs="+", default=[128, 256, 512, 1024])
+    parser.add_argument("--tol", type=float, help="for jaxvi; PETSc stops at 1e-9")
     parser.add_argument("--petsc-sizes", type=int, nargs="*", default=[256])
     parser.add_argument("--gradients", action="store_true", help="beside central differences")
     parser.add_argument("--child", nargs=3, help=argparse.SUPPRESS)
@@ -107,7 +105,7 @@ def main() -> None:
         return
     keep_to_one_core()
     print_machine()
-    growth(options.sizes)  # first, because a child process inherits its parent's peak memory
+    growth(options.sizes, options.tol)  # first, since a child inherits its parent's peak memory
     petsc(options.petsc_sizes)
     if options.gradients:
         gradients()

@@ -2,15 +2,14 @@
 
 import argparse
 import json
-import tracemalloc
 
-import jax
 import numpy as np
 import pyomo.environ as pyo
 from common import (
     duration,
     in_new_process,
     keep_to_one_core,
+    peak_gibibytes,
     print_header,
     print_machine,
     print_row,
@@ -54,19 +53,13 @@ def violation(m: pyo.ConcreteModel) -> float:
 
 def measure(size: int) -> None:
     building, m = timed(lambda: ring_of_markets(size // 4))
-    converting, problem = timed(lambda: jaxvi.pyomo.convert(m))
-    tracemalloc.start()
-    jaxvi.pyomo.convert(m)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    length = len(jax.make_jaxpr(problem.instance.f)(problem.instance.x0).eqns)
-
+    converting, _ = timed(lambda: jaxvi.pyomo.convert(m))
     solver = pyo.SolverFactory("jaxvi")
     first, _ = timed(lambda: pyo.assert_optimal_termination(solver.solve(m)))
     m.size[0] = 4
     second, _ = timed(lambda: pyo.assert_optimal_termination(solver.solve(m)))
-    row = f"{size:,}", duration(building), duration(converting), f"{peak / 2**20:.3g} MiB", length
-    print(json.dumps({"row": [*row, duration(first), duration(second), f"{violation(m):.0e}"]}))
+    result = {"memory": f"{peak_gibibytes():.2f} GiB", "violation": f"{violation(m):.0e}"}
+    print(json.dumps(result | {"seconds": [building, converting, first, second]}))
 
 
 def main() -> None:
@@ -78,11 +71,13 @@ def main() -> None:
     keep_to_one_core()
     print_machine()
     print_header(
-        "variables", "building in Pyomo", "conversion", "its peak memory", "operations in f",
-        "first solve", "second solve", "violation",
+        "variables", "building in Pyomo", "`convert`", "first solve", "second solve", "peak memory",
+        "violation",
     )  # fmt: skip
-    for size in 100, 1000, 10_000, 100_000:
-        print_row(in_new_process(__file__, [size])["row"])
+    for size in 100, 10_000, 100_000:
+        runs = [in_new_process(__file__, [size]) for _ in range(3)]
+        times = map(duration, np.transpose([run["seconds"] for run in runs]))
+        print_row([f"{size:,}", *times, runs[0]["memory"], runs[0]["violation"]])
 
 
 if __name__ == "__main__":

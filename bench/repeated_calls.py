@@ -3,6 +3,7 @@
 python bench/repeated_calls.py
 """
 
+import functools
 from collections.abc import Callable
 
 import common
@@ -30,8 +31,8 @@ def main() -> None:
     common.print_machine()
     common.print_header("f", "each call", "error")
     functions = {"plain": f, "`jax.jit(f)`": jax.jit(f)}
-    timings = common.in_turns(list(map(repeated, functions.values())), turns=7)
-    for name, (seconds, solutions) in zip(functions, timings, strict=True):
+    timers = [functools.partial(common.warm, repeated(each)) for each in functions.values()]
+    for name, seconds, solutions in zip(functions, *common.in_turns(timers), strict=True):
         error = np.abs(np.array(solutions) - [4, 3, 0]).max()
         common.print_row([name, common.duration(seconds / CALLS), f"{error:.0e}"])
 
