@@ -23,7 +23,7 @@ from jaxvi._solution import Solution
 from jaxvi._solution.info import Schedule
 
 _CHUNK_BYTES = 2**24
-_CHUNK_WORK = 2**18  # sized so that a typical chunk takes tens of milliseconds
+_CHUNK_WORK = 2**20  # a typical chunk takes tens of milliseconds, and its overhead one or two
 _THREADED_SIZE = 400  # past this, one instance keeps several cores busy by itself
 
 
