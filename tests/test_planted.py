@@ -32,6 +32,18 @@ def test_without_a_solution_nothing_converges(turn, name):
     assert not planted.without_solutions(name, DTYPES[turn % 2], COUNT).any()
 
 
+def test_a_value_that_underflows_under_the_solvers_own_weights_is_no_root():
+    """Rows of norm 1 have weights far below 1 where x is in small units."""
+
+    def f(x, unit):
+        return jnp.array([-jnp.exp(-x[0] / unit), x[1] / unit - 1])
+
+    units = np.logspace(-6, -2, 24, dtype=np.float32)
+    x0 = np.outer(units, np.float32([1, 2]))
+    sols = jaxvi.solve_batch(f, jaxvi.Zero(), x0, (units,), in_axes=(None, 0, 0))
+    assert not sols.converged.any()
+
+
 @pytest.mark.parametrize(
     ("q", "resistance", "far"),
     [(jaxvi.SecondOrderCone(0.7), 0, 4500), (jaxvi.GroupL2(1.0), 1, 1030)],

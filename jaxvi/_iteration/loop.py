@@ -222,9 +222,11 @@ class Loop(NamedTuple):
     def _candidate(self, state: State) -> Candidate:
         assert state.last_step is not None
         previous_x, gamma, _ = state.last_step
-        earlier = state.start.x, previous_x
+        earlier, is_second = (state.start.x, previous_x), state.is_second_test
+        # A later attempt may weight f's rows, and a value that underflows then comes back as 0.
+        is_stale = state.attempts > 1
         return polish(
-            self.problem, state.point, earlier, gamma, state.is_second_test, state.is_testing
+            self.problem, state.point, earlier, gamma, is_second, is_stale, state.is_testing
         )
 
     def _test(

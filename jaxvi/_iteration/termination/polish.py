@@ -29,13 +29,14 @@ def polish(
     earlier: tuple[Array, Array],
     gamma: Array,
     is_second: Array,
+    is_stale: Array,
     wanted: Array,
 ) -> Candidate:
     """For `tol=None`. `earlier` holds the start, and the iterate before this one.
 
     A root at 0 is never reached exactly. So entries that are near 0, and still
     changing, are also tried at 0; first, if they are tiny. This only proposes points: the test
-    does not rest on it.
+    does not rest on it. f is evaluated anew if the point moves, or if its value `is_stale`.
     """
     x, prox, (start, previous_x) = point.x, problem.prox_step(point, gamma), earlier
     active = prox.jacobian.nearly_active() & (prox.jacobian.free() | (x != previous_x))
@@ -47,7 +48,7 @@ def polish(
     zeroed = where((near_zero & tries_zeros) | (jnp.abs(x) < Accuracy.underflow_threshold(x)), 0, x)
     polished = _on_kinks(problem, zeroed, active, prox.point)
     has_second = (nearness > 0) & ~is_second
-    return Candidate(*_with_neighbour(problem, point, polished, wanted), has_second)
+    return Candidate(*_with_neighbour(problem, point, polished, is_stale, wanted), has_second)
 
 
 def polish_absolute(
@@ -74,14 +75,15 @@ def _on_kinks(problem: Problem, x: Array, active: Array, kinks: Array) -> Array:
 
 
 def _with_neighbour(
-    problem: Problem, known: Point, x: Array, wanted: Array
+    problem: Problem, known: Point, x: Array, is_stale: Array, wanted: Array
 ) -> tuple[Point, Point, Array]:
-    """f at x, if that has moved, and at its neighbour. A loop holds one copy of f for both."""
+    """f at x, unless that is known, and at its neighbour. A loop holds one copy of f for both."""
     moved, neighbour = wanted & any_of(x != known.x), neighbour_of(problem, x)
+    is_new = moved | (wanted & is_stale)
 
     def evaluate(count: Array, values: tuple[Array, Array]) -> tuple[Array, Array]:
         return values[1], problem.f(where(count == 0, x, neighbour))
 
-    first = 1 - i32(max_over_batch(moved))
+    first = 1 - i32(max_over_batch(is_new))
     fx, at_neighbour = lax.fori_loop(first, i32(2), evaluate, (known.fx, known.fx))
-    return tree_where(moved, Point(x, fx), known), Point(neighbour, at_neighbour), moved
+    return tree_where(is_new, Point(x, fx), known), Point(neighbour, at_neighbour), moved
