@@ -73,6 +73,10 @@ def test_solve_names_the_mistake(change, error, message):
         (lambda: jaxvi.HybridNewton(fallback=jaxvi.Newton()), "fallback"),
         (lambda: Polygonal([[0, 1], [0]], [[0, 1], [0, 1]]), "matching"),
         (lambda: jaxvi.problems.random_family(jax.random.key(0), 5, 0), "beta"),
+        (
+            lambda: jaxvi.solve(lambda x: x, {"a": Box(0, 1), "b": Box(1, 0)}, {"a": 0, "b": 0}),
+            r"q\['b'\]: Box's bounds are crossed",
+        ),
         (lambda: jaxvi.solve_batch(**GOOD, in_axes=0), "triple"),
         (lambda: jaxvi.solve_batch(**GOOD, in_axes=(None, None, None)), "at least one axis"),
         (lambda: jaxvi.solve_batch(**GOOD, in_axes=(None, None, 0)), r"axis 0 of args\[0\]"),

@@ -90,4 +90,8 @@ def _axis_of_each_leaf(name: str, prefix: PyTree, tree: PyTree) -> list[int | No
     try:
         return broadcast_prefix(prefix, tree, lambda node: node is None)
     except ValueError as error:
-        raise ValueError(f"in_axes for {name} is {prefix!r}, not a prefix of {name}.") from error
+        raise ValueError(
+            f"in_axes for {name} is {prefix!r}, which is not a prefix of {name}: each dict or "
+            "tuple in it needs all the keys or places of the one that it describes. Give None for "
+            "a part that all instances share."
+        ) from error

@@ -114,9 +114,10 @@ def check_spec(spec: ProblemSpec) -> None:
 
 
 def check_term_values(q: PyTree, batched: PyTree) -> None:
-    for term, flags in zip(_terms(q), _terms(batched), strict=True):
+    terms = jax.tree.leaves_with_path(q, is_leaf=is_term)
+    for (path, term), flags in zip(terms, _terms(batched), strict=True):
         if not any(jax.tree.leaves(flags)):  # in a batch, a bad instance gets a status
-            term.check_values()
+            term.check_values("q" + jax.tree_util.keystr(path))
 
 
 def _terms(q: PyTree) -> list[Any]:

@@ -19,13 +19,20 @@ _HUGE = 1e30  # stands in for inf
 
 
 class Fit(NamedTuple):
-    """The result of `fit`. Entry k of a record is for the parameters after k steps."""
+    """The result of `fit`. Entry k of a record is for the parameters after k steps.
+
+    Attributes:
+        solution: At those parameters.
+        losses: The mean over the instances that converged; NaN if none did.
+        failures: How many did not, or had a loss of NaN.
+        path: The parameters, if `keep_path`.
+    """
 
     params: PyTree
-    solution: Solution  # at those parameters
-    losses: np.ndarray  # the mean over the instances that converged; NaN if none did
-    failures: np.ndarray  # how many did not, or had a loss of NaN
-    path: PyTree | None  # the parameters, if `keep_path`
+    solution: Solution
+    losses: np.ndarray
+    failures: np.ndarray
+    path: PyTree | None
 
 
 def fit(

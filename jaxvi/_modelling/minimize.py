@@ -20,14 +20,21 @@ _SPREAD = 3  # where a bound is missing, starts lie within this many times the s
 
 
 class Minimum(NamedTuple):
-    """The result of `minimize`."""
+    """The result of `minimize`.
+
+    Attributes:
+        solution: The follower's, at those parameters.
+        value: NaN if the follower has failed there.
+        converged: The follower converged, the constraints hold, and no descent was found.
+        solves: Of the follower's problem, or of its batch.
+    """
 
     params: PyTree
-    solution: Solution  # the follower's, at those parameters
-    value: float  # NaN if the follower has failed there
-    converged: bool  # the follower converged, the constraints hold, and no descent was found
+    solution: Solution
+    value: float
+    converged: bool
     message: str
-    solves: int  # of the follower's problem, or of its batch
+    solves: int
 
 
 def minimize(

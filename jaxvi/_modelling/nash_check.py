@@ -30,11 +30,17 @@ _ERROR_MARGIN = 4.0  # times the Newton correction, which falls short of a multi
 
 
 class NashCheck(NamedTuple):
-    """What second derivatives say of a game's solution. Both flags are false if they cannot say."""
+    """What second derivatives say of a game's solution. Both flags are false if they cannot say.
 
-    certified: bool  # every player is at a strict local minimum: a local Nash equilibrium
-    refuted: bool  # some player gains by a small move
-    curvature: np.ndarray  # each player's least along feasible moves; inf if none, NaN if unknown
+    Attributes:
+        certified: Every player is at a strict local minimum: a local Nash equilibrium.
+        refuted: Some player gains by a small move.
+        curvature: Each player's least along feasible moves; inf if none, NaN if unknown.
+    """
+
+    certified: bool
+    refuted: bool
+    curvature: np.ndarray
 
 
 def check_nash(

@@ -29,11 +29,17 @@ __all__ = [
 
 
 class Stats(NamedTuple):
-    """The work done: the paper's N, G and F."""
+    """The work done: the paper's N, G and F.
 
-    newton_steps: Array  # Newton directions computed, accepted or not, and runs of Lemke's method
-    global_steps: Array  # splitting steps, moves of a proximal centre, and restarts
-    f_evals: Array  # evaluations of f for its value; those that differentiate it are apart
+    Attributes:
+        newton_steps: Newton directions computed, accepted or not, and runs of Lemke's method.
+        global_steps: Splitting steps, moves of a proximal centre, and restarts.
+        f_evals: Evaluations of f for its value; those that differentiate it are apart.
+    """
+
+    newton_steps: Array
+    global_steps: Array
+    f_evals: Array
 
     @classmethod
     def of(cls, newton: Array | int = 0, splitting: Array | int = 0, f: Array | int = 0) -> Self:

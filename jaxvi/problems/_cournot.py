@@ -11,12 +11,19 @@ from jaxvi.terms.intervals import L1
 
 
 class Market(NamedTuple):
-    """Firm i pays bx + w·δ/(1+δ)·5^(−1/δ)·x^(1+1/δ) − kx², and sells at spending/Σx."""
+    """Firm i pays bx + w·δ/(1+δ)·5^(−1/δ)·x^(1+1/δ) − kx², and sells at spending/Σx.
 
-    unit_cost: Array  # b
-    elasticity: Array  # δ
-    congestion: Array  # w
-    discount: Array  # k
+    Attributes:
+        unit_cost: b.
+        elasticity: δ.
+        congestion: w.
+        discount: k.
+    """
+
+    unit_cost: Array
+    elasticity: Array
+    congestion: Array
+    discount: Array
     spending: Array
 
     def losses(self, x: Array) -> Array:

@@ -276,7 +276,7 @@ class Term(abc.ABC):
     def field_shapes(self, shape: Shape) -> dict[str, Shape]:
         return dict.fromkeys(vars(self), self.parameter_shape(shape))
 
-    def check_values(self) -> None:
+    def check_values(self, name: str = "q") -> None:
         """Raise if the parameters are known now and break a rule."""
         if is_traced(self):
             return
@@ -285,7 +285,7 @@ class Term(abc.ABC):
         for rule, holds in checks.items():
             if not np.all(holds):
                 where = f" (at index {np.argwhere(~holds)[0].tolist()})" if np.ndim(holds) else ""
-                raise ValueError(f"q: {type(self).__name__}'s {rule}{where}.")
+                raise ValueError(f"{name}: {type(self).__name__}'s {rule}{where}.")
 
     def astype(self, dtype: DTypeLike) -> Self:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), self)

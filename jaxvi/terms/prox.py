@@ -94,7 +94,7 @@ class Prox(Term):
     def check_shape(self, shape: Shape, against: str) -> None:
         """Only tracing `fn` can tell; the solver does that once."""
 
-    def check_values(self) -> None:
+    def check_values(self, name: str = "q") -> None:
         """Nothing is known of what `fn` accepts."""
 
     def astype(self, dtype: DTypeLike) -> Self:

@@ -87,5 +87,5 @@ class Accuracy:
 
     @staticmethod
     def underflow_threshold(like: Array) -> float:
-        """Below this, an entry's rounding error would underflow: 4e-277, or 8e-25 in float32."""
+        """Below this, an entry's rounding error would underflow: 5e-277, or 8e-25 in float32."""
         return tiny(like) / epsilon(like) ** 2
