@@ -112,6 +112,7 @@ _SIZES, _LOOP = "jaxvi.linear.thresholds.", "jaxvi._iteration.loop.Loop."
 _NO_SINGLE_KERNEL = {"jaxvi._call.program.try_fuse": _returning(None)}
 _NOT_CONDENSED = {_SIZES + "is_worth_condensing": _returning(False)}
 _NO_LOCKSTEP = {"jaxvi._batch.schedules.choose_schedule": _returning(Schedule.SEQUENTIAL)}
+_NO_CONFIRM = dict.fromkeys([_LOOP + "confirm", _LOOP + "go_on"], Loop.iterate)
 ABLATIONS = {
     "first-stage": Ablation("one market", one_market, {"jaxvi.Auto.first_stage": _returning(None)}),
     "late-optimiser": Ablation(
@@ -119,11 +120,8 @@ ABLATIONS = {
         lambda: family(50, 1e-2, 8),
         {"jaxvi._call.program.unoptimised_solves": _returning(0)},
     ),
-    "confirm": Ablation(
-        "redundant equations",
-        redundant,
-        dict.fromkeys([_LOOP + "confirm", _LOOP + "go_on"], Loop.iterate),
-    ),
+    "confirm": Ablation("redundant equations", redundant, _NO_CONFIRM),
+    "go-on": Ablation("family, 8 × n = 50", lambda: family(50, 1e-2, 8), _NO_CONFIRM),
     "single-kernel": Ablation("LCP, 256 × n = 10", lambda: lcp_batch(10), _NO_SINGLE_KERNEL),
     "single-kernel-in-jit": Ablation(
         "sliding_boxes", lambda: applications.sliding_boxes()[0], _NO_SINGLE_KERNEL

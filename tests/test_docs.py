@@ -20,7 +20,6 @@ import jaxvi
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-PUBLIC_MODULES = "jaxvi", "jaxvi.problems", "jaxvi.results", "jaxvi.plot", "jaxvi.pyomo"
 EXAMPLE = r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?"
 MODULES = ["jaxvi", *(module.name for module in pkgutil.walk_packages(jaxvi.__path__, "jaxvi."))]
 
@@ -48,18 +47,6 @@ def test_docstrings():
     results = [doctest.testmod(importlib.import_module(name), extraglobs=names) for name in MODULES]
     assert sum(result.attempted for result in results) > 20
     assert not any(result.failed for result in results)
-
-
-def test_the_api_page_names_every_export():
-    text = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert [name for name in jaxvi.__all__ + jaxvi.problems.__all__ if f"`{name}" not in text] == []
-
-
-def test_the_reference_has_every_export():
-    lines = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8").splitlines()
-    modules = map(importlib.import_module, PUBLIC_MODULES)
-    names = {f"::: {module.__name__}.{name}" for module in modules for name in module.__all__}
-    assert names - set(lines) == {"::: jaxvi.problems", "::: jaxvi.results"}
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ import numpy as np
 import jaxvi
 import jaxvi.plot
 
-DOCS = Path(__file__).parents[1]
+DOCS = Path(__file__).parent
 
 
 def draw_methods() -> None:
