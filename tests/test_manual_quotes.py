@@ -15,6 +15,7 @@ import jaxvi.pyomo
 from jaxvi._batch import instances
 from jaxvi._call import cache, compile_time
 from jaxvi._iteration.accuracy.settings import Accuracy
+from jaxvi._modelling import arclength, local_search, solve_all
 from jaxvi.linear import thresholds
 from jaxvi.pyomo._problem import Problem
 from jaxvi.pyomo._solver import Solver
@@ -123,6 +124,9 @@ def test_the_step_limits_are_the_methods_own():
         ("architecture", f"√ε s + {Accuracy.sample_margin}δ"),
         ("architecture", f"up to {thresholds.MAX_SINGLE_KERNEL_SIZE} unknowns runs as one"),
         ("batches", f"about {instances._ACCELERATOR_BYTES / 2**30:g} GiB"),
+        ("branches", f"a − {arclength._MAX_SPANS_BACK:g}(b − a)"),
+        ("branches", f"within {100 * solve_all._NEAR:g} %"),
+        ("leaders", f"by {100 * local_search._POLL_LENGTH:g} % of its scale"),
         ("compilation", f"From {compile_time._LONG_PROGRAM:,} operations"),
         ("compilation", f"The {cache._SIZE} most recently used"),
         ("large", f"Past {thresholds.MAX_SIZE_WITHOUT_DETECTION} unknowns"),
