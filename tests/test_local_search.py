@@ -9,7 +9,8 @@ from jaxvi._modelling.local_search import Ending, LocalSearch, Trial
 
 
 def greatest(*values):
-    return jnp.max(jnp.array(values))
+    """`jnp.max` can have a derivative of inf in JAX 0.10, where it rounds its copies apart."""
+    return jnp.array(values)[jnp.argmax(jnp.array(values))]
 
 
 def cb3(x):
@@ -52,6 +53,13 @@ def search(fn, start, bounds, unit=1.0, money=1.0):
 def test_known_minima(name, units):
     *problem, least = PROBLEMS[name]
     assert search(*problem, *units) == (Ending.STATIONARY, pytest.approx(least, 1e-6, 1e-6))
+
+
+def test_a_lower_point_without_a_gradient_still_refutes_a_minimum():
+    def fn(x):  # beyond 3 it falls, and its derivative is NaN
+        return [1 - greatest(x[0] - 3, 0) + jax.lax.cond(x[0] > 3, jnp.sqrt, jnp.square, 0 * x[0])]
+
+    assert search(fn, [1], (0, 10)) == (Ending.BLOCKED, 1)
 
 
 def test_the_edge_of_the_domain_is_no_minimum():

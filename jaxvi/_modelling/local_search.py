@@ -129,6 +129,7 @@ class LocalSearch:
             if (ending := self._follow_kinks()) not in (None, Ending.STATIONARY):
                 return ending
             if ending is not None and not self._poll():
+                ending = Ending.BLOCKED if self._saw_lower_point else ending
                 return ending if self.is_feasible else Ending.INFEASIBLE
             self._rescale()
         return Ending.MAX_ITERATIONS
@@ -234,6 +235,7 @@ class LocalSearch:
 
     def _poll(self) -> bool:
         """Whether it has moved to a lower point."""
+        self._saw_lower_point = False
         axes = np.eye(len(self.best.point))
         diagonals = np.random.default_rng(0).normal(size=(2 * (len(axes) > 1), len(axes)))
         directions = np.vstack([axes, -axes, diagonals, -diagonals]) * self._scales.point
@@ -253,11 +255,13 @@ class LocalSearch:
             if np.array_equal(point, last):
                 break
             trial = self._trial(point)
-            rise = self._merit(trial) - merit
+            rise = self._penalised(trial) - merit if trial.is_solved else np.inf
             if rise < -accuracy and self._violation(trial) <= violation + self._accuracy:
-                self.best = trial
-                self._count_step()
-                return True
+                self._saw_lower_point = True  # so this is no minimum, even if that has no gradient
+                if trial.is_usable:
+                    self.best = trial
+                    self._count_step()
+                    return True
             if abs(rise) <= accuracy:
                 flat, last = length, point
             else:
@@ -301,8 +305,9 @@ class LocalSearch:
         return np.max(trial.values[1:] / self._scales.values[1:], initial=0)
 
     def _merit(self, trial: Trial) -> float:
-        if not trial.is_usable:
-            return np.inf
+        return self._penalised(trial) if trial.is_usable else np.inf
+
+    def _penalised(self, trial: Trial) -> float:
         return trial.values[0] / self._scales.values[0] + self._penalty * self._violation(trial)
 
     def _move_if_lower(self, trial: Trial) -> None:
