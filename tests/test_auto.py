@@ -64,6 +64,7 @@ def _ball_and_cap(x, target, cap):
     return jnp.array([x @ x - 1, x[0] - cap])
 
 
+@pytest.mark.slow
 def test_warm_starts_with_curved_switched_off_and_infeasible_constraints():
     def run(x0, target, cap):
         return solve(_pull, NonNegative(), x0, (target, cap), inequalities=_ball_and_cap)

@@ -93,6 +93,7 @@ def test_other_calls_name_the_mistake(build, message):
         build()
 
 
+@pytest.mark.slow
 def test_traced_bad_values_get_a_status():
     for term, _ in INVALID_TERMS[::2]:
         sol = jax.jit(lambda q: jaxvi.solve(lambda x: x, q, [1, 1], method=jaxvi.Newton()))(term)

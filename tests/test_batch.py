@@ -41,6 +41,7 @@ def force(monkeypatch, schedule, narrow_lanes=1):
 @pytest.mark.parametrize(
     ("narrow_lanes", "traced"), slow_after(2, [(4, True), (1, False), (1, True)])
 )
+@pytest.mark.slow
 def test_a_last_step_that_needs_the_thorough_test_gets_it_in_lockstep(
     narrow_lanes, traced, monkeypatch
 ):

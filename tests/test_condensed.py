@@ -94,6 +94,7 @@ def solve(data, q=jaxvi.Zero(), **options):  # noqa: B008
 
 
 @pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_awkward_programs_are_solved_and_an_infeasible_one_is_named(dtype):
     assert thresholds.is_worth_condensing(SIZE, INEQUALITIES)
     run = users_jit(lambda *data: solve(tuple(part.astype(dtype) for part in data)))

@@ -23,6 +23,7 @@ KINDS = pytest.mark.parametrize(
 
 
 @KINDS
+@pytest.mark.slow
 def test_up_to_the_limit_of_the_dtype_an_answer_is_right_or_refused(dtype, size, curved):
     eps = float(np.finfo(dtype).eps)
     easy, hard = (
@@ -116,6 +117,7 @@ def test_an_unstable_recurrence_is_refused_once_it_has_lost_its_digits():
 
 
 @pytest.mark.parametrize("dtype", [np.float64, single])
+@pytest.mark.slow
 def test_what_is_isolated(dtype):
     def outcome(*problem, **options):
         sol = solve(*problem, **options).check()
@@ -160,6 +162,7 @@ def test_with_a_given_tol_a_derivative_is_still_right_or_nan(mode):
 
 
 @pytest.mark.parametrize("mode", slow_after(1, [jax.jacfwd, jax.jacrev]))
+@pytest.mark.slow
 def test_entries_that_are_tiny_at_the_solution_have_right_derivatives(mode):
     tail = np.eye(100) + 0.1 * np.asarray(jax.jacfwd(string)(np.zeros(100), 0))
     cancelling = np.array([[1, -1, 0], [1, 1, 1], [0, 0, 3.0]])
@@ -228,6 +231,7 @@ def test_a_fine_obstacle_in_float32():
     assert_allclose(rough.x, solve(*jaxvi.problems.obstacle(256)).check().x, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_plateau_in_one_entry_is_not_hidden_by_another_in_the_same_row():
     def f(x, kind):
         rows = jnp.exp(-x[0]) + (x[1] - 1) ** 2, jnp.exp(-(x[0] ** 2)) + x[1] - 1

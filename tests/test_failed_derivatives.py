@@ -34,6 +34,7 @@ def test_no_tangent_or_cotangent_cancels():
         assert_array_equal(pull_back(np.array(v, float))[0], [expected] * 2)
 
 
+@pytest.mark.slow
 def test_a_bound_and_the_multipliers():
     def both(upper):
         q, short = jaxvi.Box(0, upper), lambda x: 2 - x
@@ -58,6 +59,7 @@ OWN = np.array([[1, 2.0], [NAN, 1], [0, 1], [4, 2.0]])
 
 
 @pytest.mark.parametrize("route", slow_after(1, ["vmap", "batch", "jit batch"]))
+@pytest.mark.slow
 def test_bad_instances_do_not_spoil_gradients(route):
     own = np.tile(OWN, (150, 1))  # more than one group
 

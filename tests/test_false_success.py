@@ -73,6 +73,7 @@ def test_small_x_and_stiff_contacts_in_float32():
 
 
 @pytest.mark.parametrize("n", [2000, 20_000])
+@pytest.mark.slow
 def test_an_ill_conditioned_string_in_float32(n):
     sol = solve(string, Box(-0.3, np.inf), np.zeros(n, single), (10.0,), max_steps=150)
     if sol.converged:
@@ -105,6 +106,7 @@ def _logit(price, appeal, cost):
     return -share * (1 - (price - cost) * (1 - share))
 
 
+@pytest.mark.slow
 def test_logit_markets_where_f_tends_to_0():
     rng = np.random.default_rng(0)
     appeal, cost = rng.uniform(0, 10, (101, 3)), rng.uniform(1, 3, (101, 3))
@@ -127,6 +129,7 @@ def test_a_plateau_and_a_pole_on_the_bound_are_no_solutions():
         assert not solve(f, NonNegative(), 1.0, (pole,)).converged
 
 
+@pytest.mark.slow
 def test_the_rest_of_a_block_cannot_hide_an_entry_that_tends_to_0():
     def f(x):
         return jnp.array([-jnp.exp(-x[0]), x[1] - 1])
@@ -135,6 +138,7 @@ def test_the_rest_of_a_block_cannot_hide_an_entry_that_tends_to_0():
         assert not solve(f, jaxvi.SecondOrderCone(), single([start, 1])).converged
 
 
+@pytest.mark.slow
 def test_a_far_start_cannot_drown_an_inconsistency():
     for dtype in (single, np.float64):
         args = np.array([[1, -1], [-1, 1]], dtype), -1.0
@@ -156,6 +160,7 @@ def test_a_prox_keeps_the_residual():
 
 
 @pytest.mark.parametrize("solver", [None, jaxvi.Krylov()], ids=name_of)
+@pytest.mark.slow
 def test_a_tail_that_decays_to_nothing_is_converged(solver):
     n, load = 400, -np.eye(400)[0]
 
@@ -193,6 +198,7 @@ def test_a_custom_rule_that_gives_another_value_does_not_decide_what_is_a_root()
     assert_allclose(sol.check().x, 2, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_huge_entry_does_not_hide_a_force_that_its_block_cannot_resist():
     def f(x):
         return jnp.array([[-2.0, x[0, 1]], x[1] ** 3 - jnp.array([2, 3])])

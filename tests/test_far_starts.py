@@ -26,6 +26,7 @@ def euler_step(last, dt):
     return jaxvi.solve(kinetics, jaxvi.NonNegative(), last, (last, dt))
 
 
+@pytest.mark.slow
 def test_a_step_that_raises_the_residual_is_taken_if_it_leads_to_the_root():
     sol = jaxvi.solve(diode, jaxvi.Zero(), np.array([6 * np.exp(-46 / 2.5), 2.5]))
     assert sol.converged

@@ -20,6 +20,9 @@ from jaxvi._iteration.termination import criteria
 from jaxvi._jaxpr import interpreter
 from jaxvi.problems import obstacle, random_family
 
+# The budgets are for the newest JAX. Version 0.10 traces a few more operations.
+SLACK = 1.01 if jax.__version_info__ < (0, 11) else 1
+
 
 @pytest.mark.parametrize(("size", "rows", "budget"), [(3, 2, 5800), (30, 90, 6600)], ids=str)
 def test_a_constrained_solve_holds_eight_copies_of_f_and_keeps_to_its_size(size, rows, budget):
@@ -37,7 +40,7 @@ def test_a_constrained_solve_holds_eight_copies_of_f_and_keeps_to_its_size(size,
     names = [e.primitive.name for e in interpreter.equations(jax.make_jaxpr(run)(np.ones(size)))]
     assert 0 < names.count("cbrt") <= 8
     # Newer versions of JAX add hundreds of calls and casts that XLA removes at once.
-    assert sum(name not in ("jit", "convert_element_type") for name in names) <= budget
+    assert sum(name not in ("jit", "convert_element_type") for name in names) <= SLACK * budget
 
 
 @pytest.mark.parametrize(
@@ -53,7 +56,7 @@ def test_a_large_solve_keeps_to_its_factorisations_and_loops(instance, budget):
     program = jax.make_jaxpr(lambda args: solve(f, q, x0, args))(args)
     counts = collections.Counter(e.primitive.name for e in interpreter.equations(program))
     counts["all"] = counts.total() - counts["jit"] - counts["convert_element_type"]
-    assert {name: counts[name] for name in budget if counts[name] > budget[name]} == {}
+    assert {name: counts[name] for name in budget if counts[name] > SLACK * budget[name]} == {}
 
 
 def test_costs_and_constraints_are_traced_once():
@@ -75,6 +78,7 @@ def billups(x, shift):
 
 @pytest.mark.parametrize(("size", "committed"), [(1, False), (1, True), (250, False)])
 @pytest.mark.usefixtures("_new_programs")
+@pytest.mark.slow
 def test_the_fallback_is_compiled_once_and_only_when_needed(size, committed):
     def run(x0):
         x0 = jax.device_put(np.full(size, x0), jax.devices()[0] if committed else None)
@@ -96,6 +100,7 @@ def redundant(x, total):
 
 
 @pytest.mark.usefixtures("_new_programs")
+@pytest.mark.slow
 def test_a_point_that_the_quick_test_cannot_decide_gets_the_thorough_one_and_no_further_step():
     def run(total):
         return solve(redundant, jaxvi.Zero(), np.ones(2), (total,))
@@ -110,6 +115,7 @@ def test_a_point_that_the_quick_test_cannot_decide_gets_the_thorough_one_and_no_
 
 
 @pytest.mark.usefixtures("_new_programs")
+@pytest.mark.slow
 def test_each_part_is_compiled_only_if_it_is_needed():
     def parts_traced_by(run):
         with (
@@ -154,6 +160,7 @@ def test_the_fallback_repeats_no_work_and_stats_count_all_of_it(batched):
     assert np.sum(sol.stats.f_evals) == len(calls)
 
 
+@pytest.mark.slow
 def test_a_batch_that_compiles_in_stages_takes_the_steps_of_single_solves():
     starts, options = np.linspace(0, 3, 7)[:, None], {"history": True, "max_steps": 200}
     sols = solve_batch(billups, NonNegative(), starts, (1.01,), in_axes=(None, 0, None), **options)

@@ -69,6 +69,7 @@ def test_constraints_a_prox_and_a_batch_are_fresh_too():
     assert not seen
 
 
+@pytest.mark.slow
 def test_a_closure_under_grad_compiles_once():
     slope = jax.grad(lambda p: solve(lambda x: x**3 - p, NonNegative(), 1.0, **QUICK).x)
     with jax.checking_leaks():

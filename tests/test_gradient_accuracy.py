@@ -35,6 +35,7 @@ def test_on_a_fine_grid_in_float32(solver, n):
     assert (np.isnan(slope) and (n > 1000 or solver == Krylov())) or abs(slope - 0.0834) < 5e-4
 
 
+@pytest.mark.slow
 def test_every_block_in_units_of_its_own():
     rng = np.random.default_rng(0)
     units, loads = 10 ** rng.uniform(-12, 12, (2, 200, 4, 1)), rng.normal(size=(4, 2))
@@ -112,6 +113,7 @@ def test_a_batch_does_not_copy_what_it_shares():
     assert compiled.memory_analysis().temp_size_in_bytes < 20 * shared.nbytes
 
 
+@pytest.mark.slow
 def test_an_f_with_only_a_reverse_derivative():
     def miss(start, rate):
         return odeint(lambda y, t: -rate * y, start, jnp.array([0, 1.0]))[-1] - 1

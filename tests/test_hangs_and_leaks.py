@@ -178,6 +178,7 @@ RANK_TERMS = [
 
 
 @pytest.mark.parametrize("q", slow_after(2, RANK_TERMS), ids=lambda q: type(q).__name__)
+@pytest.mark.slow
 def test_no_rank_is_promoted(q):
     def solution(target):
         return solve(shifted, q, np.ones((2, 3)), (target,)).x
@@ -216,6 +217,7 @@ def _foreign_exp(x):
 _foreign_exp.defjvps(lambda change, value, _: change * value)
 
 
+@pytest.mark.slow
 def test_a_callback_with_a_custom_jvp():
     def f(x, p):
         return _foreign_exp(x) - p

@@ -36,6 +36,7 @@ def _log_plus_three(x):
     return jnp.log(x) + 3
 
 
+@pytest.mark.slow
 def test_infinite_slope_on_a_bound():
     def f(x):
         return jnp.array([jnp.sqrt(x[0]) + x[1] - 2, x[1] - 1])
@@ -104,12 +105,14 @@ def _undefined(x, later):
     return jax.lax.cond(later, lambda: jnp.sqrt(x) + 1, lambda: jnp.log(-1 - x**2))
 
 
+@pytest.mark.slow
 def test_statuses_tell_failures_apart():
     assert solve(*HOPELESS["pushed away"]).status == Status.DIVERGED
     for later in np.array([True, False]):
         assert solve(_undefined, Zero(), 1.0, (later,)).status == Status.NONFINITE
 
 
+@pytest.mark.slow
 def test_the_step_limit_has_a_status():
     assert solve(nash5, NonNegative(), [10] * 5, max_steps=2).status == Status.MAX_STEPS
 
@@ -146,6 +149,7 @@ def test_a_residual_whose_square_underflows_is_not_zero():
     assert sol.residual >= 0.99e-25
 
 
+@pytest.mark.slow
 def test_variables_on_very_different_scales():
     units = np.array([1e-4, 1e-2, 1, 1e4, 1e7])
     sol = solve(lambda x: nash5(x / units), NonNegative(), 10 * units)
@@ -173,6 +177,7 @@ def test_float32_data_while_x64_is_on():
     assert abs(sol.x).max() < 1e-5
 
 
+@pytest.mark.slow
 def test_x64_off():
     with jax.enable_x64(False):
         market = jaxvi.problems.cournot()
@@ -197,6 +202,7 @@ def test_scalar_bounds_broadcast_to_every_leaf():
     jax.tree.map(lambda x, t: assert_allclose(x, np.clip(t, 0, 1)), sol.check().x, target)
 
 
+@pytest.mark.slow
 def test_kinks_and_bounds_are_hit_exactly_after_smoothing():
     f, q, x0, args = jaxvi.problems.random_family(jax.random.key(3), 60, 1e-4)
     sol = solve(f, q, x0, args, tol=1e-6, history=True)

@@ -34,6 +34,7 @@ def chain(x, load):
 
 
 @each_solver
+@pytest.mark.slow
 def test_every_term(solver):
     f, q, x0, args = every_term()
     sol = solve(f, q, x0, args, linear_solver=solver, tol=1e-9)
@@ -100,6 +101,7 @@ def test_no_square_array_even_with_a_long_constraint_and_a_long_simplex(solver):
     assert np.isfinite(gradient).all()
 
 
+@pytest.mark.slow
 def test_the_default_fits_and_dense_refuses():
     f, q, x0, args = obstacle(130)
     with pytest.raises(ValueError, match="Sparse.*Krylov"):

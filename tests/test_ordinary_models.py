@@ -44,6 +44,7 @@ def test_a_start_on_every_bound_is_as_good_as_an_interior_one():
     assert sols.stats.newton_steps.mean() < 1.5 * from_ones.stats.newton_steps.mean()
 
 
+@pytest.mark.slow
 def test_a_water_network_is_solved_with_its_equations_in_any_sign():
     def f(x, pipe_sign, balance_signs):
         flow, head = x[:4], x[4:]
@@ -62,6 +63,7 @@ def test_a_water_network_is_solved_with_its_equations_in_any_sign():
     assert_allclose(sols.x, [[0.001**0.5] * 4 + [25, 0, 0]] * 16, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_square_slides_on_two_corners_with_any_friction():
     matrix = np.array([[5, -3, -1, -3], [-3, 5, 3, 5], [-1, 3, 5, 3], [-3, 5, 3, 5]]) / 2
 
@@ -118,6 +120,7 @@ def test_indefinite_lcps_with_every_row_at_zero(start):
     assert box_residual(sols.x, jax.vmap(affine)(sols.x, *data)) < 1e-9
 
 
+@pytest.mark.slow
 def test_zero_sum_games_with_tied_payoffs():
     payoffs, uniform = 1.0 * np.random.default_rng(3).integers(-1, 2, (300, 5, 5)), np.full(5, 0.2)
     sols = solve_batch(
@@ -150,6 +153,7 @@ def test_a_row_that_passes_its_least_value_does_not_shorten_a_step():
 
 @pytest.mark.parametrize("max_work", slow_after(1, [0, np.inf]), ids=["multifrontal", "simplicial"])
 @pytest.mark.usefixtures("_new_programs")
+@pytest.mark.slow
 def test_traffic_on_a_grid_of_streets(max_work, monkeypatch):
     monkeypatch.setattr("jaxvi.linear.thresholds.MAX_SIMPLICIAL_WORK", max_work)
     rng, streets = (

@@ -66,6 +66,7 @@ def test_a_constant_push_is_not_hidden_by_the_size_of_its_block():
         assert not jaxvi.solve(lambda x: x.at[0].set(-0.5) - 1, q, x0, **options).converged
 
 
+@pytest.mark.slow
 def test_a_heavy_block_at_zero_does_not_spoil_the_gradient_of_a_light_one():
     rng = np.random.default_rng(0)
     noise, z = rng.normal(size=(8, 8)) / 3, np.array([-np.eye(2), [[-3, 2], [2, 2.5]]])

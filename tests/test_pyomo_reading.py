@@ -55,6 +55,7 @@ OTHERS = [
 
 
 @pytest.mark.parametrize("operations", [SMOOTH, SMOOTH + OTHERS], ids=["smooth", "all"])
+@pytest.mark.slow
 def test_random_expressions_have_pyomos_values_and_derivatives(operations):
     rng, m = np.random.default_rng(0), model("x", "y", "fixed", "decision")
     m.mutable, m.listed = (pyo.Param(initialize=value, mutable=True) for value in (0.7, -1.3))

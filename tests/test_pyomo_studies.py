@@ -102,6 +102,7 @@ def test_gams_s_spelling_of_a_box_gets_a_hint():
     assert "complements(inequality(lower, x, upper), lhs - rhs)" in results.solver.message
 
 
+@pytest.mark.slow
 def test_a_failed_solve_can_be_loaded_and_reported():
     m = ring_of_markets(3)
     m.flow.set_values(dict.fromkeys(m.flow, 0))
@@ -128,6 +129,7 @@ def test_a_time_limit_ends_a_solve_and_a_generous_one_changes_nothing(monkeypatc
     assert limited.price.extract_values() == free.price.extract_values()
 
 
+@pytest.mark.slow
 def test_scenarios_of_a_fixed_variable_with_expressions():
     m = exchange_economy()
     problem = convert(m, [m.tax, m.leak])

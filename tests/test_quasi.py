@@ -107,6 +107,7 @@ def _by_fixed_point(m, softness):
 
 
 @pytest.mark.parametrize("m", [6, pytest.param(100, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_moving_obstacle_agrees_with_a_fixed_point_iteration(m):
     def depth(softness):
         sol = solve(
@@ -180,6 +181,7 @@ def test_a_feasible_problem_without_an_equilibrium_is_not_called_infeasible():
     assert "inequalities['ration']" in sol.message
 
 
+@pytest.mark.slow
 def test_a_collision_constraint_is_not_called_infeasible_where_the_players_coincide():
     def too_close(x):
         return 1 - jnp.sum((x[0] - x[1]) ** 2)

@@ -57,6 +57,7 @@ def test_weights_never_lose_a_solution_of_a_monotone_problem(cubic):
 @pytest.mark.parametrize(
     ("cubic", "constrained"), slow_after(2, [(0.0, False), (1.0, True), (10.0, False)])
 )
+@pytest.mark.slow
 def test_negated_and_weighted_equations_are_solved_as_often_as_written(cubic, constrained):
     rng, index = np.random.default_rng(1), np.arange(SIZE)
     lower, normals = np.where(index % 2, -np.inf, 0), rng.normal(size=(6, 4))

@@ -90,6 +90,7 @@ def test_looking_falls_back_quietly_if_a_long_row_has_no_reverse_mode():
     assert chosen(f, Zero(), np.zeros(400)) == "dense LU"
 
 
+@pytest.mark.slow
 def test_bands_with_pivoting_and_reordering_stay_on_the_device():
     n, rng = 300, np.random.default_rng(0)
     order = rng.permutation(n)
@@ -155,6 +156,7 @@ def test_multigrid_solves_and_differentiates(drift, monkeypatch):
 
 
 @pytest.mark.usefixtures("_new_programs")
+@pytest.mark.slow
 def test_a_kkt_system_of_bcoo_products_takes_the_symmetric_factorisation(monkeypatch):
     analyses, analyse = [], qdldl.Solver
     monkeypatch.setattr(qdldl, "Solver", lambda *a, **k: analyses.append(1) or analyse(*a, **k))

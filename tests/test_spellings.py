@@ -119,6 +119,7 @@ def _planted(seed):
 
 @pytest.mark.parametrize("dtype", [np.float64, single])
 @pytest.mark.parametrize("f", slow_after(2, SPELLINGS))
+@pytest.mark.slow
 def test_every_spelling_has_the_same_solution_and_gradient(f, dtype):
     def total(p, start):
         sol = solve(f, NonNegative(), start, (p,))
@@ -233,6 +234,7 @@ def test_entries_that_f_hardly_resolves_beside_others_that_it_does():
     assert_allclose(sol.check().x[:-1], p[:-1] / 2, atol=5e-16)
 
 
+@pytest.mark.slow
 def test_a_part_of_f_without_its_derivative_is_not_taken_for_noise():
     p = np.linspace(0.2, 0.8, 8)
     sol = solve(lambda x: x - p + (lax.stop_gradient(jnp.sin(x)) - np.sin(p)) / 2, Zero(), p + 1)

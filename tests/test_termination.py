@@ -60,6 +60,7 @@ def test_each_criterion_stops_its_own_kind_of_point():
     assert verdicts(lambda x: jnp.tanh(x) - 1, [25.0]) == [Criterion.PLATEAU]
 
 
+@pytest.mark.slow
 def test_the_message_names_the_criterion():
     def f(x, shift):
         return jnp.tanh(x) - shift
@@ -222,6 +223,7 @@ def _exact_step(last, dt):
     return u[0]
 
 
+@pytest.mark.slow
 def test_a_stiff_step_in_float32_is_right_or_not_converged():
     listed = single([4.38789e-5, 1.755232e-10, 0.9999561])
     assert_allclose(_exact_step(np.float64(listed), 10**8.5), 1.40e-5, rtol=5e-3)
@@ -250,6 +252,7 @@ def test_a_singular_system_whose_data_are_consistent_to_thirteen_digits():
         assert verdicts(lambda x, b=constant: matrix @ x - b, [[1.0, 1]]) == [expected]
 
 
+@pytest.mark.slow
 def test_an_entry_that_its_domain_stops_is_not_on_a_plateau():
     def cubic(x, offset):
         return x + x**3 + offset
@@ -263,6 +266,7 @@ def test_an_entry_that_its_domain_stops_is_not_on_a_plateau():
     assert_allclose(solve(cubic, fixed, np.zeros(2), (np.array([-2.0, 2]),)).check().x, [1, -1])
 
 
+@pytest.mark.slow
 def test_pivoting_leaves_no_correction_in_an_entry_that_a_bound_holds():
     """Such an entry is 0, so no rounding error in it would count as small."""
     loads = np.random.default_rng(0).normal(size=(256, 200))[200:]

@@ -25,6 +25,7 @@ def alone_and_in_a_batch(f, q, x0, values, **options):
 
 
 @pytest.mark.parametrize("size", [64, 65])
+@pytest.mark.slow
 def test_a_tracer_beside_a_pressure_that_it_does_not_depend_on(size):
     pressure, inlet = np.linspace(1e5, 5e4, size + 2), np.eye(size, dtype=single)[0]
     ends = single(1e5 * inlet + 5e4 * inlet[::-1])
@@ -39,6 +40,7 @@ def test_a_tracer_beside_a_pressure_that_it_does_not_depend_on(size):
         assert_allclose(sols.check().x[0, size:][:30], 0.01 * decay ** np.arange(1, 31), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_violated_constant_is_not_excused_by_a_heavy_row_beside_it():
     def limits(x, level):
         return jnp.stack([1e4 * (x.sum() - 5), level - 1])
@@ -50,6 +52,7 @@ def test_a_violated_constant_is_not_excused_by_a_heavy_row_beside_it():
         assert_allclose(sols.x[1:], [[2, 3]] * 2, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_no_contact_penetrates_under_high_friction():
     compliance = single(
         [
@@ -69,6 +72,7 @@ def test_no_contact_penetrates_under_high_friction():
         assert not sols.converged[0] or velocity(sols.x[0], free[0])[:, 0].min() > -1e-3
 
 
+@pytest.mark.slow
 def test_stiff_kinetics_that_float32_cannot_resolve():
     last = single([1.7723888e-6, 7.0895676e-12, 0.99999821])
 
@@ -83,6 +87,7 @@ def test_stiff_kinetics_that_float32_cannot_resolve():
 
 
 @pytest.mark.parametrize("dtype", [single, np.float64])
+@pytest.mark.slow
 def test_traces_in_steam_are_balanced_or_refused(dtype):
     atoms = dtype([[2, 0, 2, 1, 1, 0], [0, 2, 1, 1, 0, 1]])  # of H₂, O₂, H₂O, OH, H and O
 
@@ -131,6 +136,7 @@ def test_demand_and_its_slope_at_any_income_in_float32():
 
 
 @pytest.mark.parametrize("dtype", [np.float64, single])
+@pytest.mark.slow
 def test_a_regression_with_a_group_of_zeros_has_no_estimate(dtype):
     """Poisson's. Only a combination of the coefficients runs off, so each row stays sensitive."""
     design, counts = dtype([[1, 0], [1, 0], [1, 2], [1, 2], [1, 2]]), dtype([0, 0, 3, 1, 4])
@@ -147,6 +153,7 @@ def test_a_regression_with_a_group_of_zeros_has_no_estimate(dtype):
         assert sol.info.reason in (Reason.PLATEAU, Reason.PRECISION_LIMIT)
 
 
+@pytest.mark.slow
 def test_marginal_utilities_that_underflow_are_refused_and_not_called_infeasible():
     def budget(c, wealth):
         return c[0] + c[1] / 1.05 - wealth
@@ -161,6 +168,7 @@ def test_marginal_utilities_that_underflow_are_refused_and_not_called_infeasible
 
 
 @pytest.mark.parametrize("order", slow_after(1, [1, -1]))
+@pytest.mark.slow
 def test_rounding_in_another_entry_lends_no_root_to_a_row_that_only_tends_to_zero(order):
     def f(x, unit):
         return jnp.stack([jnp.exp(-x[0] / unit) + (x[1] - 1), x[1] - 1])[::order]
@@ -169,6 +177,7 @@ def test_rounding_in_another_entry_lends_no_root_to_a_row_that_only_tends_to_zer
         assert not solve(f, Zero(), np.zeros(2, np.float32), (unit,)).converged
 
 
+@pytest.mark.slow
 def test_dispatch_in_watts_and_float32():
     for demand in np.float32([1e3, 1.7e10, 1e13]):
         sol = solve(
@@ -181,6 +190,7 @@ def test_dispatch_in_watts_and_float32():
         assert_allclose(sol.check().x, demand * np.array([0.4, 0.4, 0.2]), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_heavy_equation_does_not_excuse_a_light_one_that_contradicts_another():
     assert not conditioned.singular(np.float64, 4, 120, 0.1, 1e8).converged.any()
 

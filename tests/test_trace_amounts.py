@@ -33,6 +33,7 @@ def test_the_prox_is_accurate_in_each_entry(dtype):
 
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
+@pytest.mark.slow
 def test_shares_down_to_1e_minus_270(spelling):
     solve = jax.jit(shares, static_argnums=0)
     for gap in np.r_[np.linspace(40, 200, 33), 400, 620]:
@@ -51,6 +52,7 @@ def test_derivatives_of_trace_amounts(spelling, differentiate):
     assert_allclose(slopes, softmax(-energy) - np.eye(4), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_logit_choice_on_a_simplex():
     @jax.jit
     def choose(utility):

@@ -168,6 +168,7 @@ np.testing.assert_allclose(sols.x + sols.x**3, np.maximum(targets, 0), atol=1e-4
 """
 
 
+@pytest.mark.slow
 def test_a_sharded_input_splits_the_work():
     ran = run_python("-c", SHARDED, JAX_NUM_CPU_DEVICES="2")
     assert ran.returncode == 0, ran.stderr[-3000:]
