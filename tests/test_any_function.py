@@ -107,6 +107,7 @@ def solution_with(group, **options):
 
 
 @pytest.mark.parametrize("group", slow_after(1, FUNCTIONS))
+@pytest.mark.slow
 def test_the_default_method_lowers(group):
     total = solution_with(group)
     assert "while" in jax.jit(jax.value_and_grad(total)).lower(0.5).as_text()

@@ -27,6 +27,7 @@ def ship(x0, cost=COST, supply=5.0, demand=4.0, **options):
     return solve(_cost, NonNegative(), x0, args, **LIMITS, **options)
 
 
+@pytest.mark.slow
 def test_degenerate_linear_programs_in_any_units():
     rows = np.kron(np.eye(4), np.ones(5)), np.kron(np.ones(4), np.eye(5))
     rng = np.random.default_rng(1)

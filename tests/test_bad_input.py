@@ -101,6 +101,7 @@ def test_traced_bad_values_get_a_status():
         assert not sol.converged
 
 
+@pytest.mark.slow
 def test_only_the_bad_instances_of_a_batch_are_invalid():
     upper, x0, target = (
         np.array([2, -1, 2, 2.0]),

@@ -177,6 +177,7 @@ def test_shared_arguments_are_not_copied():
     assert memory.temp_size_in_bytes < 20 * shared.nbytes
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_a_long_batch():
     script = """
 import gc, signal, numpy as np, jaxvi

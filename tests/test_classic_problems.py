@@ -77,6 +77,7 @@ def test_tresca_friction():
     assert_allclose(force[slip > 0], q.weight * u[slip > 0] / slip[slip > 0, None], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_contact_with_a_singular_matrix():
     rng = np.random.default_rng(0)
     contacts, mu = rng.normal(size=(36, 12)), rng.uniform(0.1, 0.9, 12)
@@ -148,6 +149,7 @@ def test_river_basin_game():
     assert jaxvi.check_nash(game, NonNegative(), sol, inequalities=limits).certified
 
 
+@pytest.mark.slow
 def test_hock_schittkowski_71_with_both_kinds_of_constraint():
     def objective(x):
         return x[0] * x[3] * x[:3].sum() + x[2]
@@ -161,6 +163,7 @@ def test_hock_schittkowski_71_with_both_kinds_of_constraint():
     assert lam > 0
 
 
+@pytest.mark.slow
 def test_linear_program_with_redundant_constraints():
     rng = np.random.default_rng(0)
     cost, supply, demand = rng.random((4, 5)), np.full(4, 5.0), np.full(5, 4.0)
@@ -174,6 +177,7 @@ def test_linear_program_with_redundant_constraints():
     assert_allclose(np.sum(cost * sol.x), best.fun)
 
 
+@pytest.mark.slow
 def test_infeasible_constraints_get_an_honest_status():
     sol = solve(lambda x: x, NonNegative(), [1, 1], inequalities=lambda x: x.sum() + 1)
     assert sol.status == jaxvi.Status.INFEASIBLE

@@ -68,6 +68,7 @@ def _chain(x, stiffness):
 
 
 @pytest.mark.parametrize("size", slow_after(1, [5, 200, 20_000]))
+@pytest.mark.slow
 def test_a_stiff_link_is_not_taken_for_a_redundant_one_at_any_size(size):
     sols = [solve(_chain, Zero(), np.ones(size, single), (single(k),)) for k in (1e2, 1e7, 1e9)]
     assert_allclose(sols[0].check().x, 2, rtol=1e-3)
@@ -78,6 +79,7 @@ def test_a_stiff_link_is_not_taken_for_a_redundant_one_at_any_size(size):
         assert "rescale" in sol.message
 
 
+@pytest.mark.slow
 def test_a_stiff_block_is_refused_beside_a_redundant_one():
     def f(x, stiffness):
         return jnp.append(_chain(x[:3], stiffness), jnp.full(2, 0.7 * x[3] + 1.3 * x[4] - 3))
@@ -88,6 +90,7 @@ def test_a_stiff_block_is_refused_beside_a_redundant_one():
         assert not (sol.converged and sol.info.isolated)
 
 
+@pytest.mark.slow
 def test_constraints_that_are_nearly_parallel():
     def lines(x, angle):
         return jnp.stack([x[0] + x[1] - 3, x[0] + x[1] - 3 + angle * (x[0] - 1)])
@@ -100,6 +103,7 @@ def test_constraints_that_are_nearly_parallel():
     assert solved >= 3
 
 
+@pytest.mark.slow
 def test_an_unstable_recurrence_is_refused_once_it_has_lost_its_digits():
     """The integrals of tᵏ·exp(t − 1) over (0, 1)."""
 

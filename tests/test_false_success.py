@@ -82,6 +82,7 @@ def test_an_ill_conditioned_string_in_float32(n):
         assert "float32" in sol.message
 
 
+@pytest.mark.slow
 def test_a_part_of_f_in_float32_is_as_good_as_rounding_allows():
     sol = solve(lambda x: 2 * x + jnp.tanh(x.astype(single)) - np.arange(1, 9), Zero(), np.ones(8))
     assert_allclose(2 * sol.check().x + np.tanh(sol.x), np.arange(1, 9), atol=2e-6)
@@ -121,6 +122,7 @@ def test_logit_markets_where_f_tends_to_0():
     assert good[1:].sum() >= 95
 
 
+@pytest.mark.slow
 def test_a_plateau_and_a_pole_on_the_bound_are_no_solutions():
     def f(x, pole):
         return jnp.where(pole, 1 / x, -jnp.exp(-x))

@@ -39,6 +39,7 @@ def test_a_huge_slope_just_off_a_bound_excuses_no_residual():
     assert not sol.converged or np.allclose(sol.x, DIODE_SOLUTION, rtol=1e-6, atol=0)
 
 
+@pytest.mark.slow
 def test_regularisation_does_not_bias_an_ill_conditioned_step():
     sol = euler_step(np.array([1e-6, 4e-12, 1 - 1e-6]), 1e9)
     assert sol.converged
@@ -46,6 +47,7 @@ def test_regularisation_does_not_bias_an_ill_conditioned_step():
     assert_allclose(sol.x[0], 7.3833e-7, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_stiff_step_in_float32():
     last = np.float32([0.5, 4e-6, 0.5])
     sol = euler_step(last, np.float32(1e3))

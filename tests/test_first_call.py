@@ -147,6 +147,7 @@ def test_a_start_near_the_solution_is_refused_by_the_quick_test(dtype):
 
 
 @pytest.mark.parametrize("batched", [False, True])
+@pytest.mark.slow
 def test_the_fallback_repeats_no_work_and_stats_count_all_of_it(batched):
     counted, calls = counting_identity()
     starts = np.array([[3.0], [0.0], [0.1]])

@@ -14,6 +14,7 @@ def _cubic(x, t):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.slow
 def test_follow_gives_all_three_parts_of_an_s_curve(dtype):
     branch = follow(_cubic, Zero(), dtype(-2), span=(-4, 4)).check()
     assert (branch.t[0], branch.t[-1], branch.x.dtype) == (-4, 4, dtype)

@@ -12,6 +12,7 @@ import jaxvi
 from jaxvi import Krylov, NonNegative, Sparse, Zero, solve
 
 
+@pytest.mark.slow
 def test_the_shift_leaves_no_bias_in_float32():
     def first(b):
         budget = {"equalities": lambda x, b: x.sum() - b}
@@ -134,6 +135,7 @@ def test_gradient_smoothing_leaves_x_exact():
         assert_allclose(contact(p, width), [max(p, 0), (1 + p / np.hypot(p, 2 * width)) / 2])
 
 
+@pytest.mark.slow
 def test_gradient_smoothing_lets_a_linear_program_learn():
     def f(x, cost):
         return cost

@@ -246,6 +246,7 @@ def test_a_batch_of_sparse_matrices(layout):
 
 
 @pytest.mark.skipif(not can_fuse(), reason="no single kernels with this JAX")
+@pytest.mark.slow
 def test_a_long_program_is_not_one_kernel():
     def is_one_kernel(f, q, start):
         return "xla_cpu_small_call" in jax.jit(lambda x: solve(f, q, x).x).lower(start).as_text()

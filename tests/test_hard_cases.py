@@ -62,6 +62,7 @@ def test_zero_derivative_at_the_start():
     assert min(abs(sol.x), abs(sol.x - 2)) < 1e-9
 
 
+@pytest.mark.slow
 def test_singular_at_the_solution():
     sol = solve(lambda x: (x - jnp.array([1, 2])) ** 2, Zero(), [2, 2])
     assert_allclose(sol.check().x, [1, 2], atol=1e-4)

@@ -64,6 +64,7 @@ def test_known_optima_in_any_units(name, unit, money):
     assert objective(x, y) == pytest.approx(least, rel=1e-6, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_cap_on_the_outcome_and_a_tree_of_parameters(capsys):
     """Two taxes raise the most revenue, while the goods' total use stays below 4."""
 

@@ -19,6 +19,7 @@ def _spring(x, p):
 
 
 @pytest.mark.parametrize("solver", slow_after(1, SOLVERS), ids=name_of)
+@pytest.mark.slow
 def test_a_derivative_through_a_nan_slope_is_right_or_nan(solver):
     def total(p):
         start = np.array([[1, 2.0], [1, 2]])

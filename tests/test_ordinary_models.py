@@ -28,6 +28,7 @@ def congested_oligopoly(v, choke, slope, cost, toll, jam):
     }
 
 
+@pytest.mark.slow
 def test_a_start_on_every_bound_is_as_good_as_an_interior_one():
     rng = np.random.default_rng(0)
     ranges = (20, 30), (0.01, 0.3), (1, 2), (1, 3), (0.1, 1)
@@ -94,6 +95,7 @@ def test_a_cone_s_prox_takes_another_step_size_for_its_tail():
     assert_allclose((x * normal).sum(1), 0, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_a_circuit_whose_only_active_set_is_not_the_one_that_its_start_suggests():
     """Equations in any order, and two comparators. At 0 the first seems off, which is singular."""
     rng, lower = np.random.default_rng(0), np.r_[np.full(8, -np.inf), 0, 0]

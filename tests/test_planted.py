@@ -49,6 +49,7 @@ def test_a_value_that_underflows_under_the_solvers_own_weights_is_no_root():
     [(jaxvi.SecondOrderCone(0.7), 0, 4500), (jaxvi.GroupL2(1.0), 1, 1030)],
     ids=["cone", "norm"],
 )
+@pytest.mark.slow
 def test_a_steep_row_hides_no_plateau_in_its_block(q, resistance, far):
     def f(x):
         return jnp.stack([-1 / (1 + x[0] ** 2) - resistance, x[1]])

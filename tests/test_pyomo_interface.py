@@ -46,6 +46,7 @@ def test_another_solvers_habits(capsys):
         pyo.SolverFactory("jaxvi").solve(m, options_string="convergence_tolerance=tight")
 
 
+@pytest.mark.slow
 def test_a_failure_names_components_and_leaves_the_model_alone(caplog):
     m = ring_of_markets(3)
     before = _values(m)

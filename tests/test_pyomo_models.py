@@ -163,6 +163,7 @@ def _least_eigenvalue(m):
     return np.linalg.eigvalsh(signs[:, None] * jacobian + signs * jacobian.T)[0]
 
 
+@pytest.mark.slow
 def test_equations_in_any_order_and_sign_keep_a_kkt_system_monotone():
     m = dispatch()
     assert _least_eigenvalue(m) > -1e-12

@@ -92,6 +92,7 @@ def test_the_import_suffixes_hold_marginals(way):
     assert_allclose([table.marginal[v.name] for v in m.rc], list(m.rc.values()), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_gams_s_spelling_of_a_box_gets_a_hint():
     m = model("output")
     m.output.bounds = 0, 5

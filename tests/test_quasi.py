@@ -159,6 +159,7 @@ def _rations(y, x, share):
     return {"loose": y[1] - 9, "ration": 2 - y[0] - share * x[1]}
 
 
+@pytest.mark.slow
 def test_infeasibility_is_judged_over_both_arguments():
     def run(share):
         pulled = lambda x, share: x - jnp.array([0.0, 1.0])  # noqa: E731

@@ -164,6 +164,7 @@ def least_cost_capacity(invest, cost, available, demand, hours):
 
 
 @pytest.mark.parametrize(("scenarios", "periods"), slow_after(1, [(5, 6), (20, 12)]))
+@pytest.mark.slow
 def test_a_capacity_market_that_is_stated_for_each_hour(scenarios, periods):
     rng, count = np.random.default_rng(0), scenarios * periods
     invest, durations = np.array([4.2e5, 1.9e5, 9e4, 1.1e5]), np.arange(1, 2 * periods, 2)

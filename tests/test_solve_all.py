@@ -47,6 +47,7 @@ def test_solve_all_matches_support_enumeration():
         assert len(sols.status) == enumerate_supports(*costs)
 
 
+@pytest.mark.slow
 def test_solve_all_in_float32_with_no_solution_or_a_continuum():
     def f(x, level, slope):
         return slope * (x * x - level)

@@ -113,6 +113,7 @@ def test_bands_with_pivoting_and_reordering_stay_on_the_device():
     assert_allclose(matrix.T @ gradients[2], np.cos(np.arange(n)) / 2, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_default_solves_a_fine_string_and_says_how(capsys):
     sol = solve(string, Box(-0.3, np.inf), np.zeros(4000), (10.0,), verbose=True).check()
     jax.effects_barrier()
@@ -207,6 +208,7 @@ def test_a_lasso_finds_its_small_free_block_before_any_newton_step():
     assert sol.stats.newton_steps <= 3
 
 
+@pytest.mark.slow
 def test_a_separable_prox_keeps_the_banded_solver():
     def resting(floor):
         q = jaxvi.Prox(lambda z, t: jnp.maximum(z, floor), separable=True)

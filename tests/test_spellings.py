@@ -195,6 +195,7 @@ def test_an_integer_matrix():
     assert_allclose(jax.value_and_grad(total)(1.0), [49, 49])
 
 
+@pytest.mark.slow
 def test_rates_of_return_by_horner_s_rule_in_float32():
     def present_value(rate, flows):
         return lax.scan(lambda v, flow: (v / (1 + rate) + flow, None), 0 * rate, flows[::-1])[0]

@@ -72,6 +72,7 @@ def test_the_message_names_the_criterion():
     assert "Newton correction" in inconsistent.message
 
 
+@pytest.mark.slow
 def test_an_entry_that_is_infinite_at_0_does_not_excuse_an_inconsistency_elsewhere():
     def f(x):
         return jnp.array([x[0] - x[1] - 1, x[1] - x[0] - 1, jnp.log(x[2])])
@@ -179,6 +180,7 @@ def test_neither_underflow_nor_overflow_makes_a_root():
     assert verdicts(lambda x: jnp.exp(x - 2e6), single([2e6])) == [Criterion.PLATEAU]
 
 
+@pytest.mark.slow
 def test_the_edge_of_a_smooth_dead_zone_is_reached():
     assert solve(lambda x: jnp.maximum(x - 1, 0) ** 2, Zero(), 3.0).check().x <= 1 + 1e-11
 

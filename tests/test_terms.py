@@ -227,6 +227,7 @@ def test_a_polygon_scaled_under_jit_stays_valid():
     assert_allclose(scaled(1.1), expected, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_like_blocks_keep_their_own_parameters_when_stacked():
     targets = tuple(np.random.default_rng(0).normal(size=(6, 2, 3)))
 

@@ -105,6 +105,7 @@ def test_traces_in_steam_are_balanced_or_refused(dtype):
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.slow
 def test_a_parameter_at_the_end_of_its_range_has_the_one_sided_derivative(mode):
     x0 = np.ones(3)
 
@@ -118,6 +119,7 @@ def test_a_parameter_at_the_end_of_its_range_has_the_one_sided_derivative(mode):
         assert_allclose(mode(x_of)(0.0), expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_demand_and_its_slope_at_any_income_in_float32():
     """Five goods, with a constant elasticity of substitution of 2."""
     tastes, prices = single([1, 2, 3, 4, 5]), single([0.4, 1.7, 9, 2.5, 30])
@@ -196,6 +198,7 @@ def test_a_heavy_equation_does_not_excuse_a_light_one_that_contradicts_another()
 
 
 @pytest.mark.parametrize("dtype", slow_after(1, [single, np.float64]))
+@pytest.mark.slow
 def test_water_filling_takes_few_steps_however_little_power_there_is(dtype):
     noise, watts = dtype([0.1, 0.3, 2]), dtype(np.logspace(-12, 0, 24))
     sols = solve_batch(

@@ -76,6 +76,7 @@ def sinkhorn(cost, supply, demand, weight):
 
 
 @pytest.mark.parametrize("spelling", slow_after(1, SPELLINGS))
+@pytest.mark.slow
 def test_entropic_transport_agrees_with_sinkhorn(spelling):
     @jax.jit
     def transport(cost, supply, demand, weight):
@@ -95,6 +96,7 @@ def test_entropic_transport_agrees_with_sinkhorn(spelling):
 
 
 @pytest.mark.parametrize("spelling", slow_after(1, SPELLINGS))
+@pytest.mark.slow
 def test_a_gas_in_equilibrium_with_a_solid(spelling):
     """Twelve species of four elements. The solid is the first element, if there is any solid."""
     (log, q), first = spelled(spelling), np.eye(4)[0]

@@ -124,6 +124,7 @@ def lowered_for(platform, fn, *args):
     return jax.jit(fn).trace(*args).lower(lowering_platforms=(platform,)).as_text()
 
 
+@pytest.mark.slow
 def test_the_schedule_follows_the_platform():
     def one(matrix):
         return solve(affine, NonNegative(), np.zeros(20), (matrix, 1.0)).x
